@@ -1,0 +1,1 @@
+"""The controller of one home, and the studies that run many of them."""

@@ -1,0 +1,1 @@
+"""Load, PV and prices ahead."""

@@ -1,0 +1,1 @@
+"""One home with no I/O: readings, datagrams and time in; commands, datagrams and records out."""

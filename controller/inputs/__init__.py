@@ -1,0 +1,1 @@
+"""What users bring: configuration, cases, price and PV feeds, meter files."""

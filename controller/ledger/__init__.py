@@ -1,0 +1,1 @@
+"""Metered energy, the shadow battery and settlement."""

@@ -1,0 +1,84 @@
+"""What is planned, and what comes of it. Battery power > 0 is discharge; grid power > 0 is import."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+Method = Literal["admm", "codes"]
+
+
+@dataclass(frozen=True)
+class Battery:
+    capacity_kwh: float
+    initial_kwh: float
+    charge_kw: float
+    discharge_kw: float
+    min_kwh: float = 0.0
+    wear_per_kwh: float = 0.0
+    end_value_per_kwh: float = 0.0
+    charge_efficiency: float = 1.0
+    discharge_efficiency: float = 1.0
+    idle_slots: int = 0
+    """The plan may not move it in this many first slots: an override holds it, and its power counts as load."""
+
+    def drawn_kwh(self, battery_kw: float, hours: float) -> float:
+        """How far the stored energy falls at this power; negative while charging."""
+        return hours * battery_kw * (1 / self.discharge_efficiency if battery_kw > 0 else self.charge_efficiency)
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """What every home of a negotiation knows: true prices per kWh, and the connection."""
+
+    slot_hours: float
+    buy: Vector
+    sell: Vector
+    import_limit_kw: float | None = None
+    export_limit_kw: float | None = None
+    overload_per_kwh: float | None = None
+    """None stands for five times the highest absolute buy price."""
+
+
+@dataclass(frozen=True, eq=False)
+class Household:
+    """What only one home knows."""
+
+    net_kw: Vector
+    """Load less PV, per slot."""
+    battery: Battery | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """One battery's part of a plan; zeros in a home without one."""
+
+    battery_kw: Vector
+    worth: Vector
+    """What one more stored kWh is worth in each slot (μ). Following is decided by it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    """A finished negotiation as one home knows it. Money is true money, except `lower_bound`."""
+
+    method: Method
+    rounds: int
+    converged: bool
+    cost: float
+    bill: float
+    discount: float
+    lower_bound: float
+    overload_kwh: float
+    price: Vector
+    grid_kw: Vector
+    # The rest is this home's own.
+    schedule: Schedule
+    alone: Schedule
+    """What it would do for itself; `selfish_cost` is the cost of this."""
+    selfish_cost: float
+    share: float
+    payment: float
+    consumption_cost: float

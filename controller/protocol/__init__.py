@@ -1,0 +1,1 @@
+"""Bytes and time in, bytes out: sealed links, convening, sums and both methods."""

@@ -1,0 +1,1 @@
+"""Runs homes on a bench or in memory: plan, demo, backtest, benchmarks, faults, plots."""

@@ -1,0 +1,1 @@
+"""Modbus links, SunSpec and register maps. Knows nothing of the controller."""

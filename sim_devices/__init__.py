@@ -1,0 +1,1 @@
+"""House physics and Modbus servers that act like real devices."""
