@@ -1,0 +1,1 @@
+"""Reads the meter exports, price downloads and plain tables that people have."""
