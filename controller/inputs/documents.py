@@ -1,0 +1,167 @@
+"""Reads a JSON or TOML file into typed settings, with errors that name the key and the fix."""
+
+import difflib
+import functools
+import json
+import math
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import inspect as kinds
+
+from controller.inputs.errors import InputError
+from controller.inputs.text import decode, read_bytes
+
+T = TypeVar("T")
+MAX_BYTES = 1 << 20
+MAX_DEPTH = 20
+
+
+class _Misfit(ValueError):
+    pass
+
+
+def load(path: Path, shape: type[T], limit_bytes: int = MAX_BYTES) -> T:
+    return convert(parse(path, limit_bytes), shape, str(path))
+
+
+def parse(path: Path, limit_bytes: int = MAX_BYTES) -> Any:
+    """The file as plain lists and dictionaries. Its content says whether it is JSON or TOML."""
+    text = decode(read_bytes(path, limit_bytes), str(path))
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
+    is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: nested more than {MAX_DEPTH} deep") from None
+    except ValueError as error:
+        hint = "; replace curly quotes by straight ones" if re.search("[=:]\\s*[“„‘]", text) else ""
+        raise InputError(f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}{hint}") from None
+
+
+def convert(data: Any, shape: type[T], name: str) -> T:
+    try:
+        return msgspec.convert(_fit(data, _kind_of(shape), ""), shape)
+    except _Misfit as error:
+        raise InputError(f"{name}: {error}") from None
+    except msgspec.ValidationError as error:
+        what, _, place = str(error).partition(" - at `$")
+        place = place.strip("`.")
+        raise InputError(f"{name}: {place + ': ' if place else ''}{what}") from None
+
+
+@functools.cache
+def _kind_of(shape: Any) -> kinds.Type:
+    return kinds.type_info(shape)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ValueError(f"the key {key!r} appears twice in one object; keep one")
+        table[key] = value
+    return table
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "a table"
+    if isinstance(value, int) and value.bit_length() > 128:
+        return "too large"
+    text = json.dumps(value, ensure_ascii=False, default=str)
+    return text if len(text) <= 40 else text[:37] + "..."
+
+
+def _fit(value: Any, kind: kinds.Type, place: str) -> Any:
+    """Check what msgspec would explain badly, and fold the letter case of keys and choices."""
+    match kind:
+        case kinds.Metadata():
+            return _fit(value, kind.type, place)
+        case kinds.UnionType():
+            options = [option for option in kind.types if not isinstance(option, kinds.NoneType)]
+            if value is None and kind.includes_none:
+                return None
+            fitting = [option for option in options if _looks_like(value, option)]
+            return _fit(value, (fitting or options)[0], place) if fitting or len(options) == 1 else value
+        case kinds.FloatType() | kinds.IntType():
+            return _fit_number(value, kind, place)
+        case kinds.StrType() if isinstance(value, str) and re.search("[\ud800-\udfff\0]", value):
+            raise _Misfit(f"{place} holds a character that is not text; remove it")
+        case kinds.LiteralType():
+            for choice in kind.values:
+                if str(choice).casefold() == str(value).strip().casefold():
+                    return choice
+            raise _Misfit(f"{place} is {_shown(value)}; use one of {', '.join(map(str, kind.values))}")
+        case kinds.ListType() | kinds.VarTupleType() if isinstance(value, list):
+            if kind.max_length is not None and len(value) > kind.max_length:
+                raise _Misfit(f"{place} has {len(value)} entries; the limit is {kind.max_length}")
+            if kind.min_length is not None and len(value) < kind.min_length:
+                raise _Misfit(f"{place} has {len(value)} entries; give at least {kind.min_length}")
+            return [_fit(item, kind.item_type, f"{place}[{i}]") for i, item in enumerate(value)]
+        case kinds.DictType() if isinstance(value, dict):
+            return {key: _fit(item, kind.value_type, f"{place}.{key}") for key, item in value.items()}
+        case kinds.StructType():
+            return _fit_table(value, kind, place)
+    return value
+
+
+def _looks_like(value: Any, kind: kinds.Type) -> bool:
+    if isinstance(kind, kinds.Metadata):
+        return _looks_like(value, kind.type)
+    if isinstance(value, dict):
+        return isinstance(kind, kinds.StructType | kinds.DictType)
+    if isinstance(value, list):
+        return isinstance(kind, kinds.ListType | kinds.VarTupleType)
+    return type(value) in (int, float) and isinstance(kind, kinds.FloatType | kinds.IntType)
+
+
+def _fit_number(value: Any, kind: kinds.FloatType | kinds.IntType, place: str) -> float:
+    if type(value) not in (int, float) or abs(value) > 1e300 or math.isnan(value):
+        quoted = ", without quotes" if isinstance(value, str) else ""
+        raise _Misfit(f"{place} is {_shown(value)}; use a finite number{quoted}")
+    number: float = value
+    if isinstance(kind, kinds.IntType):
+        if number != int(number):
+            raise _Misfit(f"{place} is {number}; use a whole number")
+        number = int(number)
+    if (
+        (kind.ge is not None and number < kind.ge)
+        or (kind.gt is not None and number <= kind.gt)
+        or (kind.le is not None and number > kind.le)
+        or (kind.lt is not None and number >= kind.lt)
+    ):
+        bounds = (("at least", kind.ge), ("above", kind.gt), ("at most", kind.le), ("below", kind.lt))
+        wanted = " and ".join(f"{word} {bound:.12g}" for word, bound in bounds if bound is not None)
+        percent = f" ({number:g} % is {number / 100:g})" if kind.le == 1 and 1 < number <= 100 else ""
+        raise _Misfit(f"{place} is {_shown(number)}; use a value that is {wanted}{percent}")
+    return number
+
+
+def _fit_table(value: Any, kind: kinds.StructType, place: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise _Misfit(f"{place or 'the top level'} is {_shown(value)}; use a table of keys and values")
+    fields = {field.encode_name.casefold(): field for field in kind.fields}
+    prefix = f"{place}." if place else ""
+    table: dict[str, Any] = {}
+    for key, item in value.items():
+        folded = key.strip().casefold()
+        field = fields.get(folded)
+        if field is None:
+            if not kind.forbid_unknown_fields:
+                table[key] = item
+                continue
+            close = difflib.get_close_matches(folded[:100], fields, n=1)
+            fix = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(fields)}"
+            raise _Misfit(f"{prefix}{key[:100]} is not a known key; {fix}")
+        if field.encode_name in table:
+            raise _Misfit(f"{prefix}{field.encode_name} is given twice; keep one")
+        table[field.encode_name] = _fit(item, field.type, prefix + field.encode_name)
+    for field in kind.fields:
+        if field.required and field.encode_name not in table:
+            raise _Misfit(f"{prefix}{field.encode_name} is missing; add it")
+    return table
