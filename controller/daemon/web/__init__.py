@@ -1,0 +1,1 @@
+"""The status page, the JSON routes and the metrics, and the words and figures that they show."""
