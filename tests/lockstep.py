@@ -1,4 +1,4 @@
-"""Runs scripts against each other with no network, for tests of what is computed rather than how it travels."""
+"""Runs scripts against each other with no network, to test what is computed and not how it travels."""
 
 import hashlib
 import itertools

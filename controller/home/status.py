@@ -110,5 +110,5 @@ class Status(msgspec.Struct, frozen=True):
     problems: list[str] = []
     """Each says what is wrong and what to do about it."""
     counts: dict[str, int] = {}
-    """Since the start: `cycles`, `negotiations`, `negotiations_failed`, `datagrams_sent`, `datagrams_received`
-    and `datagrams_dropped`."""
+    """Since the start: `cycles`, `negotiations`, `negotiations_failed`, `datagrams_sent`,
+    `datagrams_received` and `datagrams_dropped`."""

@@ -1,0 +1,103 @@
+"""Everything that homes say to each other, as MessagePack arrays.
+
+A later release may append fields with defaults. Any other change needs a new `sealing.VERSION`.
+"""
+
+from enum import IntEnum
+from typing import Annotated, NamedTuple
+
+import msgspec
+
+NONCE_BYTES = 16
+LABEL_BYTES = 8
+PART_BYTES = 1100
+MAX_PARTS = 1024
+
+Nonce = Annotated[bytes, msgspec.Meta(min_length=NONCE_BYTES, max_length=NONCE_BYTES)]
+Count = Annotated[int, msgspec.Meta(ge=0, lt=2**48)]
+PartIndex = Annotated[int, msgspec.Meta(ge=0, lt=MAX_PARTS)]
+
+
+class Purpose(IntEnum):
+    PLAN = 0
+    SETTLE = 1
+
+
+class Topic(NamedTuple):
+    """What a group is called together for."""
+
+    purpose: Purpose
+    slot: Count
+
+
+class Objection(IntEnum):
+    """Why two homes cannot work together."""
+
+    TERMS = 0
+    CLOCK = 1
+    PRICES = 2
+    VERSION = 3
+
+
+class _Message(msgspec.Struct, array_like=True, frozen=True):
+    pass
+
+
+class Call(_Message, tag=0):
+    topic: Topic
+    terms: bytes
+    nonce: Nonce
+
+
+class Join(_Message, tag=1):
+    topic: Topic
+    echo: Nonce
+    nonce: Nonce
+    standing: tuple[Count, int]
+    """The size and negated convener's rank of a group that this home would leave only for a better one."""
+
+
+class Refuse(_Message, tag=2):
+    topic: Topic
+    echo: Nonce
+    objection: Objection
+
+
+class Start(_Message, tag=3):
+    topic: Topic
+    echo: Nonce
+    id: Nonce
+    members: bytes
+    """One bit for each home of the roster in force."""
+
+
+class Part(_Message, tag=4):
+    """A piece of the message of step `number`. `label` is the start of the group's id."""
+
+    label: bytes
+    stream: Count
+    number: Count
+    index: PartIndex
+    last: PartIndex
+    data: bytes
+
+
+class Ask(_Message, tag=5):
+    """A request to send these parts again, or all of them."""
+
+    label: bytes
+    stream: Count
+    number: Count
+    parts: list[PartIndex]
+
+
+class Leave(_Message, tag=6):
+    """Spares the convener a time-out; nothing depends on its arrival."""
+
+    label: bytes
+
+
+Message = Call | Join | Refuse | Start | Part | Ask | Leave
+
+encode = msgspec.msgpack.Encoder().encode
+decode = msgspec.msgpack.Decoder(Message).decode
