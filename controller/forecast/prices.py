@@ -15,7 +15,7 @@ import numpy as np
 
 from controller.forecast.bands import Mask
 from controller.forecast.series import Series
-from controller.forecast.tariff import FILE, SIDES, Dynamic, Side, Source, Tariff, in_order
+from controller.forecast.tariff import FILE, SIDES, Dynamic, Side, Source, Tariff, in_order, tariff_on
 from controller.planning.problem import Vector
 
 _DAY_S = 86400
@@ -69,7 +69,7 @@ class PriceBook:
         self._blocks.clear()
 
     def tariff_on(self, day: date) -> Tariff | None:
-        return next((tariff for tariff in reversed(self._tariffs) if (tariff.since or day) <= day), None)
+        return tariff_on(self._tariffs, day)
 
     def ahead(self, first_slot: int, count: int) -> Prices:
         """Up to `count` slots, past or future; they stop before the first of which nothing can be said."""

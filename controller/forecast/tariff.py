@@ -126,3 +126,7 @@ def in_order(tariffs: Sequence[Tariff]) -> list[Tariff]:
             raise ValueError(f"two tariffs {clash}; give each its own first day, like since = 2027-01-01")
         seen.add(tariff.since)
     return sorted(tariffs, key=lambda tariff: tariff.since or date.min)
+
+
+def tariff_on(ordered: Sequence[Tariff], day: date) -> Tariff | None:
+    return next((tariff for tariff in reversed(ordered) if (tariff.since or day) <= day), None)

@@ -141,7 +141,7 @@ def _period(period: Element, series: Element) -> _Period:
 
 
 def _one_resolution(periods: list[_Period], notes: list[str]) -> list[Row]:
-    """Where a span comes in two resolutions, the main auction's: hourly until October 2025, then the finest."""
+    """Of a span in two resolutions, the main auction's: hourly until October 2025, then the finest."""
     spans: dict[tuple[float, float], set[int]] = {}
     for period in periods:
         spans.setdefault(period[:2], set()).add(period.step_s)

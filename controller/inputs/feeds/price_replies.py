@@ -1,5 +1,6 @@
 """Reads the JSON of the price services. Each struct names only the fields that are used."""
 
+from itertools import pairwise
 from typing import Any
 
 import msgspec
@@ -80,8 +81,7 @@ def read_octopus(document: Document, until_s: float | None) -> Reply:
     if len(rates) < len(reply.results):
         notes.append("Left out: the rates for paying other than by direct debit.")
     starts_s = [instant_s(rate.valid_from) for rate in rates]
-    ordered = sorted(set(starts_s))
-    following = dict(zip(ordered, ordered[1:], strict=False))
+    following = dict(pairwise(sorted(set(starts_s))))
     rows: list[Row] = []
     for rate, start_s in zip(rates, starts_s, strict=True):
         end_s = following.get(start_s) if rate.valid_to is None else instant_s(rate.valid_to)

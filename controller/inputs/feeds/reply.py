@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -116,7 +117,7 @@ def rows_from_starts(points: Iterable[tuple[float, float | None]]) -> list[Row]:
     """For replies that give no ends. The step may change on the way; one longer step alone is a gap."""
     ordered = sorted(points, key=lambda point: point[0])
     starts = sorted({start for start, _ in ordered})
-    steps = [later - start for start, later in zip(starts, starts[1:], strict=False)]
+    steps = [later - start for start, later in pairwise(starts)]
     lengths: dict[float, float] = {}
     length = 900.0  # A lone price is sure to last the shortest market interval.
     for n, start in enumerate(starts):

@@ -1,4 +1,4 @@
-"""The `[feeds]` table of a home's configuration: what is private to the home about prices and PV forecasts."""
+"""The `[feeds]` table of a home's configuration: tokens, files and the roof, all private to the home."""
 
 import re
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from controller.forecast.tariff import FILE, Tariff
+from controller.forecast.tariff import FILE, Source, Tariff
 from controller.inputs.errors import InputError
 from controller.inputs.feeds.areas import AREAS, eic_code
 from controller.inputs.files.source import FileSource
@@ -121,8 +121,8 @@ def _is_plain_url(url: str) -> bool:
         return False
 
 
-def check_feeds(settings: FeedSettings, tariffs: Sequence[Tariff], base: Path) -> None:
-    """Raises InputError unless the settings give what the tariffs need. Reads files, but asks no service."""
+def check_sources(settings: FeedSettings, tariffs: Sequence[Tariff]) -> set[Source]:
+    """The sources that the tariffs name. Raises InputError unless the settings give what those need."""
     sources = {source for tariff in tariffs for source in tariff.sources}
     for source in sorted(source for source in sources if source.service == "entsoe"):
         if eic_code(source.area) is None:
@@ -130,13 +130,20 @@ def check_feeds(settings: FeedSettings, tariffs: Sequence[Tariff], base: Path) -
                 f"the street's tariff has the ENTSO-E area {source.area!r}, which is not known; "
                 f"use the zone's 16-character EIC code or one of {', '.join(AREAS)}"
             )
-        if settings.read_token(base) is None:
+        if not settings.has_token:
             raise InputError("the street's tariff follows ENTSO-E; set token or token_file under [feeds]")
+    if FILE in sources and settings.price_source is None:
+        raise InputError("the street's tariff takes prices from a file; set price_file under [feeds]")
+    return sources
+
+
+def check_feeds(settings: FeedSettings, tariffs: Sequence[Tariff], base: Path) -> None:
+    """As `check_sources`, and reads the token and price files too. It asks no service."""
+    sources = check_sources(settings, tariffs)
+    settings.read_token(base)
     if settings.pv is not None:
         settings.pv.read_token(base)
-    if FILE in sources:
-        if settings.price_source is None:
-            raise InputError("the street's tariff takes prices from a file; set price_file under [feeds]")
+    if FILE in sources and settings.price_source is not None:
         from controller.inputs.files.reader import read_prices
 
         read_prices(settings.price_source, base)

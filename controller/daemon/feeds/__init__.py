@@ -1,0 +1,1 @@
+"""Fetches prices and PV forecasts in the background, and keeps them across restarts."""
