@@ -26,7 +26,9 @@ class Battery:
 
     def drawn_kwh(self, battery_kw: float, hours: float) -> float:
         """How far the stored energy falls at this power; negative while charging."""
-        return hours * battery_kw * (1 / self.discharge_efficiency if battery_kw > 0 else self.charge_efficiency)
+        return (
+            hours * battery_kw * (1 / self.discharge_efficiency if battery_kw > 0 else self.charge_efficiency)
+        )
 
 
 @dataclass(frozen=True, eq=False)
