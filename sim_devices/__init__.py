@@ -1,1 +1,1 @@
-"""House physics and Modbus servers that act like real devices."""
+"""Simulated meters and inverters: Modbus servers over a physical model of one house."""

@@ -1,0 +1,214 @@
+"""What all simulated devices share: reads and writes, the count of writes, faults and restarts.
+
+A kind of device supplies `registers` (what a read sees) and, if it can be written, `factory_settings`,
+`check` and `act`. It touches the house only through `drive` and `limit`, where the faults apply.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import msgspec
+
+from sim_devices.house import Command, House, Limits, State
+from sim_devices.options import Faults, Options
+from sim_devices.registers import ILLEGAL_ADDRESS, Refusal, Registers, require
+
+# A device has a past, and some formats use 0 for "no value".
+LIFETIME_WH = 1_000_000.0
+RESTART_ALL_ONES_S = 5.0
+RESTART_S = 35.0
+
+_COUNTERS = ("import_wh", "export_wh", "charged_wh", "discharged_wh", "pv_wh")
+_POWERS = ("grid_w", "battery_w", "pv_w", "load_w")
+
+
+class Device:
+    default_unit: ClassVar[int] = 1
+    takes: ClassVar[tuple[str, ...]] = ()  # the names of its options
+    has_battery: ClassVar[bool] = False
+    low_word_first: ClassVar[bool] = False
+    functions: ClassVar[tuple[int, ...]] = (3, 6, 16)
+    max_clients: ClassVar[int] = 64
+    # Settings that a restart puts back to the factory's values.
+    volatile: Sequence[int] = ()
+
+    def __init__(
+        self, kind: str, house: House, clock: Callable[[], float], unit: int, options: Options
+    ) -> None:
+        self.kind = kind
+        self.house = house
+        self.unit = unit
+        self.options = options
+        self.url = ""  # known once the bench listens
+        self.faults = Faults()
+        self.pv_share = 1.0  # of the house's PV
+        self.writes: Counter[int] = Counter()  # accepted writes, by address
+        self.reads = 0
+        self.on_faults: Callable[[], None] = lambda: None
+        self._clock = clock
+        self._counter_offsets = dict.fromkeys(_COUNTERS, LIFETIME_WH)
+        self._restarted_s = -math.inf
+        self._expires_s = math.inf
+        self._undo: tuple[float, Registers] | None = None
+        self.settings = Registers(self.low_word_first)  # every register that can be written
+        self.factory_settings(self.settings)
+
+    # What a kind of device supplies
+
+    @property
+    def units(self) -> tuple[int, ...]:
+        return (self.unit,)
+
+    def registers(self, unit: int, function: int, seen: State) -> Mapping[int, int]:
+        raise NotImplementedError
+
+    def factory_settings(self, settings: Registers) -> None:
+        """Put in every writable register."""
+
+    def check(self, unit: int, proposed: Registers, written: range) -> None:
+        """Raise `Refusal` if the device would not take these settings."""
+        require(unit == self.unit, ILLEGAL_ADDRESS)
+
+    def act(self, written: range) -> None:
+        """Make the battery follow `settings`."""
+
+    def expire(self) -> None:
+        """Show in `settings` that the revert timer has ended. The house has reverted by itself."""
+
+    # What a link calls
+
+    def read(self, unit: int, function: int, address: int, count: int) -> list[int]:
+        self.catch_up()
+        self.reads += 1
+        wanted = range(address, address + count)
+        self._fail_if_faulty(wanted)
+        registers = self.registers(unit, function, self._seen())
+        require(all(at in registers for at in wanted), ILLEGAL_ADDRESS)
+        if self.faults.all_ones or self.house.now < self._restarted_s + RESTART_ALL_ONES_S:
+            return [0xFFFF] * count
+        return [registers[at] for at in wanted]
+
+    def write(self, unit: int, address: int, words: Sequence[int]) -> None:
+        self.catch_up()
+        written = range(address, address + len(words))
+        self._fail_if_faulty(written)
+        require(all(at in self.settings for at in written), ILLEGAL_ADDRESS)
+        proposed = self.settings.clone()
+        proposed.update(zip(written, words, strict=True))
+        self.check(unit, proposed, written)
+        self.writes.update(written)
+        if self.faults.undo_after_s and self._undo is None:
+            self._undo = self.house.now + self.faults.undo_after_s, self.settings
+        self.settings = proposed
+        self.act(written)
+
+    @property
+    def silent(self) -> bool:
+        restarting = RESTART_ALL_ONES_S <= self._clock() - self._restarted_s < RESTART_S
+        return self.faults.silent or self.faults.offline or restarting
+
+    # What a test or the operator calls
+
+    def set_faults(self, **changes: Any) -> None:
+        """Switch the named faults and leave the others as they are."""
+        self.catch_up()
+        self.faults = msgspec.convert(msgspec.structs.asdict(self.faults) | changes, Faults)
+        self.on_faults()
+
+    def preset(self, words: Mapping[int, int]) -> None:
+        """Change settings as the owner or another tool would. This counts as no write."""
+        if unknown := words.keys() - self.settings.keys():
+            raise ValueError(f"{self.kind} has no setting at address {min(unknown)}; use a writable register")
+        self.catch_up()
+        self.settings.update(words)
+        self.act(range(0x10000))
+
+    def restart(self) -> None:
+        """Answer all ones, fall silent, and come back with counters at zero and volatile settings lost."""
+        self.reset_counters()
+        self.reset_settings()
+        self._restarted_s = self.house.now
+
+    def reset_counters(self) -> None:
+        self.catch_up()
+        self._counter_offsets = {name: -getattr(self.house, name) for name in _COUNTERS}
+
+    def reset_settings(self) -> None:
+        factory = Registers(self.low_word_first)
+        self.factory_settings(factory)
+        self.preset({address: factory[address] for address in self.volatile})
+
+    def catch_up(self) -> None:
+        """Bring the house and the settings to the clock's time."""
+        now = self._clock()
+        if self._undo and self._undo[0] <= now:
+            self.house.advance(self._undo[0])
+            self.settings, self._undo = self._undo[1], None
+            self.act(range(0x10000))
+        self.house.advance(now)
+        if self._expires_s <= now:
+            self._expires_s = math.inf
+            self.expire()
+
+    # What a kind of device uses
+
+    def drive(self, command: Command | None, for_s: float = math.inf, then: Command | None = None) -> None:
+        faults = self.faults
+        if faults.dead_timer:
+            for_s = math.inf
+        if faults.watchdog_s and command is not None:
+            for_s = min(for_s, faults.watchdog_s)
+        self._expires_s = self.house.now + for_s
+        if command is None:
+            self.house.command(None, for_s, then)
+        elif not faults.ignore_commands:
+            self.house.command(command, for_s, then, faults.command_delay_s)
+
+    def limit(self, limits: Limits) -> None:
+        if not self.faults.ignore_commands:
+            self.house.set_limits(limits)
+
+    @property
+    def timer_left_s(self) -> float:
+        return self._expires_s - self.house.now if self._expires_s < math.inf else 0.0
+
+    @property
+    def serial(self) -> str:
+        return f"SIM{self.unit:07}"
+
+    @property
+    def rated_w(self) -> float:
+        house = self.house
+        battery_w = max(house.charge_max_w, house.discharge_max_w) if self.has_battery else 0.0
+        return max(house.pv_peak_w * self.pv_share, battery_w, 100.0)
+
+    def percent(self, seen: State) -> float:
+        return 100 * seen.stored_wh / self.house.capacity_wh if self.house.capacity_wh else 0.0
+
+    def volts(self, seen: State) -> float:
+        return 0.0 if seen.power_cut or self.faults.asleep else 230.0
+
+    def hertz(self, seen: State) -> float:
+        return 50.0 if self.volts(seen) else 0.0
+
+    def _fail_if_faulty(self, addresses: range) -> None:
+        if self.faults.exception:
+            raise Refusal(self.faults.exception)
+        require(not any(at in addresses for at in self.faults.missing_registers), ILLEGAL_ADDRESS)
+
+    def _seen(self) -> State:
+        """The house as this device measures it."""
+        true = self.house.state(self.faults.lag_s)
+        seen = {name: getattr(true, name) for name in _POWERS}
+        seen |= {name: max(getattr(true, name) + wh, 0.0) for name, wh in self._counter_offsets.items()}
+        seen["pv_w"] *= self.pv_share
+        seen["pv_wh"] -= (1 - self.pv_share) * min(true.pv_wh, seen["pv_wh"])
+        if self.options.reversed:
+            seen |= {"grid_w": -true.grid_w, "import_wh": seen["export_wh"], "export_wh": seen["import_wh"]}
+        if self.faults.asleep:
+            seen |= dict.fromkeys(_POWERS, 0.0)
+        if self.faults.counter_dip:
+            seen |= {name: 0.9 * seen[name] for name in _COUNTERS}
+        return msgspec.structs.replace(true, **seen)

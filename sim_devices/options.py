@@ -1,0 +1,54 @@
+"""How a simulated device is built (`Options`) and how it misbehaves (`Faults`)."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+Word = Annotated[int, Meta(ge=0, le=0xFFFF)]
+Unit = Annotated[int, Meta(ge=0, le=255)]
+Seconds = Annotated[float, Meta(ge=0, le=86_400)]
+
+
+class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """Each kind of device lists the options that it takes; the bench guide explains them."""
+
+    reversed: bool = False
+    floats: bool = False
+    phases: Literal[1, 3] = 3
+    base_address: Annotated[int, Meta(ge=0, le=60_000)] = 40_000
+    unknown_models: Annotated[int, Meta(ge=0, le=20)] = 0
+    percent_only: bool = False
+    timer: Literal["write", "message", "none"] = "write"
+    vebus_unit: Unit = 227
+    old_firmware: bool = False
+    family: Literal["single-phase", "low-voltage", "high-voltage"] = "low-voltage"
+    import_only: bool = False
+    capture: str | None = None
+    max_clients: Annotated[int, Meta(ge=1, le=64)] | None = None
+
+
+class Faults(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """All off by default. `late_s` is real time; the other times are on the house's clock."""
+
+    # The link
+    silent: bool = False
+    offline: bool = False
+    single_client: bool = False
+    late_s: Annotated[float, Meta(ge=0, le=600)] = 0.0
+    wrong_transaction_id: bool = False
+    unanswered_writes: bool = False
+    exception: Annotated[int, Meta(ge=0, le=255)] = 0
+    missing_registers: tuple[Word, ...] = ()
+    # The readings
+    lag_s: Annotated[float, Meta(ge=0, le=600)] = 0.0
+    changing_scale_factors: bool = False
+    all_ones: bool = False
+    asleep: bool = False
+    counter_dip: bool = False
+    # The commands
+    ignore_commands: bool = False
+    command_delay_s: Seconds = 0.0
+    undo_after_s: Seconds = 0.0
+    watchdog_s: Seconds = 0.0
+    dead_timer: bool = False

@@ -1,0 +1,156 @@
+"""Devices that follow the SunSpec standard and nothing else: a meter, a PV inverter, a battery inverter."""
+
+import math
+from collections.abc import Mapping
+
+from sim_devices import sunspec_models as models
+from sim_devices.device import Device
+from sim_devices.house import Command, State
+from sim_devices.registers import ILLEGAL_ADDRESS, Registers, require
+from sim_devices.sunspec_models import Model, scale_for
+
+# Offsets in model 704
+_ENABLE, _MODE, _WATTS, _REVERT_WATTS, _PERCENT, _REVERT_PERCENT = 22, 23, 24, 26, 28, 29
+_REVERT_ENABLE, _TIMEOUT, _TIME_LEFT = 30, 31, 33
+
+
+class _Generic(Device):
+    def _chain(self, name: str, *body: Model) -> Registers:
+        common = models.common("coopgrid", name, self.serial, self.unit)
+        return models.chain(
+            self.options.base_address, [common, *models.unknown(self.options.unknown_models), *body]
+        )
+
+
+class SunSpecMeter(_Generic):
+    takes = ("reversed", "floats", "phases", "base_address", "unknown_models")
+
+    def registers(self, unit: int, function: int, seen: State) -> Mapping[int, int]:
+        return self._chain("Simulated meter", models.meter(self, seen))
+
+
+class SunSpecPv(_Generic):
+    takes = ("floats", "phases", "base_address", "unknown_models")
+
+    def registers(self, unit: int, function: int, seen: State) -> Mapping[int, int]:
+        return self._chain("Simulated PV inverter", models.inverter(self, seen), models.nameplate(self))
+
+
+class SunSpecBattery(_Generic):
+    """A hybrid inverter of the 700 series. The setpoint of model 704 is the battery's power, without PV."""
+
+    takes = ("base_address", "unknown_models", "percent_only")
+    has_battery = True
+
+    @property
+    def _control(self) -> int:
+        """The address of model 704: after the marker and models 1, 701 and 702."""
+        return self.options.base_address + 2 + 68 + 20 * self.options.unknown_models + 155 + 52
+
+    @property
+    def _maximum_w(self) -> float:
+        """WMax as a client reads it, which is the base of percentages."""
+        step = 10.0 ** scale_for(self.rated_w)
+        return round(self.rated_w / step) * step
+
+    def factory_settings(self, settings: Registers) -> None:
+        at = self._control
+        settings.update({at + _ENABLE: 0, at + _MODE: 0, at + _PERCENT: 0})
+        if not self.options.percent_only:
+            settings.fill(at + _ENABLE, at + _TIMEOUT + 1)
+        self.volatile = tuple(settings)
+
+    def check(self, unit: int, proposed: Registers, written: range) -> None:
+        at = self._control
+        for first in (at + _WATTS, at + _REVERT_WATTS, at + _TIMEOUT):
+            require((first in written) == (first + 1 in written), ILLEGAL_ADDRESS)
+        require(all(proposed.get(at + offset, 0) <= 1 for offset in (_ENABLE, _MODE, _REVERT_ENABLE)))
+        require(abs(proposed.number(at + _PERCENT, "i16")) <= 10_000)
+        require(not (self.options.percent_only and proposed[at + _MODE]))
+
+    def act(self, written: range) -> None:
+        at, settings = self._control, self.settings
+        if not settings[at + _ENABLE]:
+            self.drive(None)
+        elif self.options.percent_only:
+            self.drive(self._setpoint(_WATTS, _PERCENT))
+        else:
+            then = self._setpoint(_REVERT_WATTS, _REVERT_PERCENT) if settings[at + _REVERT_ENABLE] else None
+            timeout_s = settings.number(at + _TIMEOUT, "u32") or math.inf
+            self.drive(self._setpoint(_WATTS, _PERCENT), timeout_s, then)
+
+    def expire(self) -> None:
+        at, settings = self._control, self.settings
+        reverts = {_ENABLE: _REVERT_ENABLE, _PERCENT: _REVERT_PERCENT}
+        for live, revert in (reverts | {_WATTS: _REVERT_WATTS, _WATTS + 1: _REVERT_WATTS + 1}).items():
+            if at + live in settings:
+                settings[at + live] = settings.get(at + revert, 0)
+
+    def _setpoint(self, watts: int, percent: int) -> Command:
+        at = self._control
+        if self.settings[at + _MODE]:
+            return Command.fixed(self.settings.number(at + watts, "i32"))
+        return Command.fixed(self.settings.number(at + percent, "i16") / 10_000 * self._maximum_w)
+
+    def registers(self, unit: int, function: int, seen: State) -> Mapping[int, int]:
+        body = self._ac(seen), self._ratings(), self._controls(), self._storage(seen), self._dc(seen)
+        return self._chain("Simulated battery inverter", *body) | self.settings
+
+    def _ac(self, seen: State) -> Model:
+        watts, volts = seen.pv_w + seen.battery_w, self.volts(seen)
+        scale = scale_for(self.rated_w)
+        model = models.measuring(self, 701)
+        model.put(2, "u16", 2, 1, 3, not seen.power_cut)
+        model.put(6, "u32", 0)
+        model.live(116, scale, "i16", {10: watts} | dict.fromkeys((41, 64, 87), watts / 3))
+        model.live(113, scale - 2, "i16", {14: watts / 230})
+        model.live(114, -1, "u16", {15: volts * math.sqrt(3), 16: volts})
+        model.live(115, -2, "u32", {17: self.hertz(seen)})
+        model.live(120, -1, "u64", {19: seen.pv_wh + seen.discharged_wh, 23: seen.charged_wh})
+        return model
+
+    def _ratings(self) -> Model:
+        model = Model(702)
+        points = dict.fromkeys((2, 26), self.rated_w)
+        points |= dict.fromkeys((10, 34), self.house.charge_max_w)
+        points |= dict.fromkeys((11, 35), self.house.discharge_max_w)
+        model.scaled(45, scale_for(self.rated_w), "u16", points)
+        model.put(23, "u32", 0b10)
+        return model
+
+    def _controls(self) -> Model:
+        model = Model(704)
+        model.put(56, "i16", -2)
+        if not self.options.percent_only:
+            model.put(55, "i16", 0)
+            model.put(_TIME_LEFT, "u32", math.ceil(self.timer_left_s))
+        return model
+
+    def _storage(self, seen: State) -> Model:
+        capacity_wh = self.house.capacity_wh
+        model = Model(713)
+        model.scaled(7, scale_for(capacity_wh / 2), "u16", {2: capacity_wh, 3: seen.stored_wh})
+        model.scaled(8, -2, "u16", {4: self.percent(seen), 5: 100})
+        model.put(6, "u16", 0)
+        return model
+
+    def _dc(self, seen: State) -> Model:
+        pv, battery = 20, 45  # where the ports start
+        model = models.measuring(self, 714)
+        model.put(2, "u32", 0)
+        model.put(4, "u16", 2)
+        for port_type, (port, name) in enumerate(((pv, "PV"), (battery, "Battery"))):
+            model.put(port, "u16", port_type, port_type + 1)
+            model.text(port + 2, 8, name)
+            model.put(port + 22, "u16", 1)
+        watts = {6: seen.pv_w + seen.battery_w, pv + 12: seen.pv_w, battery + 12: seen.battery_w}
+        amps = dict(zip((5, pv + 10, battery + 10), watts.values(), strict=True))
+        scale = scale_for(self.rated_w)
+        model.live(17, scale, "i16", watts)
+        model.live(15, scale - 2, "i16", {at: w / models.BATTERY_VOLTS for at, w in amps.items()})
+        model.live(16, -1, "u16", dict.fromkeys((pv + 11, battery + 11), models.BATTERY_VOLTS))
+        energies = {7: seen.pv_wh + seen.discharged_wh, 11: seen.charged_wh, pv + 13: seen.pv_wh, pv + 17: 0}
+        model.live(
+            18, -1, "u64", energies | {battery + 13: seen.discharged_wh, battery + 17: seen.charged_wh}
+        )
+        return model
