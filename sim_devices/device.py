@@ -19,6 +19,7 @@ from sim_devices.registers import ILLEGAL_ADDRESS, Refusal, Registers, require
 LIFETIME_WH = 1_000_000.0
 RESTART_ALL_ONES_S = 5.0
 RESTART_S = 35.0
+ALL_SETTINGS = range(0x10000)
 
 _COUNTERS = ("import_wh", "export_wh", "charged_wh", "discharged_wh", "pv_wh")
 _POWERS = ("grid_w", "battery_w", "pv_w", "load_w")
@@ -31,6 +32,10 @@ class Device:
     low_word_first: ClassVar[bool] = False
     functions: ClassVar[tuple[int, ...]] = (3, 6, 16)
     max_clients: ClassVar[int] = 64
+    max_read: ClassVar[int] = 125
+    drops_read_only_writes: ClassVar[bool] = False
+    # Where the 32-bit settings start; half of one cannot be written.
+    wide: Sequence[int] = ()
     # Settings that a restart puts back to the factory's values.
     volatile: Sequence[int] = ()
 
@@ -84,6 +89,7 @@ class Device:
         self.reads += 1
         wanted = range(address, address + count)
         self._fail_if_faulty(wanted)
+        require(count <= self.max_read)
         registers = self.registers(unit, function, self._seen())
         require(all(at in registers for at in wanted), ILLEGAL_ADDRESS)
         if self.faults.all_ones or self.house.now < self._restarted_s + RESTART_ALL_ONES_S:
@@ -94,11 +100,13 @@ class Device:
         self.catch_up()
         written = range(address, address + len(words))
         self._fail_if_faulty(written)
-        require(all(at in self.settings for at in written), ILLEGAL_ADDRESS)
+        changes = {at: word for at, word in enumerate(words, address) if at in self.settings}
+        require(len(changes) == len(words) or self.drops_read_only_writes, ILLEGAL_ADDRESS)
+        require(all((at in written) == (at + 1 in written) for at in self.wide), ILLEGAL_ADDRESS)
         proposed = self.settings.clone()
-        proposed.update(zip(written, words, strict=True))
+        proposed.update(changes)
         self.check(unit, proposed, written)
-        self.writes.update(written)
+        self.writes.update(changes.keys())
         if self.faults.undo_after_s and self._undo is None:
             self._undo = self.house.now + self.faults.undo_after_s, self.settings
         self.settings = proposed
@@ -123,7 +131,7 @@ class Device:
             raise ValueError(f"{self.kind} has no setting at address {min(unknown)}; use a writable register")
         self.catch_up()
         self.settings.update(words)
-        self.act(range(0x10000))
+        self.act(ALL_SETTINGS)
 
     def restart(self) -> None:
         """Answer all ones, fall silent, and come back with counters at zero and volatile settings lost."""
@@ -146,7 +154,7 @@ class Device:
         if self._undo and self._undo[0] <= now:
             self.house.advance(self._undo[0])
             self.settings, self._undo = self._undo[1], None
-            self.act(range(0x10000))
+            self.act(ALL_SETTINGS)
         self.house.advance(now)
         if self._expires_s <= now:
             self._expires_s = math.inf
@@ -161,14 +169,18 @@ class Device:
         if faults.watchdog_s and command is not None:
             for_s = min(for_s, faults.watchdog_s)
         self._expires_s = self.house.now + for_s
-        if command is None:
-            self.house.command(None, for_s, then)
-        elif not faults.ignore_commands:
-            self.house.command(command, for_s, then, faults.command_delay_s)
+        if faults.ignore_commands:
+            command = then = None
+        self.house.command(command, for_s, then, 0.0 if command is None else faults.command_delay_s)
 
     def limit(self, limits: Limits) -> None:
         if not self.faults.ignore_commands:
             self.house.set_limits(limits)
+
+    def timer_s(self, timeout_s: float, restarted: bool) -> float:
+        """How long a command lasts when only some writes restart a running timer."""
+        running = self.timer_left_s and timeout_s < math.inf and not restarted
+        return self.timer_left_s if running else timeout_s
 
     @property
     def timer_left_s(self) -> float:
@@ -183,6 +195,10 @@ class Device:
         house = self.house
         battery_w = max(house.charge_max_w, house.discharge_max_w) if self.has_battery else 0.0
         return max(house.pv_peak_w * self.pv_share, battery_w, 100.0)
+
+    def share_wh(self, address: int, per_cent: int) -> float:
+        """A setting that holds a state of charge, in units of 1/`per_cent` %, as energy."""
+        return self.settings[address] / per_cent / 100 * self.house.capacity_wh
 
     def percent(self, seen: State) -> float:
         return 100 * seen.stored_wh / self.house.capacity_wh if self.house.capacity_wh else 0.0

@@ -84,6 +84,8 @@ class Command(NamedTuple):
     low_w: float = -math.inf
     high_w: float = math.inf
     grid_w: float = 0.0
+    grid_charging: bool = True  # otherwise the battery takes no more than the PV gives
+    output_w: float = math.inf  # the battery gives only what PV leaves of this
 
     @classmethod
     def fixed(cls, battery_w: float) -> "Command":
@@ -98,6 +100,7 @@ class Limits(NamedTuple):
     floor_wh: float = 0.0
     ceiling_wh: float = math.inf
     refill_w: float = 0.0  # drawn from the grid while the battery is under `floor_wh`
+    grid_w: float = 0.0  # what self-consumption aims for
 
 
 class State(msgspec.Struct, frozen=True):
@@ -115,9 +118,6 @@ class State(msgspec.Struct, frozen=True):
     discharged_wh: float
     pv_wh: float
     load_wh: float
-
-
-_SELF_CONSUMPTION = Command()
 
 
 class House:
@@ -178,6 +178,7 @@ class House:
         self._floor_wh = max(1000 * self.battery.min_kwh, limits.floor_wh)
         self._refill_to_wh = min(limits.floor_wh, self._ceiling_wh) if limits.refill_w else 0.0
         self._refill_w = limits.refill_w
+        self._self_consumption = Command(grid_w=limits.grid_w)
         self._settle()
 
     def set_extra_load(self, load_w: float) -> None:
@@ -282,7 +283,9 @@ class House:
         while due and due[0][0] <= now:
             self._command = due.popleft()[1]
         load_w, pv_w = self._demand_w + self.extra_load_w, self._sun_w
-        low_w, high_w, target_w = self._command or _SELF_CONSUMPTION
+        low_w, high_w, target_w, grid_charging, output_w = self._command or self._self_consumption
+        if high_w > 0 and high_w > output_w - pv_w:
+            high_w = max(output_w - pv_w, 0.0)
         refilling = self.stored_wh < self._refill_to_wh - _TOLERANCE_WH
         if self.power_cut:
             # Nothing can be forced into or out of a dead grid, but a command still withholds the battery.
@@ -291,6 +294,8 @@ class House:
             high_w = min(high_w, -self._refill_w)
         most_w = self._discharge_w if self.stored_wh > self._floor_wh + _TOLERANCE_WH else 0.0
         least_w = -self._charge_w if self.stored_wh < self._ceiling_wh - _TOLERANCE_WH else 0.0
+        if not (grid_charging or refilling):
+            least_w = max(least_w, min(-pv_w, 0.0))
         battery_w = max(min(max(load_w - pv_w - target_w, low_w), high_w, most_w), least_w)
         grid_w = load_w - pv_w - battery_w
         if self.power_cut:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import os
 import socket
 import tty
@@ -35,12 +36,18 @@ class Link:
     def close(self) -> None:
         self._closing.close()
 
-    def serve(self, framing: TcpFraming | RtuFraming, data: bytes, send: Callable[[bytes], None]) -> None:
+    def serve(
+        self,
+        framing: TcpFraming | RtuFraming,
+        data: bytes,
+        send: Callable[[bytes], None],
+        connected_s: float = math.inf,
+    ) -> None:
         for request in framing.requests(data):
             device = self._by_unit.get(request.unit)
             if device is None:
                 self._serve_unknown_unit(framing, request, send)
-            elif not device.silent:
+            elif not device.silent and connected_s >= device.faults.warm_up_s:
                 faults = device.faults
                 pdu = modbus.answer(device, request.unit, request.pdu)
                 if faults.unanswered_writes and request.pdu[0] in modbus.WRITES:
@@ -139,9 +146,9 @@ class TcpLink(Link):
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._clients.add(client)
         framing = TcpFraming() if self.address.scheme == "tcp" else RtuFraming()
-        self._loop.add_reader(client, self._receive, client, framing)
+        self._loop.add_reader(client, self._receive, client, framing, self._loop.time())
 
-    def _receive(self, client: socket.socket, framing: TcpFraming | RtuFraming) -> None:
+    def _receive(self, client: socket.socket, framing: TcpFraming | RtuFraming, since_s: float) -> None:
         def send(frame: bytes) -> None:
             try:
                 client.sendall(frame)
@@ -150,7 +157,7 @@ class TcpLink(Link):
 
         try:
             if data := client.recv(4096):
-                self.serve(framing, data, send)
+                self.serve(framing, data, send, self._loop.time() - since_s)
                 return
         except BlockingIOError:
             return

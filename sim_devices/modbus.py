@@ -98,7 +98,7 @@ def answer(device: Device, unit: int, pdu: bytes) -> bytes:
         if function == 6:
             device.write(unit, address, [count])
             return pdu
-        require(1 <= count <= 125)
+        require(count >= 1)
         return struct.pack(f">BB{count}H", function, 2 * count, *device.read(unit, function, address, count))
     except Refusal as refused:
         return refusal(pdu, refused.code)

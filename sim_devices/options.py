@@ -23,19 +23,21 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     vebus_unit: Unit = 227
     old_firmware: bool = False
     family: Literal["single-phase", "low-voltage", "high-voltage"] = "low-voltage"
-    import_only: bool = False
+    ac_limit_w: Annotated[float, Meta(gt=0, le=1e8)] | None = None
     capture: str | None = None
+    gaps: Literal["zero", "refuse"] = "zero"
     max_clients: Annotated[int, Meta(ge=1, le=64)] | None = None
 
 
 class Faults(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """All off by default. `late_s` is real time; the other times are on the house's clock."""
+    """All off by default. `late_s` and `warm_up_s` are real time; the other times are on the house's clock."""
 
     # The link
     silent: bool = False
     offline: bool = False
     single_client: bool = False
     late_s: Annotated[float, Meta(ge=0, le=600)] = 0.0
+    warm_up_s: Annotated[float, Meta(ge=0, le=600)] = 0.0
     wrong_transaction_id: bool = False
     unanswered_writes: bool = False
     exception: Annotated[int, Meta(ge=0, le=255)] = 0

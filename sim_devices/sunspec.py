@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from sim_devices import sunspec_models as models
 from sim_devices.device import Device
 from sim_devices.house import Command, State
-from sim_devices.registers import ILLEGAL_ADDRESS, Registers, require
+from sim_devices.registers import Registers, require
 from sim_devices.sunspec_models import Model, scale_for
 
 # Offsets in model 704
@@ -59,11 +59,10 @@ class SunSpecBattery(_Generic):
         if not self.options.percent_only:
             settings.fill(at + _ENABLE, at + _TIMEOUT + 1)
         self.volatile = tuple(settings)
+        self.wide = (at + _WATTS, at + _REVERT_WATTS, at + _TIMEOUT)
 
     def check(self, unit: int, proposed: Registers, written: range) -> None:
         at = self._control
-        for first in (at + _WATTS, at + _REVERT_WATTS, at + _TIMEOUT):
-            require((first in written) == (first + 1 in written), ILLEGAL_ADDRESS)
         require(all(proposed.get(at + offset, 0) <= 1 for offset in (_ENABLE, _MODE, _REVERT_ENABLE)))
         require(abs(proposed.number(at + _PERCENT, "i16")) <= 10_000)
         require(not (self.options.percent_only and proposed[at + _MODE]))

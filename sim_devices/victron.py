@@ -1,0 +1,104 @@
+"""A Victron GX with ESS. Loads and PV are on the AC input side of the inverter."""
+
+import math
+from collections.abc import Mapping
+
+from sim_devices.device import Device
+from sim_devices.house import Command, Limits, State
+from sim_devices.registers import ILLEGAL_ADDRESS, Registers, require
+
+_STORED_SETPOINT, _STORED_HUNDREDS, _OVERRIDE, _MINIMUM, _ESS_MODE = 2700, 2703, 2716, 2901, 2902
+_PHASE_SETPOINTS = {37: 96, 40: 98, 41: 100}  # each with its 32-bit form
+_SYSTEM_FROM = 800  # Lower addresses belong to the VE.Bus unit.
+_EXTERNAL, _WATCHDOG_S, _VOLTS = 3, 60.0, 50.0
+
+
+class Victron(Device):
+    default_unit = 100
+    takes = ("reversed", "vebus_unit")
+    has_battery = True
+    functions = (3, 4, 6, 16)
+    wide = (_OVERRIDE, *_PHASE_SETPOINTS.values())
+    volatile = (_OVERRIDE, _OVERRIDE + 1, *range(37, 42), *range(96, 102))
+
+    @property
+    def units(self) -> tuple[int, ...]:
+        return self.unit, self.options.vebus_unit
+
+    def factory_settings(self, settings: Registers) -> None:
+        settings.update(dict.fromkeys((*self.volatile, _MINIMUM, 5400), 0))
+        settings.put(_STORED_SETPOINT, "i16", 0, 100, 100, 0, -1, -1)
+        settings[_ESS_MODE] = 1
+
+    def check(self, unit: int, proposed: Registers, written: range) -> None:
+        require((unit == self.unit) == (written.start >= _SYSTEM_FROM), ILLEGAL_ADDRESS)
+        require(1 <= proposed[_ESS_MODE] <= 3 and proposed[_MINIMUM] <= 1000, ILLEGAL_ADDRESS)
+        if _STORED_HUNDREDS in written and _STORED_SETPOINT not in written:
+            proposed.put(_STORED_SETPOINT, "i16", 100 * proposed.number(_STORED_HUNDREDS, "i16"))
+        proposed.put(_STORED_HUNDREDS, "i16", proposed.number(_STORED_SETPOINT, "i16") / 100)
+        for narrow, wide in _PHASE_SETPOINTS.items():
+            if narrow in written:
+                proposed.put(wide, "i32", proposed.number(narrow, "i16"))
+            elif wide in written:
+                proposed.put(narrow, "i16", proposed.number(wide, "i32"))
+
+    def act(self, written: range) -> None:
+        settings = self.settings
+        out_w, in_w = 10 * settings.number(2704, "i16"), _VOLTS * settings.number(2705, "i16")
+        self.limit(
+            Limits(
+                charge_w=0 if settings[38] or not settings[2701] else in_w if in_w >= 0 else math.inf,
+                discharge_w=0 if settings[39] or not settings[2702] else out_w if out_w >= 0 else math.inf,
+                floor_wh=self.share_wh(_MINIMUM, 10),
+                grid_w=settings.number(_STORED_SETPOINT, "i16"),
+            )
+        )
+        pass_through = Command.fixed(0)
+        if settings[_ESS_MODE] != _EXTERNAL:
+            self._clear_setpoints()  # The GX overwrites them at once.
+            override_w = settings.number(_OVERRIDE, "i32")
+            self.drive(Command(grid_w=override_w) if override_w else None)
+        elif any(at in written for pair in _PHASE_SETPOINTS.items() for at in pair):
+            drawn_w = sum(settings.number(at, "i32") for at in _PHASE_SETPOINTS.values())
+            self.drive(Command.fixed(-drawn_w), _WATCHDOG_S, pass_through)
+        elif not self.timer_left_s:
+            self.drive(pass_through)
+
+    def _clear_setpoints(self) -> None:
+        for narrow, wide in _PHASE_SETPOINTS.items():
+            self.settings.update({narrow: 0, wide: 0, wide + 1: 0})
+
+    def registers(self, unit: int, function: int, seen: State) -> Mapping[int, int]:
+        registers = self._system(seen) if unit == self.unit else self._vebus(seen)
+        return registers | {
+            at: word for at, word in self.settings.items() if (at >= _SYSTEM_FROM) == (unit == self.unit)
+        }
+
+    def _system(self, seen: State) -> Registers:
+        registers = Registers()
+        for first, last in ((800, 826), (840, 846), (850, 851), (2706, 2715), (2900, 2903)):
+            registers.fill(first, last)  # A missing value reads as 0.
+        registers.text(800, 6, self.serial)
+        registers.put(811, "u16", *_thirds(seen.pv_w))
+        registers.put(817, "u16", *_thirds(seen.load_w))
+        registers.put(820, "i16", *_thirds(seen.grid_w))
+        registers.put(826, "u16", 240 if seen.power_cut else 1)  # the active input: none, or the grid
+        registers.put(840, "u16", 10 * _VOLTS)
+        registers.put(841, "i16", -10 * seen.battery_w / _VOLTS, -seen.battery_w)
+        registers.put(843, "u16", self.percent(seen), 2 if seen.battery_w > 0 else seen.battery_w < 0)
+        return registers
+
+    def _vebus(self, seen: State) -> Registers:
+        registers = Registers()
+        registers.fill(3, 41)
+        registers.put(3, "u16", *[10 * self.volts(seen)] * 3)
+        external = self.settings[_ESS_MODE] == _EXTERNAL
+        state = 9 if seen.power_cut else 3 if not external else 252 if self.timer_left_s else 8
+        registers.put(30, "u16", 10 * self.percent(seen), state)
+        return registers
+
+
+def _thirds(watts: float) -> tuple[int, int, int]:
+    """Whole watts on three phases that add up."""
+    third = round(watts / 3)
+    return round(watts) - 2 * third, third, third
