@@ -26,3 +26,5 @@ class Reading:
     grid_present: bool | None = None
     counters: Counters = field(default_factory=Counters)
     problems: tuple[str, ...] = ()
+    uncontrollable: str | None = None
+    """Why the inverter takes no commands, if it does not."""

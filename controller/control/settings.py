@@ -1,0 +1,44 @@
+"""What the owner says about the battery, and how it is driven."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+Power = Annotated[float, Meta(ge=0, le=100_000)]
+Efficiency = Annotated[float, Meta(gt=0, le=1)]
+
+
+class BatterySettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The `[battery]` table. Ratings that are left out come from the inverter; of two powers the lower holds."""
+
+    capacity_kwh: Annotated[float, Meta(gt=0, le=1e6)] | None = None
+    charge_kw: Power | None = None
+    discharge_kw: Power | None = None
+    reserve_percent: Annotated[float, Meta(ge=0, le=100)] = 10.0
+    charge_efficiency: Efficiency = 0.95
+    discharge_efficiency: Efficiency = 0.95
+    wear_per_kwh: Annotated[float, Meta(ge=0, le=1e6)] | None = None
+    """The tariff's, which settlement uses, when left out."""
+    end_value_per_kwh: Annotated[float, Meta(ge=-1e6, le=1e6)] | None = None
+    """Derived from the prices when left out."""
+
+
+@dataclass(frozen=True)
+class ControlSettings:
+    battery: BatterySettings | None = None
+    control: bool = False
+    fuse_kw: float | None = None
+    cycle_s: float = 3.0
+    hold_s: float = 60.0
+    """The longest that a command may stay in force. It must be safe for all of that time."""
+    lag_s: float = 10.0
+    """The longest that the meter and the inverter take to show a change."""
+    earliest_s: float = 1e9
+    """A calendar clock that shows less has not been set."""
+
+    @property
+    def fresh_s(self) -> float:
+        """How long a reading or a sum may stand in for one that did not come."""
+        return 3 * self.cycle_s + 3
