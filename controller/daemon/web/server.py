@@ -11,7 +11,7 @@ from aiohttp import web
 
 from controller.control.overrides import Request
 from controller.daemon.panel import Panel, Refused
-from controller.daemon.web import access, limits, metrics
+from controller.daemon.web import access, limits, metrics, page
 from controller.inputs.access import WebSettings
 from controller.inputs.errors import InputError
 
@@ -36,7 +36,7 @@ _FILES = {
 }
 _READ = ("GET", "HEAD")
 _METHODS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("/api/status", "/metrics", "/healthz", *_FILES), _READ),
+    **dict.fromkeys(("/", "/api/status", "/metrics", "/healthz", *_FILES), _READ),
     "/api/override": ("POST",),
 }
 _WEIGHTS = {"/": 10, "/api/override": 10}
@@ -149,13 +149,18 @@ class WebServer:
         is_open = path == "/healthz" or path in _FILES or (is_local and request.method in _READ)
         if is_open or access.has_token(request, self._token):
             return None
-        response = _error(401, "send `Authorization: Bearer` with the token from the state directory")
+        if path == "/":
+            response = _reply(page.render_locked(), _HTML, 401)
+        else:
+            response = _error(401, "send `Authorization: Bearer` with the token from the state directory")
         response.headers["WWW-Authenticate"] = "Bearer"
         return response
 
     async def _answer(self, request: web.BaseRequest) -> web.Response:
         panel = self._panel
         match request.path:
+            case "/":
+                return _reply(page.render(panel.status(), panel.healthy()), _HTML)
             case "/api/status":
                 return _json(panel.status())
             case "/api/override":

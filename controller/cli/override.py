@@ -1,0 +1,76 @@
+"""`coopgrid override`: the owner's say over the battery."""
+
+import re
+from pathlib import Path
+from typing import get_args
+
+import click
+
+from controller.cli.configured import config_option
+from controller.cli.output import json_option, print_json
+from controller.cli.status import ask_daemon
+from controller.control.overrides import MAX_MINUTES, Kind, Request
+from controller.daemon.web import words
+from controller.inputs.documents import convert
+from controller.inputs.errors import InputError
+
+_MINUTES = {"d": 1440, "h": 60, "m": 1}
+_PART = r"(\d{1,9}(?:\.\d{1,9})?) *(d(?:ays?)?|h(?:ours?)?|m(?:in(?:ute)?s?)?) *"
+
+
+def _minutes(duration: str) -> float:
+    text = duration.strip().lower()
+    if not re.fullmatch(f"(?:{_PART})+", text):
+        raise InputError(f"--for is {duration!r}; give a time with its unit, such as 45m, 2h, 1h30m or 3d")
+    minutes = sum(float(count) * _MINUTES[unit[0]] for count, unit in re.findall(_PART, text))
+    if not 0 < minutes <= MAX_MINUTES:
+        raise InputError(f"--for is {duration!r}; use more than 0m and at most {MAX_MINUTES // 1440}d")
+    return minutes
+
+
+@click.command()
+@click.argument("kind", type=click.Choice([*get_args(Kind), "clear"], case_sensitive=False), metavar="KIND")
+@click.option("--for", "duration", default="1h", show_default=True, help="How long: 45m, 2h, 1h30m, 3d.")
+@click.option("--power-kw", type=float, help="For charge and discharge.  [default: full power]")
+@click.option("--reserve-percent", type=float, help="For reserve: the charge level to keep.")
+@config_option
+@json_option
+def command(
+    kind: str,
+    duration: str,
+    power_kw: float | None,
+    reserve_percent: float | None,
+    config_path: Path,
+    as_json: bool,
+) -> None:
+    """Overrule the plan for a while.
+
+    \b
+    KIND is one of:
+      hold       neither charge nor discharge
+      charge     charge, from the grid if need be
+      discharge  discharge, down to the reserve
+      pause      let the inverter decide
+      observe    send the inverter nothing
+      reserve    keep charge for a power cut; stands beside any of the above
+      clear      end all overrides
+    """
+    given = {
+        "kind": kind,
+        "minutes": _minutes(duration),
+        "power_kw": power_kw,
+        "reserve_percent": reserve_percent,
+    }
+    try:
+        request = convert(given, Request, f"override {kind}")
+    except InputError as error:
+        as_flags = re.sub(r"\b(power|reserve)_(kw|percent)\b", r"--\1-\2", str(error))
+        raise InputError(as_flags) from None
+    status = ask_daemon(config_path, request)
+    if as_json:
+        print_json(status)
+        return
+    for line in [words.override(status, active) for active in status.overrides] or [
+        "No override is in force"
+    ]:
+        click.echo(f"{line}.")

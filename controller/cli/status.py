@@ -1,0 +1,106 @@
+"""`coopgrid status`: what the running daemon is doing, and why."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+
+from controller.cli.configured import config_option
+from controller.cli.output import json_option, print_json
+from controller.control.overrides import Request
+from controller.daemon.web import words
+from controller.daemon.web.figures import day_ahead, present_slot
+from controller.home.status import Status
+
+_NAMES_SHOWN = 8
+_REASONS_SHOWN = 10
+
+
+def ask_daemon(config_path: Path, request: Request | None = None) -> Status:
+    from controller.daemon.local import Unreachable, ask
+    from controller.daemon.panel import Refused
+    from controller.inputs.config import load_config
+
+    try:
+        return ask(load_config(config_path).state_dir, request)
+    except (Unreachable, Refused) as error:
+        raise click.ClickException(str(error)) from None
+
+
+def _now(status: Status) -> Iterator[str]:
+    for flow in words.flows(status):
+        size = "" if flow.size_kw == words.MISSING else f"{flow.size_kw} kW, "
+        yield f"{flow.label}: {size}{flow.direction}"
+    live = status.live
+    if live.charge_percent is not None:
+        reserve = f", reserve {words.number(live.reserve_percent, 0)} %" if live.reserve_percent else ""
+        yield f"Charge level: {words.number(live.charge_percent, 0)} %{reserve}"
+    if slot := present_slot(status):
+        unit = f"{status.currency}/kWh{', estimated' if slot.estimated else ''}"
+        yield f"Price: buy {words.price(slot.buy)}, sell {words.price(slot.sell)} {unit}"
+
+
+def _ahead(status: Status) -> list[str]:
+    slots = day_ahead(status)
+    if not slots:
+        return ["No plan is in force."]
+    return [
+        words.prices_ahead(status, slots),
+        *words.battery_ahead(status, slots),
+        words.plan_quality(status),
+    ]
+
+
+def _month(status: Status) -> list[str]:
+    if status.month is None or not status.month.days:
+        return ["No day is settled yet."]
+    amounts = ", ".join(map(" ".join, words.month_amounts(status.month, status.currency)))
+    return [f"{amounts}.", words.month_days(status.month)]
+
+
+def _names(names: list[str]) -> str:
+    more = len(names) - _NAMES_SHOWN
+    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
+
+
+def _neighbours(status: Status) -> Iterator[str]:
+    yield words.attendance(status)
+    if present := [neighbour.name for neighbour in status.neighbours if neighbour.taking_part]:
+        yield f"Taking part: {_names(present)}"
+    absences = list(words.absences(status).items())
+    for reason, names in absences[:_REASONS_SHOWN]:
+        yield f"Left out: {_names(names)} ({reason})"
+    if absences[_REASONS_SHOWN:]:
+        yield "More are left out; --json lists them all."
+
+
+def _lines(status: Status) -> Iterator[str]:
+    yield f"{status.name}, {status.street}, {words.local(status, status.time_s):%Y-%m-%d %H:%M %Z}"
+    yield f"{words.MODES[status.mode]}. {words.sentence(status.summary)}"
+    sections = {
+        "Problems": status.problems,
+        "Overrides": [words.override(status, active) for active in status.overrides],
+        "Now": list(_now(status)),
+        "Next 24 hours": _ahead(status),
+        "Today": [words.today(status)],
+        "This month": _month(status),
+        "Neighbours": list(_neighbours(status)),
+    }
+    for title, lines in sections.items():
+        if lines:
+            yield from ("", title, *(f"  {line}" for line in lines))
+
+
+@click.command()
+@config_option
+@json_option
+def command(config_path: Path, as_json: bool) -> None:
+    """Say what the battery is doing and why."""
+    status = ask_daemon(config_path)
+    if as_json:
+        print_json(status)
+        return
+    for line in _lines(status):
+        # Names and devices' texts come from others, and must not steer the terminal.
+        click.echo(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", line))

@@ -1,0 +1,151 @@
+// Keeps the page fresh and sends overrides. The token lives in this origin's storage and leaves it only
+// in the Authorization header.
+
+const REFRESH_MS = 2000;
+const TIMEOUT_MS = 8000;
+const WRONG_TOKEN = "That is not this home's token.";
+const byId = (id) => document.getElementById(id);
+
+let token = "";
+let timer;
+let latest = 0;
+
+function remember(value) {
+  token = value;
+  try {
+    if (value) localStorage.setItem("token", value);
+    else localStorage.removeItem("token");
+  } catch {
+    // Where storage is blocked, the token lasts as long as the page.
+  }
+}
+
+function send(path, key, options = {}) {
+  // A header cannot hold just any text; what is no token is sent as none, and refused.
+  const headers = /^[!-~]{1,256}$/.test(key) ? { Authorization: `Bearer ${key}` } : {};
+  if (options.body) headers["Content-Type"] = "application/json";
+  return fetch(path, { ...options, headers, signal: AbortSignal.timeout(TIMEOUT_MS) });
+}
+
+// Changes only what differs, so that focus, selection, open details and half-filled forms survive.
+function patch(old, fresh) {
+  if (old.nodeName !== fresh.nodeName || old.id !== fresh.id) return old.replaceWith(fresh);
+  if (old.nodeType !== Node.ELEMENT_NODE) {
+    if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
+    return;
+  }
+  if (old.hasAttribute("data-keep")) return;
+  for (const name of old.getAttributeNames()) {
+    if (name !== "open" && !fresh.hasAttribute(name)) old.removeAttribute(name);
+  }
+  for (const { name, value } of fresh.attributes) {
+    if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+  }
+  const [olds, freshes] = [[...old.childNodes], [...fresh.childNodes]];
+  freshes.forEach((child, i) => (olds[i] ? patch(olds[i], child) : old.append(child)));
+  olds.slice(freshes.length).forEach((child) => child.remove());
+}
+
+function showControls() {
+  byId("forget").hidden = !token;
+  byId("token-row").hidden = byId("token").disabled = Boolean(token);
+  const kind = byId("override")?.elements.kind.value;
+  for (const field of document.querySelectorAll("[data-kinds]")) {
+    field.hidden = field.querySelector("input").disabled = !field.dataset.kinds.split(" ").includes(kind);
+  }
+}
+
+function say(text, failed = false) {
+  byId("result").textContent = text;
+  byId("result").className = failed ? "failed" : "";
+  if (failed) byId("result").scrollIntoView({ block: "nearest" });
+}
+
+function showOffline(offline) {
+  byId("offline").hidden = !offline;
+  document.body.classList.toggle("stale", offline);
+}
+
+async function refresh() {
+  clearTimeout(timer);
+  const turn = ++latest;
+  try {
+    const response = await send("./", token);
+    const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
+    if (turn !== latest) return;
+    if (!response.ok && response.status !== 401) throw new Error(response.statusText);
+    patch(document.querySelector("main"), fresh.querySelector("main"));
+    document.title = fresh.title;
+    if (response.status === 401 && token) {
+      remember("");
+      say(WRONG_TOKEN, true);
+    }
+    showOffline(false);
+  } catch {
+    if (turn !== latest) return;
+    showOffline(true);
+  }
+  showControls();
+  if (!document.hidden) timer = setTimeout(refresh, REFRESH_MS);
+}
+
+async function override(request) {
+  const key = token || byId("token").value.trim();
+  say("Sending…");
+  try {
+    const response = await send("api/override", key, { method: "POST", body: JSON.stringify(request) });
+    if (response.status === 401) {
+      remember("");
+      showControls();
+      say(key ? WRONG_TOKEN : "Enter the token, then try again.", true);
+      return byId("token").focus();
+    }
+    if (!response.ok) return say(`Not applied: ${(await response.json()).error}`, true);
+    remember(key);
+    byId("token").value = "";
+    say(request.kind === "clear" ? "Your overrides have ended." : "Applied. The next plan takes it in.");
+  } catch {
+    say("The daemon did not answer, so this may not have been applied.", true);
+  }
+  refresh();
+}
+
+document.addEventListener("submit", (event) => {
+  event.preventDefault();
+  if (event.target.id === "unlock") {
+    remember(byId("token").value.trim());
+    byId("token").value = "";
+    return refresh();
+  }
+  const given = [...new FormData(event.target)].filter(([, value]) => value !== "");
+  override(Object.fromEntries(given.map(([name, value]) => [name, name === "kind" ? value : Number(value)])));
+});
+
+document.addEventListener("click", (event) => {
+  if (event.target.id === "clear") override({ kind: "clear" });
+  if (event.target.id === "forget") {
+    remember("");
+    refresh();
+  }
+});
+
+// A link that ends in #token=... signs in. Browsers keep that part of an address to themselves.
+function start() {
+  const linked = new URLSearchParams(location.hash.slice(1).replaceAll("+", "%2B")).get("token");
+  if (linked) {
+    remember(linked);
+    history.replaceState(null, "", location.pathname);
+  }
+  showControls();
+  refresh();
+}
+
+document.addEventListener("change", showControls);
+document.addEventListener("visibilitychange", () => document.hidden || refresh());
+window.addEventListener("hashchange", start);
+try {
+  token = localStorage.getItem("token") ?? "";
+} catch {
+  // Storage is blocked, so the token is asked for.
+}
+start();
