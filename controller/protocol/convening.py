@@ -37,6 +37,8 @@ class Timing:
     """How long a convener waits for those who do not answer."""
     recall_s: float = 60.0
     """How often the convener of an incomplete group tries the others again."""
+    hurry_s: float = 100.0
+    """How long a negotiation may go on before the best plan so far will do."""
     pace: Pace = _PACE
 
     @property

@@ -1,0 +1,80 @@
+"""Keeps a plan ready for this slot and the next: the street's, one with those who answer, or the home's own."""
+
+from bisect import bisect_right
+from collections.abc import Callable
+
+from controller.control.settings import ControlSettings
+from controller.control.snapshot import Snapshot
+from controller.forecast.prices import PriceBook, Prices
+from controller.home.common_prices import agree_on_prices
+from controller.home.outlook import Outlook
+from controller.home.plan import Brief, Plan, draw_up
+from controller.home.terms import Street
+from controller.planning.alone import plan_alone
+from controller.protocol.circle import Circle, Script
+from controller.protocol.group import Group
+from controller.protocol.negotiation import Memory, negotiate
+
+
+class Planner:
+    def __init__(self, street: Street, settings: ControlSettings, book: PriceBook, outlook: Outlook) -> None:
+        self.agreed: dict[int, Plan] = {}
+        """By slot. One stays in force when its group breaks up, until a new one replaces it."""
+        self.count = 0
+        self._street = street
+        self._settings = settings
+        self._book = book
+        self._outlook = outlook
+        self._memory: tuple[int, Memory] | None = None
+        self._own: Plan | None = None
+        self._prices: dict[int, Prices] = {}
+
+    def prices(self, slot: int) -> Prices:
+        """This home's own, from `slot` to the end of the horizon."""
+        if slot not in self._prices:
+            self._prices[slot] = self._book.ahead(slot, self._street.horizon_slots)
+        return self._prices[slot]
+
+    def reconsider(self) -> None:
+        """Something has changed that the home's own plan depends on."""
+        self._own = None
+        self._prices.clear()
+
+    def keep_only(self, *slots: int) -> None:
+        self.agreed = {slot: plan for slot, plan in self.agreed.items() if slot in slots}
+        self._prices = {slot: prices for slot, prices in self._prices.items() if slot in slots}
+
+    def own_plan(self, slot: int, snapshot: Snapshot) -> Plan | None:
+        if self._own is None or self._own.brief.slot != slot:
+            if not len(prices := self.prices(slot)):
+                return None
+            brief = self._brief(slot, prices, 1, snapshot)
+            self._own = Plan(brief, plan_alone(brief.market, brief.household))
+        return self._own
+
+    def negotiation(
+        self, circle: Circle, group: Group, latest: Callable[[], Snapshot], hurry: Callable[[], bool]
+    ) -> Script[None]:
+        street, slot = self._street, group.topic.slot
+        own = self.prices(slot)
+        # The hash of the terms vouches only for today's tariff; tomorrow's may not have reached everyone yet.
+        slots_today = bisect_right(range(slot, slot + len(own)), street.day_of(slot), key=street.day_of)
+        prices = yield from agree_on_prices(circle, own, slots_today)
+        if not len(prices):
+            return
+        brief = self._brief(slot, prices, circle.size, latest())
+        memory = None
+        if self._memory and 0 <= slot - self._memory[0] < len(self._memory[1].price):
+            memory = self._memory[1].shifted(slot - self._memory[0])
+        links = street.links_among(group.seats)
+        agreement, memory = yield from negotiate(
+            circle, street.method, brief.market, brief.household, memory=memory, links=links, hurry=hurry
+        )
+        self._memory = slot, memory
+        self.agreed[slot] = Plan(brief, agreement.schedule, group.id, tuple(group.seats), agreement)
+        self.count += 1
+
+    def _brief(self, slot: int, prices: Prices, homes: int, snapshot: Snapshot) -> Brief:
+        street = self._street
+        part = homes / max(len(street.planners(street.day_of(slot)).keys), homes)
+        return draw_up(slot, prices, part, street, self._settings, self._outlook, snapshot)
