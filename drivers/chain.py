@@ -58,4 +58,6 @@ async def walk(registers: Registers, unit: int | None = None) -> list[Model]:
             raise DeviceError(f"Its SunSpec chain has over {MOST_MODELS} models; check the unit and driver.")
         models.append(Model(header[0], address, header[1], unit))
         address += 2 + header[1]
+    if not models:
+        raise DeviceError("Its SunSpec chain is empty; let `coopgrid probe` look for another driver.")
     return models

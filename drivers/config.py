@@ -42,7 +42,7 @@ def check_devices(devices: Sequence[DeviceConfig], maps_dir: Path | None = None)
     for index, device in enumerate(devices):
         name = f"devices[{index}]"
         try:
-            unit, parts = _check_one(device, maps_dir)
+            unit, parts = check_device(device, maps_dir)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
         address = parse_url(device.url)
@@ -60,7 +60,8 @@ def check_devices(devices: Sequence[DeviceConfig], maps_dir: Path | None = None)
                 )
 
 
-def _check_one(device: DeviceConfig, maps_dir: Path | None) -> tuple[int, frozenset[Part]]:
+def check_device(device: DeviceConfig, maps_dir: Path | None) -> tuple[int, frozenset[Part]]:
+    """Return its unit and the parts that it is sure to measure, or raise ValueError."""
     register_map = load_map(device.driver, maps_dir)
     unit = register_map.unit if device.unit is None else device.unit
     if parse_url(device.url).rtu and not 1 <= unit <= 247:

@@ -35,7 +35,10 @@ class Control(ABC):
     change_every_s = 0.0
     # Whether the same battery power needs other writes as the house's load changes.
     tracks_load = False
+    renews_on_change = False
     cannot: tuple[str, ...] = ()
+    # Why it must not be commanded as it is set up now. It can still be released.
+    objection: str | None = None
 
     def __init__(self, registers: Registers) -> None:
         self.registers = registers

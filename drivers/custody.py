@@ -17,20 +17,17 @@ from drivers import store
 from drivers.budget import DailyBudget, Pacer
 from drivers.control import Control, Values, Write
 from drivers.device import Device
-from drivers.errors import DeviceError, Refused
+from drivers.errors import Declined, DeviceError, Refused, Silent
 
 _CHECK_EVERY_S = 30.0
 _OFF_TARGET_W = 200.0
 _LEAST_MARGIN_S = 15.0
 _LONGEST_TIMER_S = 28_800
 _LOSSES_TO_REPORT = 2
+_AFTER_REFUSAL_S = 60.0
 _QUICK_RELEASES, _SLOW_RELEASE_S = 5, 900.0
 # SunSpec allows a written value one second to show.
 _READ_BACK_WAITS_S = (0.0, 0.2, 0.8)
-
-
-class Declined(Exception):
-    """We will not hold the battery now, for the reason given, and it should be released."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +46,7 @@ class Custody:
         self._in_force: _InForce | None = None
         self._losses = 0
         self._timer_is_sham = False
+        self._refusal, self._refused_s = "", 0.0
         self._release_tries, self._release_tried_s = 0, 0.0
 
     @property
@@ -80,8 +78,8 @@ class Custody:
         return control.revert_timer and not self._timer_is_sham
 
     def objection(self, device: Device, control: Control) -> str | None:
-        if self.has_timer(control) or device.config.accept_no_revert_timer:
-            return None
+        if control.objection or self.has_timer(control) or device.config.accept_no_revert_timer:
+            return control.objection
         return (
             "It has no working revert timer, so it would keep its last command if this board died; "
             "set accept_no_revert_timer = true for this device if you accept that."
@@ -104,7 +102,16 @@ class Custody:
         control, budget = device.control, self.budget(device)
         assert control is not None
         self._pacer.every_s = self.change_every_s(device, control)
-        if not self.holding:
+        if not (holding := self.holding):
+            self._in_force = None
+        if self._in_force is None:
+            if self._refusal and 0 <= now_s - self._refused_s < _AFTER_REFUSAL_S:
+                raise Declined(self._refusal)
+            if not self._pacer.has_room(now_s):
+                raise Declined(
+                    "It was changed often just now; control resumes in a few minutes, to spare it."
+                )
+        if not holding:
             await self._take_over(device, control, now_s)
 
         last = self._in_force
@@ -125,7 +132,7 @@ class Custody:
             if not (lost and self._pacer.has_room(now_s)):
                 self._in_force = replace(last, checked_s=now_s)
                 return battery_w
-        renew = renew or lost
+        renew = renew or lost or (changed and control.renews_on_change)
         due = [write for write in writes if (write.renews and renew) or _differs(write, found)]
         if any(write.flash for write in due):
             self._spend(budget, now_s)
@@ -133,8 +140,13 @@ class Custody:
             self._pacer.spend()
         # Should a write fail, we no longer know what is in force.
         self._in_force, self._release_tries = None, 0
-        for write in due:
-            await _send(control, write)
+        try:
+            for write in due:
+                await _send(control, write)
+        except Refused as refusal:
+            # Half a command must not stay, and asking again at once would only add writes.
+            self._refusal, self._refused_s = f"{refusal} Check that it allows control over Modbus.", now_s
+            raise Declined(self._refusal) from None
         renewed_s = now_s if renew or last is None else last.renewed_s
         self._in_force = _InForce(battery_w, timer_s, renewed_s, now_s)
         return battery_w
@@ -157,12 +169,9 @@ class Custody:
         return (timer_s, True) if renew and control.revert_timer else (last.timer_s, False)
 
     async def _take_over(self, device: Device, control: Control, now_s: float) -> None:
-        self._in_force = None
         if control.wears and self.budget(device).left(now_s) <= 0:
             raise _used_up(self.budget(device))
         settings = store.OwnerSettings(1, device.config, device.serial, await control.hand_back())
-        if not self._pacer.has_room(now_s):
-            raise Declined("It was changed often just now; control resumes in a few minutes, to spare it.")
         try:
             store.save(self.path, settings)
         except OSError as error:
@@ -198,7 +207,7 @@ class Custody:
         self._release_tries = 0
 
     async def _restore(self, device: Device, control: Control, writes: list[Write], now_s: float) -> None:
-        final = {write.offset: write for write in writes if write.readable and not write.optional}.values()
+        final = [w for w in {w.offset: w for w in writes}.values() if w.readable and not w.optional]
         found = await control.read_back(writes)
         if all(write.readable for write in writes) and not any(_differs(write, found) for write in final):
             return
@@ -257,4 +266,8 @@ async def _send(control: Control, write: Write) -> None:
         await control.registers.write(control.base + write.offset, write.words)
     except Refused:
         if not write.optional:
+            raise
+    except Silent:
+        # It may have taken effect with only the reply lost. Look, rather than write it again.
+        if not write.readable or _differs(write, await control.read_back([write])):
             raise

@@ -17,7 +17,7 @@ _POLLS_BETWEEN_RATINGS = 60
 _SIGNED = ("grid_w", "battery_w", "inverter_w")
 # PV power is often a difference of two measurements, and an inverter draws a little at night.
 _PV_NOISE_W = 300.0
-_LIVE_GRID_V = 50.0
+_LIVE_GRID_V, _LIVE_GRID_HZ = 50.0, 40.0
 
 # For each value, the sums of points that can give it, best first.
 Layout = dict[str, list[tuple[Point, ...]]]
@@ -32,6 +32,7 @@ class Device:
         self.manufacturer = self.map.manufacturer
         self.model = self.map.model if isinstance(self.map.model, str) else None
         self.serial: str | None = None
+        self.warnings: list[str] = []
         self.layout: Layout = {}
         # Points that must keep their value for the layout to be right.
         self.anchors: dict[Point, int] = {}
@@ -61,6 +62,7 @@ class Device:
     async def discover(self) -> None:
         """Find out what the device is and has. Needed before `poll`, and again after any failure."""
         layout = await self.find_layout()
+        self.warnings = [caution.say for caution in self.map.warnings if await self.meets(caution.when)]
         # Only values from parts that are in use cost requests.
         reads = self.config.reads or PARTS
         self.layout = {name: sums for name, sums in layout.items() if PART_OF.get(name) in (*reads, None)}
@@ -111,7 +113,7 @@ class Device:
         for name, value in values.items():
             if name in PART_OF:
                 values[name] = None if PART_OF[name] in invalid else _possible(name, value)
-        return values, self._grid_present(values.get("grid_v"))
+        return values, self._grid_present(values.get("grid_v"), values.get("grid_hz"))
 
     def turn_meter_round(self, values: dict[str, float | None]) -> dict[str, float | None]:
         grid_w = values.get("grid_w")
@@ -121,11 +123,11 @@ class Device:
             "export_wh": values.get("import_wh"),
         }
 
-    def _grid_present(self, grid_v: float | None) -> bool | None:
+    def _grid_present(self, grid_v: float | None, grid_hz: float | None) -> bool | None:
         if self.off_grid and self.off_grid.holds(self._numbers[self.off_grid.point]):
             return False
         if grid_v is not None:
-            return grid_v > _LIVE_GRID_V
+            return grid_v > _LIVE_GRID_V or (grid_hz or 0) > _LIVE_GRID_HZ
         return True if self.on_grid and self.on_grid.holds(self._numbers[self.on_grid.point]) else None
 
 

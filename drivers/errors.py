@@ -38,3 +38,7 @@ class Refused(DeviceError):
     @property
     def no_such_unit(self) -> bool:
         return self.code in (10, 11)
+
+
+class Declined(Exception):
+    """We will not hold the battery now, for the reason given, and it should be released."""

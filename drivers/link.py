@@ -84,7 +84,7 @@ class Link:
             await self._exchange(request, pace)
             await asyncio.sleep(_STRAGGLER_S)
             self._owes_reply_until_s.pop(unit, None)
-        return (await self._ask(request, pace)).registers
+        return list((await self._ask(request, pace)).registers)
 
     async def write(self, unit: int, address: int, words: Sequence[int], pace: Pace, *, single: bool) -> None:
         """With `single`, use function 6. Unit 0 may act without answering, so its silence is no error."""

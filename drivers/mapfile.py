@@ -55,6 +55,13 @@ class Variant(_Table, frozen=True, kw_only=True):
     values: dict[str, Terms] = {}
 
 
+class Caution(_Table, frozen=True, kw_only=True):
+    """A setting of the device that spoils its readings."""
+
+    when: Condition
+    say: str
+
+
 class RegisterMap(_Table, frozen=True, kw_only=True):
     """docs/devices.md describes each key."""
 
@@ -75,11 +82,11 @@ class RegisterMap(_Table, frozen=True, kw_only=True):
     timeout_s: Annotated[float, Meta(ge=0.05, le=30)] = 3.0
     gap_s: Annotated[float, Meta(ge=0, le=2)] = 0.0
     settle_s: Annotated[float, Meta(ge=0, le=5)] = 0.0
-    advice: str = ""
     recognise: tuple[Condition, ...] = ()
     values: dict[str, Terms] = {}
     fallbacks: dict[str, Terms] = {}
     variants: tuple[Variant, ...] = ()
+    warnings: tuple[Caution, ...] = ()
     valid_when: dict[Part, Condition] = {}
     on_grid: Condition | None = None
     off_grid: Condition | None = None

@@ -10,6 +10,7 @@ _Places = dict[str, list[tuple[int, Kind, int | None]]]
 
 _INVERTER: _Places = {"inverter_w": [(14, "i16", 15)], "produced_wh": [(24, "acc32", 26)]}
 _FLOAT_INVERTER: _Places = {"inverter_w": [(22, "f32", None)], "produced_wh": [(32, "f32", None)]}
+_AC_VALUES: _Places = {"inverter_w": [(10, "i16", 116)], "produced_wh": [(19, "u64", 120)]}
 _METER: _Places = {
     "grid_w": [(18, "i16", 22)],
     "grid_v": [(7, "i16", 15), (8, "i16", 15)],
@@ -25,10 +26,10 @@ _FLOAT_METER: _Places = {
     "import_wh": [(68, "f32", None)],
 }
 METERS = dict.fromkeys(range(201, 205), _METER) | dict.fromkeys(range(211, 215), _FLOAT_METER)
-INVERTERS = (
+INVERTERS: dict[int, _Places] = (
     dict.fromkeys(range(101, 104), _INVERTER)
     | dict.fromkeys(range(111, 114), _FLOAT_INVERTER)
-    | {701: {"inverter_w": [(10, "i16", 116)], "produced_wh": [(19, "u64", 120)]}}
+    | {701: _AC_VALUES}
 )
 STORAGE: dict[int, _Places] = {
     713: {"soc_percent": [(4, "u16", 8)], "capacity_wh": [(2, "u16", 7)]},

@@ -40,7 +40,6 @@ class Point(msgspec.Struct, frozen=True, forbid_unknown_fields=True, cache_hash=
     word_order: WordOrder | None = None
     unit: Unit | None = None
     optional: bool = False
-    no_value: int | None = None
 
     def __post_init__(self) -> None:
         if not math.isfinite(self.scale) or self.scale == 0:
@@ -58,10 +57,10 @@ class Point(msgspec.Struct, frozen=True, forbid_unknown_fields=True, cache_hash=
     def number(self, words: Sequence[int], factor_word: int, order: WordOrder) -> float | None:
         raw = decode(self.type, words, self.word_order or order)
         exponent = decode("i16", [factor_word])
-        if raw is None or raw == self.no_value or exponent is None or not -10 <= exponent <= 10:
+        if raw is None or exponent is None or not -10 <= exponent <= 10:
             return None
         # Rounding keeps 24713 × 0.1 from being shown as 2471.3000000000002; adding 0.0 drops a minus zero.
-        return round(raw * self.scale * 10.0**exponent, 10) + 0.0
+        return round(raw * self.scale * math.pow(10, exponent), 10) + 0.0
 
 
 def decode(kind: Kind, words: Sequence[int], order: WordOrder = "high_first") -> float | None:

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from drivers.address import Address, parse_url
 from drivers.config import DeviceConfig, check_devices
-from drivers.custody import Custody, Declined
+from drivers.custody import Custody
 from drivers.device import open_device
-from drivers.errors import DeviceError
+from drivers.errors import Declined, DeviceError
 from drivers.link import Link
 from drivers.mapfile import PART_OF, PARTS, Part
 from drivers.store import OwnerSettings
@@ -146,6 +146,7 @@ class Site:
             for watch in self._watches
             if watch.problem or not watch.values
         ]
+        problems += [f"{w.device.name}: {warning}" for w in self._watches for warning in w.device.warnings]
         grid_signs = []
         for part in PARTS:
             sources = self._sources(part)

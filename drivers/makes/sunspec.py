@@ -2,7 +2,7 @@
 
 import msgspec
 
-from drivers.chain import Model, walk
+from drivers.chain import Model, find_base, walk
 from drivers.control import Control
 from drivers.device import Device, Layout
 from drivers.errors import DeviceError
@@ -23,16 +23,18 @@ class SunSpec(Device):
     def first(self, model_id: int, last_offset: int) -> Model | None:
         return next((m for m in self.models if m.id == model_id and m.reaches(last_offset)), None)
 
-    async def read_names(self, common_address: int) -> None:
-        self.manufacturer, self.model, self.serial = [
-            await self.registers.text(Point(common_address + offset, "text", length=16))
-            for offset in (2, 18, 50)
-        ]
+    async def is_recognised(self) -> bool:
+        return (
+            await super().is_recognised()
+            if self.map.recognise
+            else await find_base(self.registers) is not None
+        )
 
     async def find_layout(self) -> Layout:
         self.models = await walk(self.registers)
         if common := self.first(1, 65):
-            await self.read_names(common.address)
+            names = [Point(common.address + offset, "text", length=16) for offset in (2, 18, 50)]
+            self.manufacturer, self.model, self.serial = [await self.registers.text(name) for name in names]
         inverter = layout_of(self.models, INVERTERS)
         produced = inverter.pop("produced_wh", [])
         inputs = await self._dc_inputs()

@@ -1,0 +1,99 @@
+"""`coopgrid probe`: identify a device and show what it measures."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from controller.cli.output import json_option, print_json
+from controller.inputs.errors import InputError
+
+if TYPE_CHECKING:
+    from drivers.probe import Findings
+
+_ROWS = {
+    "grid_w": ("Grid", "W (> 0 is import)"),
+    "inverter_w": ("Inverter", "W"),
+    "pv_w": ("PV", "W"),
+    "battery_w": ("Battery", "W (> 0 is discharge)"),
+    "soc_percent": ("State of charge", "%"),
+    "capacity_wh": ("Capacity", "Wh"),
+    "max_charge_w": ("Charges at up to", "W"),
+    "max_discharge_w": ("Discharges at up to", "W"),
+    "grid_v": ("Voltage", "V"),
+    "grid_hz": ("Frequency", "Hz"),
+    "import_wh": ("Imported", "Wh"),
+    "export_wh": ("Exported", "Wh"),
+    "pv_wh": ("Produced", "Wh"),
+    "charged_wh": ("Charged", "Wh"),
+    "discharged_wh": ("Discharged", "Wh"),
+}
+
+
+@click.command()
+@click.argument("url")
+@click.option("--driver", metavar="NAME", help="Use this driver, and do not look for one.")
+@click.option(
+    "--unit", type=click.IntRange(0, 255), help="The Modbus unit. Default: each driver's usual one."
+)
+@click.option("--timeout", "timeout_s", type=click.FloatRange(0.05, 30), help="Seconds to wait for a reply.")
+@click.option(
+    "--maps",
+    "maps_dir",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="A folder of your own register maps.",
+)
+@json_option
+def command(
+    url: str,
+    driver: str | None,
+    unit: int | None,
+    timeout_s: float | None,
+    maps_dir: Path | None,
+    as_json: bool,
+) -> None:
+    """Identify a meter or inverter, show its values, and print its configuration. Never writes to it.
+
+    URL is tcp://HOST:PORT, rtu+tcp://HOST:PORT for a serial gateway, or
+    'rtu:///dev/ttyUSB0?baud=9600&parity=N'.
+    """
+    import asyncio
+    import dataclasses
+
+    from drivers.errors import DeviceError
+    from drivers.probe import probe
+
+    try:
+        found = asyncio.run(probe(url, driver, unit, timeout_s, maps_dir))
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    except DeviceError as error:
+        raise click.ClickException(f"{url}: {error}") from None
+    if as_json:
+        keys = dataclasses.asdict(found)
+        values = keys.pop("values")
+        print_json(keys | values)
+    else:
+        _show(found)
+
+
+def _show(found: "Findings") -> None:
+    name = " ".join(filter(None, (found.manufacturer, found.model))) or "A device without a name"
+    serial = f", serial {found.serial}" if found.serial else ""
+    click.echo(f"{name}{serial} (driver {found.driver}, unit {found.unit})\n")
+    for key, (label, unit) in _ROWS.items():
+        if (value := found.values[key]) is not None:
+            click.echo(f"  {label:<20}{value:>14,.1f} {unit}")
+    if found.grid_present is False:
+        click.echo("\nIt reports that it is not connected to the grid.")
+    if found.can_control:
+        click.echo(
+            f"\nIts battery can be controlled, {'and has a' if found.revert_timer else 'but has no'} revert timer."
+        )
+        for limit in found.cannot:
+            click.echo(f"It cannot {limit}.")
+    elif found.why_no_control:
+        click.echo(f"\nIts battery cannot be controlled. {found.why_no_control}")
+    for warning in found.warnings:
+        click.echo(f"\nWarning: {warning}")
+    click.echo(f"\nFor the home's configuration:\n\n{found.configuration}", nl=False)
