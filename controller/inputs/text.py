@@ -1,7 +1,9 @@
 """Reads a user's file as text, however it was saved."""
 
 import codecs
+import io
 from pathlib import Path
+from typing import TextIO
 
 from controller.inputs.errors import InputError
 
@@ -12,31 +14,51 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PIECE_BYTES = 2**20
 
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
     """The file's content; a larger file is refused without reading it all."""
     try:
         with path.open("rb") as file:
-            data = b"" if path.stat().st_size > limit_bytes else file.read(limit_bytes + 1)
-            if max(len(data), path.stat().st_size) > limit_bytes:
-                raise InputError(f"{path}: larger than the limit of {limit_bytes / 2**20:g} MiB")
+            data = read_within(file, limit_bytes) if path.stat().st_size <= limit_bytes else None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}; check the path") from None
+    if data is None:
+        raise InputError(f"{path}: larger than the limit of {limit_bytes / 2**20:g} MiB")
     return data
 
 
+def read_within(file: io.BufferedIOBase, limit_bytes: int) -> bytes | None:
+    """All of a stream, or None if it is longer. Read in pieces: one large read reserves the whole limit."""
+    content = io.BytesIO()
+    while piece := file.read(_PIECE_BYTES):
+        content.write(piece)
+        if content.tell() > limit_bytes:
+            return None
+    return content.getvalue()
+
+
 def decode(data: bytes, name: str) -> str:
+    """The whole text, with plain line ends."""
+    return open_text(data, name).read().lstrip("\ufeff")
+
+
+def open_text(data: bytes, name: str) -> TextIO:
     """Unicode by its mark or its zero bytes, then UTF-8, then Windows' western code page."""
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
     head = data[:400]
     if encoding is None and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(attempt)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        if _is_text(data, attempt):
+            return io.TextIOWrapper(io.BytesIO(data), attempt)
     raise InputError(f"{name}: not a text file in a known encoding; save it as UTF-8")
+
+
+def _is_text(data: bytes, encoding: str) -> bool:
+    pieces = (data[at : at + _PIECE_BYTES] for at in range(0, len(data), _PIECE_BYTES))
+    try:
+        return not any("\0" in text for text in codecs.iterdecode(pieces, encoding))
+    except UnicodeError:
+        return False

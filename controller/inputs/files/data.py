@@ -3,6 +3,10 @@
 from dataclasses import dataclass, field
 
 from controller.forecast.series import Series
+from controller.inputs.feeds.reply import Reply
+
+Channels = dict[str, Series]
+PRICES = ("buy", "sell")
 
 
 @dataclass(frozen=True)
@@ -10,6 +14,11 @@ class FileData:
     """Channels hold mean kW ("import", "export", "load", "pv") or a price per kWh ("buy", "sell")."""
 
     format: str
-    channels: dict[str, Series]
+    channels: Channels
     notes: list[str] = field(default_factory=list)
     currency: str | None = None
+    units: list[str] = field(default_factory=list)
+    timezone: str | None = None
+    # Every meter of a file that holds several, when none was chosen. `channels` is the first.
+    meters: dict[str, Channels] = field(default_factory=dict)
+    reply: Reply | None = None

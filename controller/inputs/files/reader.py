@@ -1,42 +1,143 @@
-"""Reads a user's file into series."""
+"""Reads a user's file into series, whatever its format."""
 
-import csv
-from collections.abc import Sequence
-from datetime import datetime
+import gzip
+import io
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-
-import numpy as np
+from typing import TextIO
 
 from controller.forecast.series import Series
-from controller.inputs.files.data import FileData
+from controller.inputs.errors import InputError
+from controller.inputs.feeds.replies import MAX_REPLY_CHARACTERS, read_reply
+from controller.inputs.feeds.reply import Reply
+from controller.inputs.files.clock import find_zone
+from controller.inputs.files.data import PRICES, FileData
+from controller.inputs.files.greenbutton import read_green_button
+from controller.inputs.files.histories import home_assistant_table, octopus_table
+from controller.inputs.files.home import load_and_pv
+from controller.inputs.files.job import MAX_BYTES, MAX_ROWS, Job, listed, quoted
+from controller.inputs.files.nem12 import nem12_separator, read_nem12
+from controller.inputs.files.rows import find_table
 from controller.inputs.files.source import FileSource
-from controller.inputs.text import decode, read_bytes
+from controller.inputs.files.table import read_table
+from controller.inputs.files.tracks import as_hinted, several_meters
+from controller.inputs.files.words import unit_named
+from controller.inputs.text import open_text, read_bytes, read_within
+
+_HEAD_CHARACTERS = 200_000
 
 
-def read_file(source: FileSource, base: Path) -> FileData:
-    """Read one file; a relative path starts at `base`."""
+def read_file(source: FileSource, base: Path, *, from_flags: bool = False) -> FileData:
+    """Read one file; a relative path starts at `base`. Messages name hints as flags or else as keys."""
     path = base / source.path
-    header, *rows = csv.reader(decode(read_bytes(path, 2**28), str(path)).splitlines())
-    start_s = np.array([datetime.fromisoformat(row[0]).timestamp() for row in rows])
-    end_s = start_s + np.diff(start_s).min()
-    channels = {}
-    for index, name in enumerate(header[1:], 1):
-        values = np.array([float(row[index]) for row in rows])
-        if name.endswith("_kwh") and "_per_" not in name:
-            values *= 3600 / (end_s - start_s)
-        channels[name.split("_")[0]] = Series(start_s, end_s, values)
-    return FileData("table", channels)
+    job = Job(str(path), source, from_flags)
+    if source.timezone is not None:
+        find_zone(job, source.timezone)
+    unit = unit_named(source.unit or "")
+    if source.unit is not None and unit is None:
+        raise job.error(
+            f"{quoted(source.unit)} is not a unit; write it like {job.hint('unit', 'Wh', 'kW', 'ct/kWh')}"
+        )
+    data = _read(job, _unpacked(job, read_bytes(path, MAX_BYTES)))
+    if unit and unit.name not in data.units:
+        job.note("the file states its own unit, so the unit given is not used")
+    return data
 
 
 def read_home(sources: Sequence[FileSource], base: Path) -> tuple[Series, Series]:
-    """A home's load and PV in kW."""
-    channels = {name: series for source in sources for name, series in read_file(source, base).channels.items()}
-    load = channels.get("load") or channels["import"]
-    no_pv = Series(load.start_s, load.end_s, np.zeros(len(load)))
-    return load, channels.get("pv") or channels.get("export") or no_pv
+    """A home's load and PV in kW. Without separate PV, import stands for load and export for PV."""
+    if not sources:
+        raise InputError("a home needs at least one meter file; add its path")
+    files = []
+    for source in sources:
+        job, data = Job(str(base / source.path), source), read_file(source, base)
+        if data.meters:
+            raise several_meters(job, list(data.meters))
+        if not data.channels.keys() - set(PRICES):
+            raise job.error("holds no energy or power readings; point at a meter export")
+        files.append((job, data.channels))
+    return load_and_pv(files)
 
 
 def read_prices(source: FileSource, base: Path) -> tuple[Series, Series | None]:
     """Buy and, where the file has them, sell prices per kWh."""
     channels = read_file(source, base).channels
+    if "buy" not in channels:
+        found = f", only {listed(channels)}" if channels else " of the main auction"
+        raise InputError(f"{base / source.path}: holds no buy prices{found}; point at a price file")
     return channels["buy"], channels.get("sell")
+
+
+def _unpacked(job: Job, data: bytes) -> bytes:
+    """The content of a gzip file, or of a zip archive with one file in it."""
+    try:
+        if data.startswith(b"\x1f\x8b"):
+            content = read_within(gzip.GzipFile(fileobj=io.BytesIO(data)), MAX_BYTES)
+        elif data.startswith(b"PK\x03\x04"):
+            if data.count(b"PK\x01\x02") > 1000:
+                raise job.error("is an archive of many files; unpack it and point at one")
+            archive = zipfile.ZipFile(io.BytesIO(data))
+            members = [member for member in archive.infolist() if not member.is_dir()]
+            if len(members) != 1 or members[0].compress_type not in (
+                zipfile.ZIP_STORED,
+                zipfile.ZIP_DEFLATED,
+            ):
+                raise job.error("is a workbook or an archive; save the sheet as CSV, or unpack the file")
+            with archive.open(members[0]) as member:
+                assert isinstance(member, io.BufferedIOBase)
+                content = read_within(member, MAX_BYTES)
+        else:
+            return data
+    except (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile):
+        raise job.error("the archive is damaged or locked; download or unpack it again") from None
+    if content is None:
+        raise job.too_large(f"{MAX_BYTES // 2**20} MiB once unpacked")
+    return content
+
+
+def _read(job: Job, data: bytes) -> FileData:
+    text = open_text(data, job.name)
+    head = text.read(_HEAD_CHARACTERS)
+    text.seek(0)
+    opening = head.lstrip("\ufeff \t\n")
+    if not opening:
+        raise job.error("is empty; export it again")
+    if opening.startswith("<") and any(mark in head for mark in ("naesb.org/espi", "IntervalBlock")):
+        return read_green_button(job, text)
+    is_states = opening.startswith("[") and opening[1:].lstrip()[:1] in ("[", "]")
+    if is_states or (opening.startswith("{") and '"interval_start"' in head):
+        if text.encoding != "utf-8":
+            data = b"".join(piece.encode() for piece in iter(lambda: text.read(2**20), ""))
+        return read_table(job, (home_assistant_table if is_states else octopus_table)(job, data))
+    if opening[0] in "<{":
+        hints = job.hints
+        reply = read_reply(
+            text.read(MAX_REPLY_CHARACTERS + 1), job.name, area=hints.area, timezone=hints.timezone
+        )
+        if reply is None:
+            raise job.error("is no reply of a known service, or is damaged; download it again or use a table")
+        return _of_reply(job, reply)
+    if max(data.count(b"\n"), data.count(b"\r")) > MAX_ROWS:
+        raise job.too_large(f"{MAX_ROWS:,} rows")
+    lines = _lines(job, text)
+    if separator := nem12_separator(head):
+        return read_nem12(job, lines, separator)
+    return read_table(job, find_table(job, head, lines))
+
+
+def _lines(job: Job, text: TextIO) -> Iterator[str]:
+    while line := text.readline(_HEAD_CHARACTERS):
+        if len(line) == _HEAD_CHARACTERS:
+            raise job.too_large(f"{_HEAD_CHARACTERS:,} characters on a line")
+        yield line
+
+
+def _of_reply(job: Job, reply: Reply) -> FileData:
+    channel = {"prices": "buy", "pv": "pv"}.get(reply.kind)
+    usable = channel and len(reply.series) and reply.status != "other auction"
+    channels = as_hinted(job, {channel: reply.series}) if channel and usable else {}
+    job.notes.extend(reply.notes)
+    unit = {"prices": f"{reply.currency or 'price'}/kWh", "pv": "kW", "irradiance": "W/m²"}[reply.kind]
+    return FileData(reply.format, channels, job.notes, reply.currency, [unit], "as stamped", reply=reply)

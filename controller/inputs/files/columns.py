@@ -1,0 +1,111 @@
+"""Decides which columns of a table hold the time, which name a row's series, and which hold values."""
+
+import re
+from dataclasses import dataclass
+
+from controller.inputs.files.job import MAX_SERIES, Job, listed
+from controller.inputs.files.numbers import is_number
+from controller.inputs.files.rows import Table
+from controller.inputs.files.stamps import parse_clock, parse_stamp
+from controller.inputs.files.words import END, KEYS, PRICE, START, TIME, channel_named, plain, unit_named
+
+
+@dataclass(frozen=True)
+class When:
+    """The column of a stamp, or those of a date and a time of day."""
+
+    date: int
+    clock: int | None = None
+
+
+@dataclass(frozen=True)
+class Columns:
+    """`side` is what the heading says that `when` marks. With an `end`, `when` is the start."""
+
+    when: When
+    end: When | None
+    side: str | None
+    keys: dict[int, str]
+    values: list[int]
+
+
+def _time_kind(name: str, cells: list[str], named: bool) -> str | None:
+    """Whether most cells are a "stamp", a "date" alone or a "clock" time."""
+    if not named and (unit_named(name) or any(map(is_number, cells))):
+        return None
+    stamps = [stamp for stamp in map(parse_stamp, cells) if stamp]
+    if 2 * len(stamps) >= len(cells):
+        return "stamp" if any(stamp.clock_s for stamp in stamps) else "date"
+    clocks = [cell for cell in cells if (not is_number(cell) or named) and parse_clock(cell)]
+    clocks = [cell for cell in clocks if re.search(r"\d[:.h]\d\d|\d\s*[ap]\.?m", cell.lower())]
+    return "clock" if 2 * len(clocks) > len(cells) else None
+
+
+def _when(kinds: dict[int, str], among: list[int], dates: list[int]) -> When | None:
+    """The first stamp among these columns. A time of day with no date of its own takes one of `dates`."""
+    stamp, date, clock = (
+        next((at for at in among if kinds[at] == kind), None) for kind in ("stamp", "date", "clock")
+    )
+    if stamp is not None:
+        return When(stamp)
+    if date is not None:
+        return When(date, clock)
+    return When(dates[0], clock) if clock is not None and dates else None
+
+
+def find_columns(job: Job, table: Table) -> Columns:
+    told = {plain(name): role for name, role in job.hints.columns.items()}
+    kinds: dict[int, str] = {}
+    sides: dict[int, str | None] = {}
+    keys: dict[int, str] = {}
+    values = []
+    for at, heading in enumerate(table.header):
+        name, role = plain(heading), told.get(plain(heading))
+        cells = [row[at].strip() for row in table.sample if at < len(row) and row[at].strip()]
+        key = next((key for key, pattern in KEYS.items() if pattern.fullmatch(name)), None)
+        numeric = any(map(is_number, cells))
+        named = role in ("start", "end") or bool(TIME.search(name) and not unit_named(name))
+        if role == "ignore":
+            job.note(f"not used, as asked: {listed([heading])}")
+        elif cells and role in (None, "start", "end") and (kind := _time_kind(name, cells, named)):
+            kinds[at] = kind
+            sides[at] = role or ("start" if START.search(name) else "end" if END.search(name) else None)
+        elif key and not role and not (numeric and any(re.fullmatch(r"\d+[.,]\d+", cell) for cell in cells)):
+            # Of a connection's number and its meter's, the first: meters get replaced.
+            if key == "label" or key not in keys.values():
+                keys[at] = key
+        elif (
+            role
+            or numeric
+            or unit_named(name)
+            or name in ("state", "volume", "value")
+            or (not cells and (channel_named(name) or PRICE.search(name)))
+        ):
+            values.append(at)
+    # Columns that were pointed out come first, then those whose stamps carry an offset.
+    order = sorted(
+        kinds, key=lambda at: (plain(table.header[at]) not in told, _lacks_zone(table, at), not sides[at])
+    )
+    dates = [at for at in order if kinds[at] != "clock"]
+    start = _when(kinds, [at for at in order if sides[at] != "end"], dates)
+    end = _when(kinds, [at for at in order if sides[at] == "end"], [start.date] if start else dates)
+    if start and end and kinds[start.date] == "date" and start.clock is None and not sides[start.date]:
+        start = None
+    when = start or end
+    if when is None:
+        raise job.error(
+            f"no column holds dates throughout; point it out with {job.column_hint('NAME', 'start')}"
+        )
+    if not values:
+        raise job.error(f"none of the columns {listed(table.header)} holds numbers; check the separator")
+    if len(values) > MAX_SERIES:
+        raise job.too_large(f"{MAX_SERIES} series")
+    if sum(bool(re.fullmatch(r"\d\d?:\d\d.*", table.header[at])) for at in values) > 3:
+        raise job.error("has a column for each time of day; save it with one row for each interval")
+    side = sides[when.date if when.clock is None else when.clock]
+    return Columns(when, end if start else None, side, keys, values)
+
+
+def _lacks_zone(table: Table, at: int) -> bool:
+    stamp = parse_stamp("".join(table.sample[0][at : at + 1]))
+    return not (stamp and abs(stamp.offset_s) >= 0) and "utc" not in plain(table.header[at])
