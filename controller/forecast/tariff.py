@@ -41,6 +41,13 @@ class Source(NamedTuple):
 FILE = Source("file")
 
 
+def _share_defaults(terms: msgspec.Struct) -> None:
+    """msgspec leaves out only the default object itself, and `sell = 0` must hash as no `sell` does."""
+    for field in msgspec.structs.fields(terms):
+        if getattr(terms, field.name) == field.default:
+            msgspec.structs.force_setattr(terms, field.name, field.default)
+
+
 class Dynamic(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
     """A price that follows a published one: (published * factor ± fee) * (1 + tax).
 
@@ -60,15 +67,17 @@ class Dynamic(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
         for key in ("area", "product", "currency"):
             if not re.fullmatch(r"[A-Za-z0-9_-]{0,60}", value := getattr(self, key)):
                 raise ValueError(f"{key} is {value!r}; use letters, digits and hyphens only")
+            msgspec.structs.force_setattr(self, key, value.upper())
+        _share_defaults(self)
         if self.source == "file":
             if self.area:
                 raise ValueError("a price file's area belongs in each home's [feeds.price_file]; remove area")
         elif not self.area:
             raise ValueError(f'{self.source} needs an area, such as area = "{_AREA_EXAMPLES[self.source]}"')
-        if self.source == "awattar" and self.area.upper() not in ("AT", "DE"):
+        if self.source == "awattar" and self.area not in ("AT", "DE"):
             raise ValueError(f'area is {self.area!r}; awattar has "AT" and "DE"')
         if self.source == "octopus":
-            if not re.fullmatch("[A-HJ-NP]", self.area.upper()):
+            if not re.fullmatch("[A-HJ-NP]", self.area):
                 raise ValueError(f"area is {self.area!r}; use the letter, A to P, that ends your tariff code")
             if not self.product:
                 raise ValueError('octopus needs a product, such as product = "AGILE-24-10-01"')
@@ -81,7 +90,7 @@ class Dynamic(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
     @property
     def published_by(self) -> Source:
-        return Source(self.source, self.area.upper(), self.product.upper(), self.currency.upper())
+        return Source(self.source, self.area, self.product, self.currency)
 
     @property
     def may_estimate(self) -> bool:
@@ -101,6 +110,7 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     end_value_per_kwh: Price | None = None
 
     def __post_init__(self) -> None:
+        _share_defaults(self)
         for side in SIDES:
             has_fee = any(getattr(band, f"{side}_fee") is not None for band in self.bands)
             if has_fee and not isinstance(getattr(self, side), Dynamic):

@@ -18,7 +18,7 @@ from controller.daemon.feeds.cache import Cache, cache_name
 from controller.inputs.errors import InputError
 from controller.inputs.feeds.replies import read_reply
 from controller.inputs.feeds.reply import Reply, instant_s
-from controller.inputs.feeds.requests import SERVICES
+from controller.inputs.feeds.requests import SERVICES, WebService
 from controller.inputs.text import decode
 
 MAX_REPLY_BYTES = 2 * 2**20
@@ -46,23 +46,31 @@ class _Usage(msgspec.Struct):
     hold_s: float = 0.0
 
 
-class Backoff:
-    """Doubles the wait after each failure in a row. A restart clears it, so a corrected setting is tried at once."""
+class _Unreachable(FetchError):
+    """The service never saw the call, so it does not count against the limit."""
 
-    def __init__(self) -> None:
+
+class Backoff:
+    """Doubles the wait with each failure. A restart clears it, so a corrected setting is tried at once."""
+
+    def __init__(self, service: WebService) -> None:
         self.failure: str | None = None
+        # Where calls are scarce, a short fault must not use up the day's.
+        self._least_s = service.per_s / service.calls / 2
         self._since_s = 0.0
-        self._wait_s = 0
+        self._wait_s = 0.0
 
     def waiting(self, now_s: float) -> bool:
         return 0 <= now_s - self._since_s < self._wait_s
 
-    def failed(self, now_s: float, failure: str) -> None:
-        self.failure, self._since_s = failure, now_s
+    def failed(self, now_s: float, error: FetchError) -> None:
+        self.failure, self._since_s = str(error), now_s
         self._wait_s = min(2 * self._wait_s or _FIRST_BACKOFF_S, _LONGEST_BACKOFF_S)
+        if not isinstance(error, _Unreachable):
+            self._wait_s = max(self._wait_s, self._least_s)
 
     def succeeded(self) -> None:
-        self.failure, self._wait_s = None, 0
+        self.failure, self._wait_s = None, 0.0
 
 
 class Client:
@@ -129,14 +137,13 @@ class Client:
         try:
             status, retry_after, body = await _download(address)
         except aiohttp.ClientConnectorError as error:
-            # The service never saw this call, and an outage must not use up a day's allowance.
             with contextlib.suppress(ValueError):
                 self._usage.calls_s.remove(call_s)
             if isinstance(error, aiohttp.ClientSSLError):
-                raise FetchError(
+                raise _Unreachable(
                     "its certificate was not accepted; check the clock and ca-certificates"
                 ) from None
-            raise FetchError("it cannot be reached; check the internet connection") from None
+            raise _Unreachable("it cannot be reached; check the internet connection") from None
         except TimeoutError:
             raise FetchError(
                 f"no full reply came within {TIMEOUT_S:g} s; check the internet connection"
@@ -185,7 +192,7 @@ class Client:
 
 
 async def _download(address: URL) -> tuple[int, str | None, bytes]:
-    """Uncompressed, so that the size limit is one on memory; and with no redirects, which could carry a token off."""
+    """Uncompressed, so that the limit bounds memory. No redirects: one could carry a token off."""
     headers = {"User-Agent": "coopgrid", "Accept-Encoding": "identity"}
     async with (
         asyncio.timeout(TIMEOUT_S),

@@ -50,7 +50,7 @@ class PriceFeed:
         self._series = NOTHING
         self._preliminary: set[date] = set()
         self._asked_s: dict[date, float] = {}
-        self._backoff = Backoff()
+        self._backoff = Backoff(client.service)
 
     async def load(self) -> None:
         if stored := await self._cache.load(self._name, _Stored):
@@ -69,7 +69,7 @@ class PriceFeed:
             log.warning("prices not fetched", source=self._title, first_day=str(days[0]), cause=str(error))
             # A service may keep less history than we do. That is no fault, and must not delay tomorrow.
             if not (error.refused and days[-1] < market_day(now_s)):
-                self._backoff.failed(now_s, str(error))
+                self._backoff.failed(now_s, error)
                 return
         self._backoff.succeeded()
         recent = {day: at_s for day, at_s in self._asked_s.items() if 0 <= now_s - at_s < 86400}
@@ -108,10 +108,12 @@ class PriceFeed:
         today = market_day(now_s)
         ahead = [today, today + _DAY] if now_s >= self._publication_s(today) else [today]
         past = [today - age * _DAY for age in range(1, KEPT_DAYS + 1)]
+        lacking = self._preliminary | self._days_with_gaps(past[-1], ahead[-1])
         for days, again_s in ((ahead, _ASK_AGAIN_S), (past, _ASK_AGAIN_FOR_THE_PAST_S)):
             run: list[date] = []
             for day in days:
-                if self._lacks(day) and not 0 <= now_s - self._asked_s.get(day, 0) < again_s:
+                just_asked = 0 <= now_s - self._asked_s.get(day, 0) < again_s
+                if day in lacking and not just_asked and self._needs(day):
                     run.append(day)
                 elif run:
                     break
@@ -119,12 +121,17 @@ class PriceFeed:
                 return sorted(run[: self._client.service.days_per_request])
         return []
 
-    def _lacks(self, day: date) -> bool:
+    def _days_with_gaps(self, first: date, last: date) -> set[date]:
+        missing = gaps(self._series, day_start_s(first), day_start_s(last + _DAY))
+        return {
+            date.fromordinal(number)
+            for start_s, end_s in zip(missing.start_s, missing.end_s, strict=True)
+            for number in range(market_day(start_s).toordinal(), market_day(end_s - 1).toordinal() + 1)
+        }
+
+    def _needs(self, day: date) -> bool:
         """The days before a tariff begins feed its first estimates; the day after covers other time zones."""
-        if not any(self._in_use(day + n * _DAY) for n in range(-1, RECENT_DAYS + 1)):
-            return False
-        span_s = day_start_s(day), day_start_s(day + _DAY)
-        return day in self._preliminary or len(gaps(clipped(self._series, *span_s), *span_s)) > 0
+        return any(self._in_use(day + n * _DAY) for n in range(-1, RECENT_DAYS + 1))
 
     async def _fetch(self, days: list[date], now_s: float) -> None:
         source, token = self._source, self._token()

@@ -49,7 +49,7 @@ class PvFeed:
         self._names = [cache_name(f"pv-{settings.service}", plane, place) for plane in settings.planes]
         self._planes_kw = [NOTHING] * len(settings.planes)
         self._fetched_s = [0.0] * len(settings.planes)
-        self._backoff = Backoff()
+        self._backoff = Backoff(client.service)
         rounds = client.service.calls // len(settings.planes)
         self._refresh_s = max(3600, min(client.service.per_s, len(_DAYTIME_HOURS) * 3600) / rounds)
 
@@ -74,7 +74,7 @@ class PvFeed:
             fetched_kw = await self._fetch(number, now_s)
         except FetchError as error:
             log.warning("PV forecast not fetched", service=self._client.service.title, cause=str(error))
-            self._backoff.failed(now_s, str(error))
+            self._backoff.failed(now_s, error)
             return
         self._backoff.succeeded()
         # Yesterday's stays, to be compared with what the panels gave.

@@ -97,7 +97,7 @@ def _parse(text: str) -> Element:
                 element.tag = element.tag.rpartition("}")[2]
     except DefusedXmlException:
         raise BadReply("its XML declares a document type or entities, which are never expanded") from None
-    except ParseError as error:
+    except (ParseError, UnicodeError) as error:
         raise BadReply(f"its XML is damaged or cut short ({error}); download it again") from None
     root: Element = element
     return root
