@@ -1,8 +1,10 @@
 """The grid connection as it is planned: convex, with soft limits."""
 
+from dataclasses import replace
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.planning.money import overload_kwh
 from controller.planning.problem import Market, Vector
@@ -27,6 +29,20 @@ class Connection:
         )
         self.highest = self.buy + (self.overload if self.import_kw < inf else 0.0)
         self.lowest = self.sell - (self.overload if self.export_kw < inf else 0.0)
+        self.dearest = max(float(self.highest.max()), -float(self.lowest.min()))
+        """No price in range is further from zero."""
+        self._steps = np.array([self.sell, self.buy, self.lowest, self.highest][: 4 if self.limited else 2])
+
+    def narrowed(self, margin_kw: float) -> "Connection":
+        import_kw, export_kw = (
+            None if limit_kw == inf else max(limit_kw - margin_kw, 0.0)
+            for limit_kw in (self.import_kw, self.export_kw)
+        )
+        return Connection(replace(self.market, import_limit_kw=import_kw, export_limit_kw=export_kw))
+
+    def between_steps(self, price: Vector, tolerance: float) -> NDArray[np.bool]:
+        """Where the price is none of the grid's own, so that grid power has to be zero or at a limit."""
+        return np.asarray(np.abs(self._steps - price).min(axis=0) > tolerance)
 
     def cost(self, grid_kw: Vector) -> float:
         """The planned bill, with the charge for overload."""
@@ -57,4 +73,4 @@ class Connection:
             price += np.clip(asked - per_kw * self.import_kw - self.buy, 0, self.overload)
         if self.export_kw < inf:
             price += np.clip(asked + per_kw * self.export_kw - self.sell, -self.overload, 0)
-        return price
+        return self.within_range(price) if self.limited else price

@@ -21,6 +21,7 @@ class Responder:
         self.wear = wear
         self.hours = hours
         self.charge_kw, self.discharge_kw = power_limits_kw(battery, len(wear), hours)
+        self.power_kw = float(max(self.charge_kw[-1], self.discharge_kw[-1]))
         self._out_kwh = self.discharge_kw * (hours / battery.discharge_efficiency)
         self._in_kwh = self.charge_kw * (hours * battery.charge_efficiency)
         self._sizes_kwh = np.array([self._out_kwh, self._in_kwh]).T.copy()

@@ -1,54 +1,110 @@
-"""CoDES."""
+"""CoDES, the method of An, Duan, Zhang, Chow and Duel-Hallen. Numbers in brackets are their equations.
+
+Every node keeps its own estimates of the price and of the street's imbalance, takes one gradient step a round,
+and mixes its estimates with its neighbours'. What must stay true: the nodes' estimates of the imbalance add up
+to the real one. So no round's message may be skipped, and every change of a node's power enters its estimate.
+
+docs/method.md lists where this departs from the print.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from controller.planning.money import stored_kwh
 from controller.planning.problem import Vector
+from controller.planning.response import Responder
 from controller.planning.storage import bounds_kwh
 from controller.protocol.circle import Script
 from controller.protocol.graph import Graph
-from controller.protocol.search import Search
+from controller.protocol.search import Checked, Search
 from controller.protocol.tally import tally
 
 MAX_ROUNDS = 50_000
+_CHECK_EVERY = 50
 
 
-def codes(search: Search, graph: Graph, net_kw: Vector, own_kw: Vector, max_rounds: int) -> Script[None]:
-    street, grid, own = search.street, search.grid, search.own
-    u = street.price_unit
-    slots = len(net_kw)
-    host = len(graph.nodes) == 2
-    state = np.zeros((len(graph.nodes), 2 * slots))
-    state[:, :slots] = street.price
-    state[0, slots:] = net_kw - own_kw
-    mu1 = mu2 = bought = sold = np.zeros(slots)
-    rho = 0.33 * u
-    reach = float(np.abs([grid.lowest, grid.highest]).max()) or 1.0
+class _Steps(NamedTuple):
+    """The paper's ρ and ξ, which it gives no values for."""
+
+    rho: float
+    price: float
+    grid: float
+    battery: float
+    bounds: float
+    bounds_rho: float
+
+
+K = dict(rho=1.25, price=0.076, grid=0.176, battery=0.013, bounds=0.23, brho=1.25, h=0, mu=1)
+
+
+def _steps(search: Search) -> _Steps:
+    street = search.street
+    slope = street.price_unit * street.batteries / street.power_kw
+    own = street.price_unit / search.own.power_kw if search.own else slope
+    return _Steps(
+        K["rho"] * slope,
+        K["price"] * slope,
+        K["grid"] / slope,
+        K["battery"] / own,
+        K["bounds"] * own,
+        K["brho"] * own,
+    )
+
+
+class _BatteryNode:
+    def __init__(self, own: Responder, steps: _Steps, battery_kw: Vector, price: Vector) -> None:
+        self.battery_kw = battery_kw
+        self._own = own
+        self._steps = steps
+        self._low_kwh, self._high_kwh = bounds_kwh(own.battery)
+        # The multipliers start from the jumps of μ at the starting price.
+        jumps = np.diff(own.at_price(price)[1], append=own.battery.end_value_per_kwh) / own.hours * K["mu"]
+        self._when_full, self._when_empty = np.maximum(jumps, 0), np.maximum(-jumps, 0)
+
+    def step(self, price: Vector) -> Vector:
+        """Returns how much more power it gives."""
+        own, battery, steps, before_kw = self._own, self._own.battery, self._steps, self.battery_kw
+        stored = stored_kwh(battery, before_kw, own.hours)
+        full, empty = stored - self._high_kwh, self._low_kwh - stored  # (8), (9)
+        push = np.maximum(self._when_empty + steps.bounds_rho * empty, 0)
+        push -= np.maximum(self._when_full + steps.bounds_rho * full, 0)
+        worth = battery.end_value_per_kwh + own.hours * push[::-1].cumsum()[::-1]
+        out_kw = before_kw + steps.battery * (price - worth / battery.discharge_efficiency - own.wear)  # (10)
+        in_kw = before_kw + steps.battery * (price - worth * battery.charge_efficiency)
+        self.battery_kw = np.minimum(np.maximum(out_kw, 0), own.discharge_kw)
+        self.battery_kw += np.maximum(np.minimum(in_kw, 0), -own.charge_kw)
+        self._when_full = np.maximum(self._when_full + steps.bounds * full, 0)  # (11)
+        self._when_empty = np.maximum(self._when_empty + steps.bounds * empty, 0)
+        return self.battery_kw - before_kw
+
+
+def codes(search: Search, graph: Graph, remembered: Checked | None, max_rounds: int) -> Script[None]:
+    street, grid, steps = search.street, search.grid, _steps(search)
+    slots = len(street.net_kw)
+    own_kw = remembered.own_kw if remembered else np.zeros(slots)
+    battery = _BatteryNode(search.own, steps, own_kw, street.price) if search.own else None
+    hosts_grid = len(graph.nodes) == 2
+    # The grid starts by supplying exactly what is missing, so every estimate of the imbalance starts at zero.
+    grid_kw = street.net_kw - remembered.all_kw if remembered else street.net_kw
+    estimates = np.tile(np.concatenate([street.price, np.zeros(slots)]), (len(graph.nodes), 1))
     while not search.done and search.rounds < max_rounds:
         search.rounds += 1
-        mixed = yield from graph.mix(state)
-        seen = state[:, :slots] + rho * state[:, slots:]
-        mixed[:, :slots] += 0.02 * u * state[:, slots:]
-        if own:
-            b = own.battery
-            low, high = bounds_kwh(b)
-            stored = stored_kwh(b, own_kw, grid.hours)
-            full, empty = stored - high, low - stored
-            push = np.maximum(mu2 + rho * empty, 0) - np.maximum(mu1 + rho * full, 0)
-            worth = b.end_value_per_kwh + grid.hours * push[::-1].cumsum()[::-1]
-            new = np.clip(
-                own_kw + 0.05 / u * (seen[0] - worth / b.discharge_efficiency - own.wear), 0, own.discharge_kw
+        price, imbalance_kw = estimates[:, :slots], estimates[:, slots:]
+        seen = price + steps.rho * imbalance_kw
+        estimates = yield from graph.mix(estimates)
+        estimates[:, :slots] += steps.price * imbalance_kw  # (12)
+        if battery:
+            estimates[0, slots:] -= battery.step(seen[0])  # (13), (14)
+        if hosts_grid:
+            # (10), with buying and selling as one variable that comes to rest at zero and at the limits.
+            more_kw = steps.grid * (
+                seen[1] - search.aim.clearing_price(seen[1] + grid_kw / steps.grid, 1 / steps.grid)
             )
-            new += np.clip(own_kw + 0.05 / u * (seen[0] - worth * b.charge_efficiency), -own.charge_kw, 0)
-            mu1, mu2 = np.maximum(mu1 + 0.06 * u * full, 0), np.maximum(mu2 + 0.06 * u * empty, 0)
-            mixed[0, slots:] -= new - own_kw
-            own_kw = new
-        if host:
-            before = bought - sold
-            bought = np.maximum(bought - 0.67 / u * (grid.buy - seen[1]), 0)
-            sold = np.maximum(sold - 0.67 / u * (seen[1] - grid.sell), 0)
-            mixed[1, slots:] -= bought - sold - before
-        state = mixed
-        if search.rounds % 50 == 0 or search.rounds == max_rounds:
-            told = yield from tally(search.circle, [], grid.within_range(seen[-1]) * host, reach)
-            yield from search.check(own.feasible(own_kw) if own else own_kw, grid.within_range(told.vector))
+            grid_kw = grid_kw + more_kw
+            estimates[1, slots:] -= more_kw
+        if search.rounds % _CHECK_EVERY == 0 or search.rounds == max_rounds:
+            told = yield from tally(
+                search.circle, [], grid.within_range(seen[-1]) * hosts_grid, grid.dearest or 1.0
+            )
+            yield from search.check(battery.battery_kw if battery else own_kw, grid.within_range(told.vector))

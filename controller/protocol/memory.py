@@ -1,6 +1,6 @@
 """What a home keeps from one negotiation to start the next."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,17 +9,22 @@ from controller.planning.problem import Vector
 
 @dataclass(frozen=True, eq=False)
 class Memory:
+    """This home's last schedule and the street's last price. It holds nothing about seats or members."""
+
     battery_kw: Vector
     price: Vector
-    stiffness: float = 1.0
-    """ADMM's last ρ, as a multiple of its first."""
 
     def shifted(self, slots: int) -> "Memory":
-        """The same for a horizon that starts this many slots later."""
+        """The same for a horizon that starts this many slots later. Nothing is left of it for an earlier one."""
         kept = slice(slots, None) if slots >= 0 else slice(0)
-        return replace(self, battery_kw=self.battery_kw[kept], price=self.price[kept])
+        return Memory(self.battery_kw[kept], self.price[kept])
 
-
-def fitted(remembered: Vector, fresh: Vector) -> Vector:
-    """`fresh`, with as many of its first slots as there are replaced by remembered ones."""
-    return np.concatenate([remembered[: len(fresh)], fresh[len(remembered) :]])
+    def fitted(self, slots: int) -> "Memory | None":
+        """Cut or extended to this horizon: idle in the new slots, at the last price."""
+        if not len(self.price):
+            return None
+        new = max(slots - len(self.price), 0)
+        return Memory(
+            np.concatenate([self.battery_kw[:slots], np.zeros(new)]),
+            np.concatenate([self.price[:slots], np.full(new, self.price[-1])]),
+        )

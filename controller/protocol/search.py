@@ -2,6 +2,7 @@
 
 A method proposes schedules and prices; `Search.check` adds them up and keeps the cheapest plan and the
 highest lower bound. Everything that decides when to stop comes from totals, so all homes stop together.
+Whatever the totals are, a home only ever keeps a schedule that it has itself cut to its battery's limits.
 """
 
 from collections.abc import Callable
@@ -11,36 +12,44 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.planning.connection import Connection
+from controller.planning.money import overload_kwh
 from controller.planning.problem import Household, Market, Vector
 from controller.planning.response import Responder, planned_wear
 from controller.planning.storage import power_limits_kw
 from controller.protocol.circle import Circle, Nonsense, Script
-from controller.protocol.memory import Memory, fitted
+from controller.protocol.memory import Memory
 from controller.protocol.tally import tally
 
 TOLERANCE = 1e-3  # of the batteries' value
 _LEAST_VALUE = 0.01  # per battery
 _LEAST_POWER_KW = 1e-9
-_ROUNDING = 1e-4
+_SLACK = 1e-4  # far more than rounding can do to an honest total
+_NO_OVERLOAD_H = 1e-8  # at the power of all batteries
+_TIDYING_CHECKS = 20
+_TIDYING_MARGIN = 1e-4  # of the power of all batteries
 
 
 class Street(NamedTuple):
-    """The totals of the opening sum."""
+    """What the opening sum tells everyone."""
 
     net_kw: Vector
     batteries: int
     power_kw: float
     """The sum of each battery's higher power limit."""
     price_unit: float
+    """A typical price, above zero. Step sizes are multiples of it."""
     price: Vector
     """The price to start from."""
     warm: bool
-    stiffness: float
+    """Whether any home remembers an earlier plan."""
 
 
 class Checked(NamedTuple):
-    battery_kw: Vector
-    own_cost: float
+    """One proposal: this home's schedule, then the street's totals."""
+
+    own_kw: Vector
+    all_kw: Vector
+    own_costs: float
     cost: float
     lower: float
 
@@ -56,95 +65,117 @@ class Search:
     ) -> None:
         self.circle = circle
         self.grid = grid
+        self.aim = grid
+        """The connection that a method should plan for: a little narrower while an overload is tidied away."""
         self.street = street
         self.own = own
-        self._hurry = hurry
         self.hurried = False
         self.rounds = 0
-        self.stiffness = street.stiffness
-        self.idle_cost = grid.cost(street.net_kw)
-        # The best plan so far, and the best bound.
-        self.cost = self.idle_cost
-        self.battery_kw = np.zeros_like(street.net_kw)
-        self.grid_kw = street.net_kw
-        self.lower = -inf if street.batteries else self.idle_cost
-        self.price = grid.marginal_price(street.net_kw)
-        self.worth = np.zeros_like(street.net_kw)
+        self._hurry = hurry
+        self._idle_cost = grid.cost(street.net_kw)
         # Very small batteries or prices would otherwise be certified doing nothing.
         self._least_value = _LEAST_VALUE * min(street.batteries, street.price_unit * street.power_kw)
+        self._tidied = 0
+        # The best plan so far.
+        self.battery_kw = np.zeros_like(street.net_kw)
+        self._cost = self._idle_cost
+        self._overload_kwh = overload_kwh(grid.market, street.net_kw)
+        # The best bound so far, with its price and this battery's μ at that price.
+        self.lower = -inf if street.batteries else self._idle_cost
+        self.price = grid.marginal_price(street.net_kw)
+        self.worth = np.zeros_like(street.net_kw)
+
+    @property
+    def _allowed_gap(self) -> float:
+        return TOLERANCE * max(self._idle_cost - self.lower, self._least_value) if self.lower > -inf else 0.0
 
     @property
     def certified(self) -> bool:
-        allowed = TOLERANCE * max(self.idle_cost - self.lower, self._least_value)
-        return self.lower > -inf and self.cost - self.lower <= allowed
+        return self._cost - self.lower <= self._allowed_gap
+
+    @property
+    def _untidy(self) -> bool:
+        """Whether the plan passes a limit by so little that the certificate cannot tell if it has to."""
+        return (
+            self._overload_kwh > _NO_OVERLOAD_H * self.street.power_kw
+            and 0 < self._overload_kwh * self.grid.overload <= self._allowed_gap
+        )
 
     @property
     def done(self) -> bool:
-        return self.hurried or self.certified
+        return self.hurried or (self.certified and (self._tidied > _TIDYING_CHECKS or not self._untidy))
 
-    def check(self, battery_kw: Vector, price: Vector) -> Script[Checked]:
-        """One sum: cost everyone's feasible schedule, and bound the optimum at a price that all share."""
-        street = self.street
-        own_cost, (own_bound, worth) = 0.0, (0.0, self.worth)
+    def check(self, own_kw: Vector, price: Vector) -> Script[Checked]:
+        """One sum: cost everyone's schedule, and bound the optimum at a price in range that all share."""
+        street, grid = self.street, self.grid
+        cost, bound, worth = 0.0, 0.0, self.worth
         if self.own:
-            own_cost, (own_bound, worth) = self.own.cost(battery_kw), self.own.at_price(price)
-        totals = yield from tally(
-            self.circle, [own_cost, own_bound, self._hurry()], battery_kw, street.power_kw
-        )
-        own_cost, own_bound, hurried = totals.scalars
-        if np.abs(totals.vector).max() > street.power_kw * (1 + _ROUNDING):
+            own_kw = self.own.feasible(own_kw)
+            cost, (bound, worth) = self.own.cost(own_kw), self.own.at_price(price)
+        totals = yield from tally(self.circle, [cost, bound, self._hurry()], own_kw, street.power_kw)
+        own_costs, bounds, hurried = totals.scalars
+        self.hurried = hurried != 0
+        if np.abs(totals.vector).max() > street.power_kw * (1 + _SLACK):
             raise Nonsense("a plan beyond the power of all batteries")
-        grid_kw = street.net_kw - totals.vector
-        cost = self.grid.cost(grid_kw) + own_cost
-        lower = self.grid.bound(price, street.net_kw) + own_bound
-        if cost < self.cost:
-            self.cost, self.battery_kw, self.grid_kw = cost, battery_kw, grid_kw
+        lower = grid.bound(price, street.net_kw) + bounds
         if lower > self.lower:
             self.lower, self.price, self.worth = lower, price, worth
-        self.hurried = hurried != 0
-        return Checked(totals.vector, own_cost, cost, lower)
+        grid_kw = street.net_kw - totals.vector
+        cost = grid.cost(grid_kw) + own_costs
+        self._consider(own_kw, cost, overload_kwh(grid.market, grid_kw))
+        turnover = (grid.dearest + street.price_unit) * street.power_kw * grid.hours * len(price)
+        if self.lower - self._cost > _SLACK * (turnover + abs(self._idle_cost)):
+            raise Nonsense("a plan that costs less than any plan can")
+        return Checked(own_kw, totals.vector, own_costs, cost, lower)
 
-
-def own_power_kw(market: Market, household: Household) -> float:
-    """Zero for a battery that cannot move, which then takes no part."""
-    if household.battery is None:
-        return 0.0
-    power_kw = float(np.max(power_limits_kw(household.battery, len(market.buy), market.slot_hours)))
-    return power_kw if power_kw >= _LEAST_POWER_KW else 0.0
+    def _consider(self, own_kw: Vector, cost: float, beyond_kwh: float) -> None:
+        if self.certified and self._untidy:
+            better = beyond_kwh < self._overload_kwh and cost - self.lower <= self._allowed_gap
+        else:
+            better = cost < self._cost
+        if better:
+            self.battery_kw, self._cost, self._overload_kwh = own_kw, cost, beyond_kwh
+        if self._untidy and self.certified:
+            self._tidied += 1
+            self.aim = self.grid.narrowed(_TIDYING_MARGIN * self.street.power_kw)
 
 
 def open_search(
     circle: Circle, market: Market, household: Household, memory: Memory | None, hurry: Callable[[], bool]
 ) -> Script[Search]:
+    """Add up what sets the scales. `memory` must be `fitted` to the market."""
     grid, battery = Connection(market), household.battery
-    power_kw = own_power_kw(market, household)
-    stake = battery.wear_per_kwh + abs(battery.end_value_per_kwh) if battery and power_kw else 0.0
+    power_kw = float(np.max(power_limits_kw(battery, len(market.buy), market.slot_hours))) if battery else 0.0
+    if power_kw < _LEAST_POWER_KW:
+        battery, power_kw = None, 0.0  # it cannot move, so it takes no part
+    stake = abs(battery.end_value_per_kwh) if battery else 0.0
     middle = (grid.buy + grid.sell) / 2
-    warm = memory is not None and len(memory.price) > 0
-    price = grid.within_range(fitted(memory.price, middle)) - middle if memory and warm else 0 * middle
     totals = yield from tally(
         circle,
-        [power_kw > 0, power_kw, stake, warm, memory.stiffness if memory and warm else 0.0],
-        price,
+        [battery is not None, power_kw, stake, memory is not None],
+        grid.within_range(memory.price if memory else middle) - middle,
         circle.size * float((grid.highest - grid.lowest).max()) or 1.0,
         household.net_kw,
     )
-    batteries, total_kw, stakes, memories, stiffness = totals.scalars
+    batteries, total_kw, stakes, memories = totals.scalars
     if not all(count.is_integer() and 0 <= count <= circle.size for count in (batteries, memories)):
         raise Nonsense("more batteries or memories than homes")
-    if batteries < (power_kw > 0) or total_kw < max(power_kw, batteries * _LEAST_POWER_KW) * (1 - _ROUNDING):
-        raise Nonsense("less battery power in the street than its batteries must have")
-    level = max(float(np.abs(grid.buy).mean()), float(np.abs(grid.sell).mean()))
+    least_kw = max(power_kw, batteries * _LEAST_POWER_KW) * (1 - _SLACK)
+    if total_kw < least_kw or (battery and not batteries) or (total_kw and not batteries):
+        raise Nonsense("a battery power that does not fit the batteries")
+    levels = (
+        float(np.abs(grid.buy).mean()),
+        float(np.abs(grid.sell).mean()),
+        0.1 * stakes / max(batteries, 1),
+        0.01 * grid.overload * grid.limited,
+    )
     street = Street(
         net_kw=totals.power_kw,
         batteries=int(batteries),
         power_kw=total_kw,
-        price_unit=max(level, 0.1 * stakes / max(batteries, 1), 0.01 * grid.overload * grid.limited) or 1.0,
+        price_unit=max(levels) if max(levels) > 1e-12 else 1.0,
         price=grid.within_range(middle + totals.vector / max(memories, 1)),
         warm=memories > 0,
-        stiffness=stiffness / memories if memories else 1.0,
     )
-    own = None
-    if battery and power_kw:
-        own = Responder(battery, planned_wear(battery, grid, street.net_kw), market.slot_hours)
+    own = Responder(battery, planned_wear(battery, grid, street.net_kw), grid.hours) if battery else None
     return Search(circle, grid, street, own, hurry)

@@ -12,7 +12,7 @@ from controller.protocol.circle import Circle, Script
 _FRACTION = 2.0**48
 _LARGEST = 2.0**62
 _NARROW_STEPS = 2.0**30
-_WIDE_STEPS_PER_KW = 2.0**30
+_WIDE_STEPS_PER_KW = 1e9
 _EMPTY = np.zeros(0)
 
 
@@ -34,6 +34,8 @@ def tally(
     `vector` takes four bytes a number, and its total must lie within ±`reach`. `power_kw` takes eight, and
     is for powers whose size nobody knows yet.
     """
+    if circle.size == 1:
+        yield from circle.swap({})  # nothing to wait for, but the caller has other work
     count = len(scalars)
     bounded = [min(max(scalar, -_LARGEST), _LARGEST) for scalar in scalars]
     parts = [round(scalar) for scalar in bounded] + [round((s - round(s)) * _FRACTION) for s in bounded]
