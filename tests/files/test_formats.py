@@ -103,10 +103,20 @@ def test_green_button_csv_has_a_preamble_inclusive_ends_and_no_zone(tmp_path, fi
 @pytest.mark.parametrize(
     ("header", "spell", "take", "give"),
     [
-        ("Van datum;Van tijdstip;Tot datum;Tot tijdstip;EAN;Register;Volume;Eenheid", "%d-%m-%Y", "Afname", "Injectie"),
-        ("From (date);From (time);Until (date);Until (time);EAN code;Register;Volume;Unit", "%d/%m/%Y", "Offtake", "Injection"),
+        (
+            "Van datum;Van tijdstip;Tot datum;Tot tijdstip;EAN;Register;Volume;Eenheid",
+            "%d-%m-%Y",
+            "Afname",
+            "Injectie",
+        ),
+        (
+            "From (date);From (time);Until (date);Until (time);EAN code;Register;Volume;Unit",
+            "%d/%m/%Y",
+            "Offtake",
+            "Injection",
+        ),
     ],
-)  # fmt: skip
+)
 def test_fluvius(tmp_path, first, header, spell, take, give):
     rows = [header]
     for n, (start, end) in enumerate(pairwise(local_times(first, 41))):

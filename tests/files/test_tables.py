@@ -177,7 +177,7 @@ def test_a_counter_is_known_by_its_size(tmp_path):
 
 
 def test_thousands(tmp_path):
-    rows = [row.replace("Z,", "Z;") for row in hourly("start,import_wh", "1.234", "1.000,5", "950")]
+    rows = [row.replace("Z,", "Z;") for row in hourly("start;import_wh", "1.234", "1.000,5", "950")]
     assert kwh(read(tmp_path, rows).channels["import"]) == [1.234, 1.0005, 0.95]
 
 
@@ -209,7 +209,7 @@ def test_the_message_names_the_flag_that_settles_it(tmp_path, flag):
         ("2024-06-31T02:00Z,1", "no day"),
         ("2024-06-01T25:00Z,1", "not a date"),
         (",1", "not a date"),
-        ("2024-06-0", "not a date"),
+        ("2024-06", "not a date"),
         ("2024-06-01T01:00Z,9", "another value.*line 3"),
         ('2024-06-01T02:00Z,"1', "quotation mark"),
         ("start,pv_kwh", "another table"),

@@ -31,7 +31,8 @@ class Columns:
 
 def _time_kind(name: str, cells: list[str], named: bool) -> str | None:
     """Whether most cells are a "stamp", a "date" alone or a "clock" time."""
-    if not named and (unit_named(name) or any(map(is_number, cells))):
+    # A counter or a connection's number can pass for Unix time, so numbers need a heading that says time.
+    if not named and any(is_number(cell) or cell.strip("=\"'").isdecimal() for cell in cells):
         return None
     stamps = [stamp for stamp in map(parse_stamp, cells) if stamp]
     if 2 * len(stamps) >= len(cells):
@@ -64,7 +65,9 @@ def find_columns(job: Job, table: Table) -> Columns:
         cells = [row[at].strip() for row in table.sample if at < len(row) and row[at].strip()]
         key = next((key for key, pattern in KEYS.items() if pattern.fullmatch(name)), None)
         numeric = any(map(is_number, cells))
-        named = role in ("start", "end") or bool(TIME.search(name) and not unit_named(name))
+        named = role in ("start", "end") or bool(
+            TIME.search(name) and not (unit_named(name) or channel_named(name))
+        )
         if role == "ignore":
             job.note(f"not used, as asked: {listed([heading])}")
         elif cells and role in (None, "start", "end") and (kind := _time_kind(name, cells, named)):

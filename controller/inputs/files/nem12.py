@@ -104,7 +104,8 @@ def _open(job: Job, line: int, cells: list[str]) -> tuple[str, str, Unit, int] |
 
 def _add_day(job: Job, line: int, cells: list[str], stream: _Stream) -> None:
     quality, _, _, updated, *_ = [cell.strip().upper() for cell in cells[2 + stream.per_day :]] + [""] * 4
-    if len(cells) < 2 + stream.per_day or not _QUALITY.fullmatch(quality or "A"):
+    is_short = len(cells) < 2 + stream.per_day or _QUALITY.fullmatch(cells[1 + stream.per_day].upper())
+    if is_short or not _QUALITY.fullmatch(quality or "A"):
         raise job.error(f"a day needs {stream.per_day} values and then a quality flag; correct it", line)
     if not stream.days.add(cells[1]):
         raise job.error(f"{quoted(cells[1])} is not a date; write it like 20250601", line)
