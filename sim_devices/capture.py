@@ -18,7 +18,7 @@ class Capture(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defa
     """Each table maps a start address to consecutive registers."""
 
     device: str = ""
-    version: int = 1
+    version: int = 1  # written only once it is not 1
     holding: dict[int, list[Word]] = {}
     input: dict[int, list[Word]] = {}
 

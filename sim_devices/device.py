@@ -74,7 +74,6 @@ class Device:
 
     def check(self, unit: int, proposed: Registers, written: range) -> None:
         """Raise `Refusal` if the device would not take these settings."""
-        require(unit == self.unit, ILLEGAL_ADDRESS)
 
     def act(self, written: range) -> None:
         """Make the battery follow `settings`."""
@@ -90,7 +89,7 @@ class Device:
         wanted = range(address, address + count)
         self._fail_if_faulty(wanted)
         require(count <= self.max_read)
-        registers = self.registers(unit, function, self._seen())
+        registers = self.registers(unit, function, self.seen())
         require(all(at in registers for at in wanted), ILLEGAL_ADDRESS)
         if self.faults.all_ones or self.house.now < self._restarted_s + RESTART_ALL_ONES_S:
             return [0xFFFF] * count
@@ -119,7 +118,7 @@ class Device:
 
     # What a test or the operator calls
 
-    def set_faults(self, **changes: Any) -> None:
+    def set_faults(self, /, **changes: Any) -> None:
         """Switch the named faults and leave the others as they are."""
         self.catch_up()
         self.faults = msgspec.convert(msgspec.structs.asdict(self.faults) | changes, Faults)
@@ -130,7 +129,13 @@ class Device:
         if unknown := words.keys() - self.settings.keys():
             raise ValueError(f"{self.kind} has no setting at address {min(unknown)}; use a writable register")
         self.catch_up()
-        self.settings.update(words)
+        proposed = self.settings.clone()
+        proposed.update(words)
+        try:
+            self.check(self.unit, proposed, range(0))
+        except Refusal:
+            raise ValueError(f"a {self.kind} would refuse these settings; check their values") from None
+        self.settings = proposed
         self.act(ALL_SETTINGS)
 
     def restart(self) -> None:
@@ -171,6 +176,8 @@ class Device:
         self._expires_s = self.house.now + for_s
         if faults.ignore_commands:
             command = then = None
+        if self._undo and self._undo[0] < self._expires_s:  # on time, even if only a meter is read meanwhile
+            for_s, then = self._undo[0] - self.house.now, None
         self.house.command(command, for_s, then, 0.0 if command is None else faults.command_delay_s)
 
     def limit(self, limits: Limits) -> None:
@@ -214,7 +221,7 @@ class Device:
             raise Refusal(self.faults.exception)
         require(not any(at in addresses for at in self.faults.missing_registers), ILLEGAL_ADDRESS)
 
-    def _seen(self) -> State:
+    def seen(self) -> State:
         """The house as this device measures it."""
         true = self.house.state(self.faults.lag_s)
         seen = {name: getattr(true, name) for name in _POWERS}

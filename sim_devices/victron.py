@@ -31,7 +31,7 @@ class Victron(Device):
         settings[_ESS_MODE] = 1
 
     def check(self, unit: int, proposed: Registers, written: range) -> None:
-        require((unit == self.unit) == (written.start >= _SYSTEM_FROM), ILLEGAL_ADDRESS)
+        require(all((unit == self.unit) == (at >= _SYSTEM_FROM) for at in written), ILLEGAL_ADDRESS)
         require(1 <= proposed[_ESS_MODE] <= 3 and proposed[_MINIMUM] <= 1000, ILLEGAL_ADDRESS)
         if _STORED_HUNDREDS in written and _STORED_SETPOINT not in written:
             proposed.put(_STORED_SETPOINT, "i16", 100 * proposed.number(_STORED_HUNDREDS, "i16"))
