@@ -40,9 +40,9 @@ class Planner:
         self._own = None
         self._prices.clear()
 
-    def keep_only(self, *slots: int) -> None:
-        self.agreed = {slot: plan for slot, plan in self.agreed.items() if slot in slots}
-        self._prices = {slot: prices for slot, prices in self._prices.items() if slot in slots}
+    def turn_to(self, slot: int | None) -> None:
+        self.agreed = {key: plan for key, plan in self.agreed.items() if key == slot}
+        self._prices = {key: prices for key, prices in self._prices.items() if key == slot}
 
     def own_plan(self, slot: int, snapshot: Snapshot) -> Plan | None:
         if self._own is None or self._own.brief.slot != slot:

@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import msgspec
 from msgspec import Meta
 
-from controller.forecast.tariff import Tariff, in_order
+from controller.forecast.tariff import Tariff, in_order, tariff_on
 from controller.planning.problem import Method
 from controller.protocol.convening import Roster
 from controller.protocol.identity import is_public_key, key_bytes
@@ -148,9 +148,7 @@ class Street(
         return datetime.fromtimestamp(slot * self.slot_s, self.zone).date()
 
     def tariff_on(self, day: date) -> Tariff | None:
-        return next(
-            (tariff for tariff in reversed(in_order(self.tariffs)) if (tariff.since or day) <= day), None
-        )
+        return tariff_on(in_order(self.tariffs), day)
 
     def planners(self, day: date) -> Roster:
         """That day's members, with a hash of all terms in force."""

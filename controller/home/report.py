@@ -1,0 +1,164 @@
+"""Puts a home's status together."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+
+from controller.control.decide import forced_kw
+from controller.control.snapshot import Snapshot
+from controller.home.home import Home
+from controller.home.plan import Plan
+from controller.home.status import Live, Mode, Neighbour, PlanSummary, Status
+from controller.home.words import summary
+from controller.planning.money import stored_kwh
+from controller.protocol.messages import Objection
+
+_COUNTS = ("negotiations_failed", "datagrams_sent", "datagrams_received", "datagrams_dropped")
+_OBJECTIONS = {
+    None: "does not answer; check that its daemon runs and that the two can reach each other",
+    Objection.TERMS: "has another street file; compare the terms that `coopgrid check` prints in both homes",
+    Objection.CLOCK: "has a clock that differs from this one; check time synchronisation in both homes",
+    Objection.PRICES: "has other prices for today; compare the price sources of both homes",
+    Objection.VERSION: "speaks another version of the protocol; upgrade the older of the two",
+}
+
+
+def mode(home: Home) -> Mode:
+    snapshot, plan = home.snapshot, home.plan
+    if snapshot is None:
+        return "released"
+    action = snapshot.overrides.action
+    if home.settings.battery:
+        if not home.settings.control or (action and action.kind == "observe"):
+            return "observing"
+        if home.command.battery_kw is None:
+            return "override" if action and action.kind == "pause" else "released"
+        if plan is None or (snapshot.battery and forced_kw(snapshot.battery, snapshot.overrides) is not None):
+            return "override"
+    if plan is None:
+        return "released"
+    roster = home.street.planners(home.street.day_of(plan.brief.slot))
+    if len(plan.members) == len(roster.keys):
+        return "street"
+    return "partial" if len(plan.members) > 1 else "alone"
+
+
+def status(home: Home, problems: Sequence[str] = ()) -> Status:
+    """Call it after the first cycle. `problems` are those of whatever runs the home."""
+    snapshot, street, plan = home.snapshot, home.street, home.plan
+    assert snapshot is not None
+    how = mode(home)
+    if home.settings.battery:
+        sentence = summary(street, how, snapshot, home.command, plan)
+    elif plan and len(plan.members) > 1:
+        sentence = (
+            f"This home has no battery. It plans and shares the bill with {len(plan.members) - 1} more."
+        )
+    else:
+        sentence = "This home has no battery, and no neighbour is planning with it just now."
+    return Status(
+        name=street.members[home.key].name,
+        street=street.name,
+        time_s=snapshot.now.unix_s,
+        timezone=street.zone.key,
+        currency=street.currency,
+        slot_minutes=street.slot_minutes,
+        has_battery=home.settings.battery is not None,
+        mode=how,
+        summary=sentence,
+        live=_live(home, snapshot),
+        plan=plan and _plan(plan, street.slot_s),
+        neighbours=_neighbours(home, snapshot),
+        overrides=[override for override in (home.overrides.action, home.overrides.reserve) if override],
+        problems=list(dict.fromkeys([*_problems(home, snapshot), *problems])),
+        counts={"cycles": home.cycles, "negotiations": home.planner.count}
+        | {name: home.node.counts[name] for name in _COUNTS},
+    )
+
+
+def _live(home: Home, snapshot: Snapshot) -> Live:
+    reading, battery = snapshot.reading, snapshot.battery
+    return Live(
+        grid_kw=reading.grid_kw,
+        load_kw=None if snapshot.net_kw is None else snapshot.net_kw + (reading.pv_kw or 0.0),
+        pv_kw=reading.pv_kw,
+        battery_kw=reading.battery_kw,
+        setpoint_kw=home.command.battery_kw,
+        charge_percent=reading.charge_percent,
+        reserve_percent=battery and 100 * battery.min_kwh / battery.capacity_kwh,
+        street_kw=home.follower.street_kw if home.plan else None,
+        **asdict(reading.counters),
+    )
+
+
+def _plan(plan: Plan, slot_s: int) -> PlanSummary | None:
+    brief, agreed = plan.brief, plan.agreement
+    if agreed is None:
+        return None
+    battery, hours = brief.start, brief.market.slot_hours
+    percent = stored_kwh(battery, plan.battery_kw, hours) * (100 / battery.capacity_kwh) if battery else None
+    return PlanSummary(
+        id=plan.id[:4].hex(),
+        start_s=brief.slot * slot_s,
+        homes=len(plan.members),
+        method=agreed.method,
+        rounds=agreed.rounds,
+        converged=agreed.converged,
+        cost=agreed.cost,
+        bill=agreed.bill,
+        discount=agreed.discount,
+        lower_bound=agreed.lower_bound,
+        overload_kwh=agreed.overload_kwh,
+        selfish_cost=agreed.selfish_cost,
+        share=agreed.share,
+        payment=agreed.payment,
+        consumption_cost=agreed.consumption_cost,
+        buy=brief.prices.buy.tolist(),
+        sell=brief.prices.sell.tolist(),
+        estimated=(~brief.prices.firm).tolist(),
+        price=agreed.price.tolist(),
+        grid_kw=agreed.grid_kw.tolist(),
+        load_kw=brief.load_kw.tolist(),
+        pv_kw=brief.pv_kw.tolist(),
+        battery_kw=plan.battery_kw.tolist(),
+        alone_kw=(agreed.alone.battery_kw + brief.bound_kw).tolist(),
+        charge_percent=[] if percent is None else percent.tolist(),
+    )
+
+
+def _neighbours(home: Home, snapshot: Snapshot) -> list[Neighbour]:
+    street, together = home.street, set(home.plan.members if home.plan else ())
+    day = street.day_of(int(snapshot.now.unix_s // street.slot_s)) if snapshot.clock_set else None
+    return [
+        Neighbour(
+            member.name,
+            key in together,
+            None if key in together else _OBJECTIONS[home.node.objections.get(key)],
+        )
+        for key, member in street.members.items()
+        if key != home.key and (day is None or member.belongs(day))
+    ]
+
+
+def _problems(home: Home, snapshot: Snapshot) -> list[str]:
+    problems = [*snapshot.reading.problems]
+    if home.senses.obedience.problem:
+        problems.append(home.senses.obedience.problem)
+    if not snapshot.clock_set:
+        return [*problems, "The clock is not set. Connect the board to a time server; see `timedatectl`."]
+    street, plan = home.street, home.plan
+    if not street.members[home.key].belongs(street.day_of(int(snapshot.now.unix_s // street.slot_s))):
+        problems.append(
+            "This home is not a member today. Check since and until in its line of the street file."
+        )
+    if snapshot.reading.grid_present is False:
+        problems.append(
+            "The grid is down. The battery is free to back up the house; control resumes by itself."
+        )
+    if plan is None:
+        problems.append("There are no prices for now. Check the street's tariff and the home's [feeds].")
+    elif plan.agreement and plan.agreement.overload_kwh > 0.1:
+        problems.append(
+            f"The batteries cannot keep the street within its connection limit: {plan.agreement.overload_kwh:.1f} "
+            "kWh are planned beyond it. Put off large loads."
+        )
+    return problems
