@@ -1,0 +1,64 @@
+"""`coopgrid plan`: agree on one case's schedule and split its cost."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from controller.cli.output import json_option, print_json
+from controller.cli.plotting import plot_option, writing_plot
+from controller.inputs.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.planning.problem import Method
+
+MAX_LOSS = 0.9
+
+
+@click.command()
+@click.argument("case_file", metavar="CASE", type=click.Path(path_type=Path))
+@click.option(
+    "--method",
+    type=click.Choice(["admm", "codes"], case_sensitive=False),
+    help="Overrides the case's method, which is admm by default.",
+)
+@click.option(
+    "--loss", default=0.0, metavar="P", help=f"The part of all datagrams to drop, up to {MAX_LOSS}."
+)
+@click.option("--seed", default=0, metavar="N", help="Decides which datagrams are dropped.")
+@click.option(
+    "--max-rounds", type=click.IntRange(min=1), metavar="N", help="Stop here with the best plan so far."
+)
+@plot_option
+@json_option
+def command(
+    case_file: Path,
+    method: "Method | None",
+    loss: float,
+    seed: int,
+    max_rounds: int | None,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
+    """Plan a case on a simulated network, and split its cost."""
+    from controller.inputs.case import load_case
+    from controller.studies.plan import check_size, plan_case, plan_result
+
+    if not 0 <= loss <= MAX_LOSS:
+        raise InputError(f"--loss is {loss:g}; use a value from 0 to {MAX_LOSS}, such as 0.3 for 30 %")
+    case = load_case(case_file)
+    method = method or case.method
+    check_size(case, method, str(case_file))
+    meeting = plan_case(case, method, loss=loss, seed=seed, max_rounds=max_rounds)
+    result = plan_result([home.name for home in case.homes], meeting.results)
+    if as_json:
+        print_json(result)
+    else:
+        from controller.studies.plan_table import print_plan
+
+        print_plan(result)
+    if plot:
+        from controller.studies.plan_plot import plot_plan
+
+        with writing_plot(plot):
+            plot_plan(result, case, plot)

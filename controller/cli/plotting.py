@@ -1,0 +1,46 @@
+"""The --plot option. What can go wrong with it is said before the work starts."""
+
+import importlib.util
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import click
+
+from controller.inputs.errors import InputError
+
+_ENDINGS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+def _check(context: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
+    if path is None:
+        return None
+    if path.suffix and path.suffix.lower() not in _ENDINGS:
+        raise InputError(f"--plot {path}: not a known format; end the name with one of {', '.join(_ENDINGS)}")
+    with writing_plot(path):
+        if path.is_dir():
+            raise InputError(f"--plot {path}: this is a folder; name a file in it")
+        if not path.parent.is_dir():
+            raise InputError(f"--plot {path}: there is no folder {path.parent}; create it first")
+    if importlib.util.find_spec("matplotlib") is None:
+        raise click.ClickException("--plot needs matplotlib; install it with: pip install 'coopgrid[plot]'")
+    return path
+
+
+plot_option = click.option(
+    "--plot",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    callback=_check,
+    help="Draw the result into a PNG, SVG or PDF file.",
+)
+
+
+@contextmanager
+def writing_plot(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"--plot {path}: cannot be written: {error.strerror}; choose another place"
+        ) from None
