@@ -1,7 +1,8 @@
 """One home: readings, datagrams and time in; commands, datagrams and records out.
 
 The daemon, the backtest and the fault campaign all drive this class. In each cycle they call `cycle` and then
-`applied`; between cycles, `receive` for each datagram and `poll` when `deadline_s` comes.
+`applied`; between cycles, `receive` for each datagram and `poll` when `deadline_s` comes. They store
+what `ledger.drain` returns before they send what `poll` returned.
 """
 
 import math
@@ -12,11 +13,13 @@ from controller.control.reading import Reading
 from controller.control.settings import ControlSettings
 from controller.control.snapshot import Now, Senses, Snapshot
 from controller.forecast.prices import PriceBook, Published
+from controller.home.bookkeeper import Bookkeeper
 from controller.home.follower import Follower
 from controller.home.outlook import Outlook
 from controller.home.plan import Plan
 from controller.home.planner import Planner
 from controller.home.terms import Street
+from controller.ledger.ledger import Saved
 from controller.protocol.convening import Roster, Timing
 from controller.protocol.conversation import Conversation, Pace
 from controller.protocol.group import Group
@@ -40,6 +43,7 @@ class Home:
         entropy: Entropy,
         timing: Timing = Timing(),  # noqa: B008 (frozen)
         overrides: Overrides = Overrides(),  # noqa: B008 (frozen)
+        saved: Saved | None = None,
         wire_version: int = VERSION,
     ) -> None:
         self.key = identity.public
@@ -51,6 +55,9 @@ class Home:
         self.senses = Senses(settings)
         self.planner = Planner(street, settings, self.book, self.outlook)
         self.follower = Follower(settings.fresh_s, settings.hold_s)
+        has_battery = settings.battery is not None
+        self.bookkeeper = Bookkeeper(self.key, street, has_battery, self.book, self.outlook, saved)
+        self.ledger = self.bookkeeper.ledger
         seals = Seals(identity, street.known, entropy, wire_version)
         self.node = Node(identity, seals, entropy, timing, self._roster_for, self._begin)
         # As of the last cycle:
@@ -76,7 +83,9 @@ class Home:
         allowed = allowed_range(snapshot, self.settings.fuse_kw)
         self.plan = wanted_kw = None
         if self._slot is not None:
+            self.bookkeeper.record(snapshot)
             self.outlook.note(snapshot)
+            self._keep_settling(self._slot, now)
             self._keep_planning(self._slot, snapshot)
             self.plan = guide = self.planner.agreed.get(self._slot) or self.planner.own_plan(
                 self._slot, snapshot
@@ -89,6 +98,7 @@ class Home:
                     self.node.wake(sums)
             elif guide:
                 wanted_kw = float(guide.battery_kw[0])
+        self.bookkeeper.note(self.plan)
         self.command = decide(snapshot, allowed, wanted_kw)
         return self.command
 
@@ -111,6 +121,12 @@ class Home:
     def learn_prices(self, published: Published) -> None:
         self.book.update(published)
         self.planner.reconsider()
+
+    def set_recording(self, recording: bool) -> None:
+        """While records cannot be stored, the home must not stand by anything that it said in settling."""
+        if self.ledger.recording and not recording:
+            self.node.abandon(Purpose.SETTLE)
+        self.ledger.recording = recording
 
     def receive(self, datagram: bytes, now_s: float) -> Heard | None:
         self._monotonic_s = now_s
@@ -153,6 +169,12 @@ class Home:
                 if changed:
                     self.node.redo(topic, now.monotonic_s)
 
+    def _keep_settling(self, slot: int, now: Now) -> None:
+        # Just after a boundary, a neighbour's own cycle may not have closed the day yet.
+        too_soon = 0 < now.unix_s - slot * self.street.slot_s < _CLOCK_SKEW_S
+        if not too_soon and self.ledger.wants_to_settle(now.unix_s):
+            self.node.want(Topic(Purpose.SETTLE, slot), now.monotonic_s)
+
     def _roster_for(self, topic: Topic) -> Roster | Objection:
         if self._slot is None or self.snapshot is None:
             return Objection.CLOCK
@@ -175,6 +197,9 @@ class Home:
             assert self.snapshot is not None
             return self.snapshot
 
+        if group.topic.purpose == Purpose.SETTLE:
+            group.run(lambda circle: self.ledger.settle(circle, group.seats, latest().now.unix_s), pace)
+            return
         group.run(
             lambda c: self.planner.negotiation(c, group, latest, lambda: self._monotonic_s > hurry_s), pace
         )

@@ -7,7 +7,7 @@ from controller.control.decide import forced_kw
 from controller.control.snapshot import Snapshot
 from controller.home.home import Home
 from controller.home.plan import Plan
-from controller.home.status import Live, Mode, Neighbour, PlanSummary, Status
+from controller.home.status import Live, Mode, Month, Neighbour, PastSlot, PlanSummary, Status
 from controller.home.words import summary
 from controller.planning.money import stored_kwh
 from controller.protocol.messages import Objection
@@ -67,6 +67,8 @@ def status(home: Home, problems: Sequence[str] = ()) -> Status:
         summary=sentence,
         live=_live(home, snapshot),
         plan=plan and _plan(plan, street.slot_s),
+        today=_today(home, snapshot),
+        month=_month(home, snapshot),
         neighbours=_neighbours(home, snapshot),
         overrides=[override for override in (home.overrides.action, home.overrides.reserve) if override],
         problems=list(dict.fromkeys([*_problems(home, snapshot), *problems])),
@@ -122,6 +124,27 @@ def _plan(plan: Plan, slot_s: int) -> PlanSummary | None:
         battery_kw=plan.battery_kw.tolist(),
         alone_kw=(agreed.alone.battery_kw + brief.bound_kw).tolist(),
         charge_percent=[] if percent is None else percent.tolist(),
+    )
+
+
+def _today(home: Home, snapshot: Snapshot) -> list[PastSlot]:
+    return [
+        PastSlot(
+            s.start_s, s.planned_grid_kw, s.planned_battery_kw, s.mean_kw(s.grid_wh), s.mean_kw(s.battery_wh)
+        )
+        for s in (home.ledger.today(snapshot.now.unix_s) if snapshot.clock_set else ())
+    ]
+
+
+def _month(home: Home, snapshot: Snapshot) -> Month | None:
+    days = home.ledger.month(snapshot.now.unix_s) if snapshot.clock_set else []
+    if not days:
+        return None
+    return Month(
+        payment_cents=sum(day.payment_cents for day in days),
+        saving_cents=sum(day.discount_cents for day in days),
+        days=len(days),
+        provisional_days=sum(not day.final for day in days),
     )
 
 

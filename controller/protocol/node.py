@@ -17,6 +17,7 @@ from controller.protocol.messages import (
     Message,
     Objection,
     Part,
+    Purpose,
     Refuse,
     Start,
     Topic,
@@ -79,6 +80,10 @@ class Node:
     def forget_closed_topics(self) -> None:
         for topic in [topic for topic in self._convenings if not isinstance(self._roster_for(topic), Roster)]:
             del self._convenings[topic]
+
+    def abandon(self, purpose: Purpose) -> None:
+        """Forget all that was said for this purpose, so that none of it is sent again."""
+        self._convenings = {topic: c for topic, c in self._convenings.items() if topic.purpose != purpose}
 
     def leave(self) -> None:
         """Say goodbye, so that the others need not wait for a time-out."""

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime, time, timedelta
 from typing import Any
 
+from controller.control.overrides import Overrides
 from controller.control.reading import Counters, Reading
 from controller.control.settings import BatterySettings, ControlSettings
 from controller.control.snapshot import Now
@@ -22,6 +23,7 @@ from controller.forecast.prices import Published
 from controller.forecast.series import Series
 from controller.home.home import Home
 from controller.home.terms import Member, Street
+from controller.ledger.ledger import Saved
 from controller.protocol.convening import Timing
 from controller.protocol.identity import KEY_BYTES, Identity, key_text
 from controller.protocol.sealing import VERSION
@@ -54,6 +56,8 @@ class Site:
         self.house = House(resident.house, start_s, remember=resident.settings.lag_s > 0)
         self.home: Home
         self.running = False
+        self.saved = Saved()
+        """What its disk holds."""
         # What a fault campaign may change. The last two take effect at the next boot.
         self.clock_error_s = 0.0
         self.meter_lag_s = self.inverter_lag_s = 0.0
@@ -96,6 +100,19 @@ class Site:
         elif self.house.commanded:
             self.house.release()
         self.home.applied(battery_kw, now)
+        self.saved.write(self.home.ledger.drain())
+
+    def receive(self, datagram: bytes, now_s: float) -> None:
+        self.home.receive(datagram, now_s)
+
+    def poll(self, now_s: float) -> list[tuple[bytes, bytes]]:
+        outgoing = self.home.poll(now_s)
+        if records := self.home.ledger.drain():
+            self.saved.write(records)
+        return outgoing
+
+    def deadline_s(self) -> float:
+        return self.home.deadline_s()
 
 
 class SimStreet:
@@ -124,21 +141,22 @@ class SimStreet:
 
     def boot(self, site: Site) -> None:
         """Start the site's home with no more than it had stored."""
-        earlier = getattr(site, "home", None)
         site.home = home = Home(
             site.identity,
             site.street,
             site.resident.settings,
             self.network.random.randbytes,
             self._timing,
-            **({"overrides": earlier.overrides} if earlier else {}),
-            wire_version=site.wire_version,
+            site.home.overrides if hasattr(site, "home") else Overrides(),
+            site.saved,
+            site.wire_version,
         )
+        home.bookkeeper.teach(site.saved.slots.values())
         home.outlook.given = site.resident.forecast
         if self._prices:
             home.learn_prices(self._prices)
         site.running = True
-        self.network.attach(home.key, home)
+        self.network.attach(home.key, site)
 
     def crash(self, site: Site) -> None:
         site.running = False
