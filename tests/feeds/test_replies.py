@@ -205,6 +205,7 @@ ENTITY = '<!DOCTYPE d [<!ENTITY p "50">]>' + GOOD["ENTSO-E"].partition("?>")[2].
         (GOOD["ENTSO-E"].replace(">50<", ">NaN<"), "price"),
         (GOOD["ENTSO-E"].replace(">50<", ">inf<"), "plausible"),
         (GOOD["ENTSO-E"].replace("PT60M", "PT0M"), "length of time"),
+        (GOOD["ENTSO-E"].replace(">EUR<", ">cents<"), "not a code such as EUR"),
         (GOOD["ENTSO-E"].replace("A44", "A25"), "no prices"),
         (GOOD["aWATTar"].replace("Eur/MWh", "Eur/therm"), "per MWh or kWh"),
         (made.awattar([*HOURS, (T, T + 3600, 51)]), "two different values for 2026-03-10T00:00:00Z"),
@@ -238,8 +239,10 @@ def test_mangled_replies_give_a_sound_series_or_a_message(seed):
     for _ in range(1000):
         parts = re.findall(r'"[^"]*"|[\w:.+-]+|.', chance.choice([*GOOD.values(), *GOOD_PV]))
         for _ in range(chance.randint(1, 2)):
-            place = chance.choice([n for n, part in enumerate(parts) if len(part) > 1 or part.isdigit()])
-            parts[place] = chance.choice(odd if chance.random() < 0.7 else parts)
+            # Changing numbers and times leaves the syntax whole, and so reaches the checks behind it.
+            numeric = [n for n, part in enumerate(parts) if re.match(r'"?-?\d', part)]
+            place = chance.choice(numeric if chance.random() < 0.7 else range(len(parts)))
+            parts[place] = chance.choice(odd if chance.random() < 0.6 else [parts[n] for n in numeric])
         try:
             reply = read_reply("".join(parts), "reply")
         except InputError:

@@ -35,6 +35,10 @@ class Reply:
     stamps: Literal["start", "end"] = "start"
     notes: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        if self.currency is not None and not re.fullmatch("[A-Za-z]{3}", self.currency):
+            raise BadReply(f"the currency {quoted(self.currency)} is not a code such as EUR")
+
     def summary(self) -> dict[str, object]:
         series, values = self.series, self.series.values
         empty = len(series) == 0
