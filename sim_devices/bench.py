@@ -46,6 +46,7 @@ class DeviceSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     settings: dict[str, Word] = {}  # registers as the owner left them, by address
 
     def __post_init__(self) -> None:
+        msgspec.structs.force_setattr(self, "kind", self.kind.strip().lower())
         if self.kind not in KINDS:
             raise ValueError(f"kind is {self.kind!r}; use one of {', '.join(KINDS)}")
         Address.parse(self.url)

@@ -14,8 +14,8 @@ from sim_devices.registers import HOLDING, INPUT
 _MOST_BYTES = 4 << 20
 
 
-class Capture(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """Each table maps a start address to consecutive registers."""
+class Capture(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Each table maps a start address to consecutive registers. Other keys are notes."""
 
     device: str = ""
     version: int = 1  # written only once it is not 1
@@ -38,7 +38,8 @@ def load_capture(path: Path) -> Capture:
             data = file.read(_MOST_BYTES + 1)
         if len(data) > _MOST_BYTES:
             raise ValueError(f"it is larger than {_MOST_BYTES >> 20} MiB")
-        return msgspec.convert(json.loads(data), Capture, str_keys=True)
+        text = data.decode(json.detect_encoding(data), "replace")  # Only notes can be other than ASCII.
+        return msgspec.convert(json.loads(text), Capture, str_keys=True)
     except OSError as error:
         raise ValueError(f"cannot read the capture {path}: {error.strerror}") from None
     except (ValueError, RecursionError, msgspec.ValidationError) as error:

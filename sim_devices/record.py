@@ -92,7 +92,7 @@ class _Reader:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._client.close()
+        self._client.close()  # type: ignore[no-untyped-call]
 
     def _read(self, function: int, run: range) -> list[int] | None:
         """None if the device lacks some of these registers."""

@@ -104,7 +104,7 @@ def _spec(
         )
 
     spec = BenchSpec() if bench_file is None else load(bench_file, BenchSpec)
-    devices = [DeviceSpec(kind.lower(), spec.devices[0].url) for kind in kinds]
+    devices = [DeviceSpec(kind, spec.devices[0].url) for kind in kinds]
     if replay is not None:
         devices.append(DeviceSpec("replay", spec.devices[0].url, options=Options(capture=str(replay))))
     devices = devices or list(map(beside_the_file, spec.devices))
@@ -124,7 +124,7 @@ def _record(path: Path, url: str, kind: str, unit: int | None, as_json: bool) ->
     if path.exists():
         raise InputError(f"{path} exists; give --record a new name")
     try:
-        capture = record(url, DeviceSpec(kind.lower(), url).kind, unit)
+        capture = record(url, DeviceSpec(kind, url).kind, unit)
         path.write_bytes(msgspec.json.encode(capture) + b"\n")
     except ValueError as error:
         raise InputError(str(error)) from None

@@ -126,3 +126,10 @@ def test_the_guide_names_every_kind_option_and_fault():
     assert not [
         n for n in (*KINDS, *Options.__struct_fields__, *Faults.__struct_fields__) if f"`{n}`" not in guide
     ]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_capture_reads_the_same_however_it_was_saved(encoding, tmp_path):
+    path = tmp_path / "capture.json"
+    path.write_text('{"device": "Zähler", "origin": "cellar", "input": {"52": [17530, 0]}}', encoding)
+    assert Rig("Replay", capture=str(path)).read(52, "f", function=4) == 1000
