@@ -66,8 +66,9 @@ class Model(Registers):
 
 
 def measuring(device: Device, model_id: int, like: int | None = None) -> Model:
-    """A model of measurements. With the fault on, its scale factors differ from one request to the next."""
-    coarser = device.reads % 2 if device.faults.changing_scale_factors else 0
+    """A model of measurements. With the fault on, its scale factors keep changing between requests."""
+    # The pattern never repeats, so no polling cycle can keep meeting the same factor.
+    coarser = device.reads.bit_count() % 2 if device.faults.changing_scale_factors else 0
     return Model(model_id, _BLANK[like or model_id], coarser)
 
 

@@ -227,7 +227,8 @@ def test_faults_of_readings():
     rig = Rig("sunspec-meter", reversed=True)
     rig.bench.house.set_power(-2000)
     rig.device.set_faults(changing_scale_factors=True)
-    assert {rig.read(40088, "5h")[::4] for _ in range(4)} == {(-2600, 0), (-260, 1)}
+    reads = [rig.read(40088, "5h")[::4] for _ in range(12)]
+    assert set(reads[::2]) == set(reads[1::2]) == {(-2600, 0), (-260, 1)}
     rig.device.set_faults(changing_scale_factors=False, counter_dip=True, asleep=True)
     assert (rig.read(40088, "h"), rig.read(40116, "I")) == (0, 9_000_000)
     rig.device.set_faults(asleep=False, lag_s=3)
