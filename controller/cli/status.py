@@ -37,14 +37,14 @@ def _now(status: Status) -> Iterator[str]:
         reserve = f", reserve {words.number(live.reserve_percent, 0)} %" if live.reserve_percent else ""
         yield f"Charge level: {words.number(live.charge_percent, 0)} %{reserve}"
     if slot := present_slot(status):
-        unit = f"{status.currency}/kWh{', estimated' if slot.estimated else ''}"
+        unit = f"{words.price_unit(status)}{', estimated' if slot.estimated else ''}"
         yield f"Price: buy {words.price(slot.buy)}, sell {words.price(slot.sell)} {unit}"
 
 
 def _ahead(status: Status) -> list[str]:
     slots = day_ahead(status)
     if not slots:
-        return ["No plan is in force."]
+        return ["No plan is agreed yet."]
     return [
         words.prices_ahead(status, slots),
         *words.battery_ahead(status, slots),
@@ -77,7 +77,7 @@ def _neighbours(status: Status) -> Iterator[str]:
 
 def _lines(status: Status) -> Iterator[str]:
     yield f"{status.name}, {status.street}, {words.local(status, status.time_s):%Y-%m-%d %H:%M %Z}"
-    yield f"{words.MODES[status.mode]}. {words.sentence(status.summary)}"
+    yield f"{words.mode(status)}. {words.sentence(status.summary)}"
     sections = {
         "Problems": status.problems,
         "Overrides": [words.override(status, active) for active in status.overrides],

@@ -93,7 +93,7 @@ def awkward_statuses():
         "five minutes": sunny_status(slot_minutes=5),
         "hourly in Kathmandu": sunny_status(NOON.astimezone(ZoneInfo("Asia/Kathmandu")), slot_minutes=60),
         "negative prices": sunny_status(price_shift=-0.25, month=Month(-1250, -40, 1, 0)),
-        "all zero": sunny_status(plan=replace(plan, buy=zeros, sell=zeros, battery_kw=zeros)),
+        "all zero": sunny_status(currency="", plan=replace(plan, buy=zeros, sell=zeros, battery_kw=zeros)),
         "plan ran out": sunny_status(time_s=NOON.timestamp() + 2 * 86400, today=[]),
         "clock unset": sunny_status(time_s=12.0, plan=None, today=[]),
         "gaps": sunny_status(today=[PastSlot(NOON.timestamp() - 4800, None, None, 1.0, None)]),

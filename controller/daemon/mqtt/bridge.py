@@ -140,22 +140,29 @@ class MqttBridge:
         self._retained = {}
         self._problems = []
         began_s = loop.time()
-        while True:
-            await self._publish(client)
-            if loop.time() - began_s > LAST_RETRY_S:
-                self._retry_s = FIRST_RETRY_S
-            try:
-                async with asyncio.timeout(settings.interval_s):
-                    message = await anext(client.messages)
-            except TimeoutError:
-                continue
-            if message.topic.value == f"{self._root}/override":
-                refusal = self._obey(message)
-                reply = msgspec.json.encode({"accepted": refusal is None, "error": refusal})
-                await client.publish(f"{self._root}/override/result", reply)
-            elif message.payload == b"online" and not message.retain:
-                self._retained = {}  # Home Assistant has restarted.
-            await asyncio.sleep(COMMAND_GAP_S)
+        # The wait for a message outlives each interval: cancelling it could lose one that has just come.
+        incoming = asyncio.ensure_future(anext(client.messages))
+        try:
+            while True:
+                await self._publish(client)
+                if loop.time() - began_s > LAST_RETRY_S:
+                    self._retry_s = FIRST_RETRY_S
+                await asyncio.wait([incoming], timeout=settings.interval_s)
+                if incoming.done():
+                    await self._hear(client, incoming.result())
+                    await asyncio.sleep(COMMAND_GAP_S)
+                    incoming = asyncio.ensure_future(anext(client.messages))
+        finally:
+            incoming.cancel()
+            await asyncio.gather(incoming, return_exceptions=True)
+
+    async def _hear(self, client: aiomqtt.Client, message: aiomqtt.Message) -> None:
+        if self._settings.allow_control and message.topic.value == f"{self._root}/override":
+            refusal = self._obey(message)
+            reply = msgspec.json.encode({"accepted": refusal is None, "error": refusal})
+            await client.publish(f"{self._root}/override/result", reply)
+        elif message.payload == b"online" and not message.retain:
+            self._retained = {}  # Home Assistant has restarted.
 
     def _obey(self, message: aiomqtt.Message) -> str | None:
         """Why not, if not."""

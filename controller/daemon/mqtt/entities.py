@@ -47,7 +47,7 @@ def discovery(status: Status, home_id: str, root: str, allow_control: bool) -> d
     """Each entity's message by `component/node/object`. An empty one removes what does not apply."""
     node = f"coopgrid_{home_id}"
     price = {"unit_of_measurement": f"{status.currency}/kWh", "state_class": "measurement"}
-    money = {"device_class": "monetary", "unit_of_measurement": status.currency}
+    money = {"device_class": "monetary", "unit_of_measurement": status.currency} if status.currency else {}
     battery = status.has_battery
     controls = battery and allow_control
     messages = {}

@@ -24,14 +24,14 @@ class Axis(NamedTuple):
     marks: list[Mark]
 
     def place(self, value: float) -> float:
-        return round(min(max(100 * (value - self.low) / (self.high - self.low), 0), 100), 2)
+        return round(min(max(0, 100 * (value - self.low) / (self.high - self.low)), 100), 2)
 
 
 def time_axis(status: Status, from_s: float, to_s: float) -> Axis:
     """Marked at whole local hours, which in some zones are not whole hours of UTC."""
     axis = Axis(from_s, to_s, [])
-    every_h = next(hours for hours in (1, 2, 4) if to_s - from_s <= hours * 6 * 3600 or hours == 4)
-    for unix_s in range(math.ceil(from_s / 900) * 900, int(to_s) + 1, 900):
+    every_h = 4 if to_s - from_s > 12 * 3600 else 2 if to_s - from_s > 6 * 3600 else 1
+    for unix_s in range(math.ceil(from_s / 900) * 900, int(to_s), 900):
         then = words.local(status, unix_s)
         if then.minute == 0 and then.hour % every_h == 0:
             axis.marks.append(Mark(axis.place(unix_s), f"{then:%H:%M}"))
@@ -43,14 +43,14 @@ def _known(points: Sequence[Point]) -> list[tuple[float, float]]:
 
 
 def value_axis(points: Sequence[Point], least_span: float) -> Axis:
-    """Round marks that take in zero and every value; it runs from the top down."""
+    """Takes in zero and every value, with marks at round numbers; it runs from the top down."""
     values = [0.0, *(round(value, 4) for _, value in _known(points))]
-    low = min(values)
-    high = max(*values, low + least_span)
-    power = 10.0 ** math.floor(math.log10((high - low) / 3))
-    step = next(size * power for size in (1, 2, 5, 10) if (high - low) / (size * power) <= 3.5)
-    first, last = math.floor(low / step + 1e-9), math.ceil(high / step - 1e-9)
-    axis = Axis(last * step, first * step, [])
+    low = 1.1 * min(values)
+    high = max(1.1 * max(values), low + least_span)
+    power = 10.0 ** math.floor(math.log10((high - low) / 5))
+    step = next(size * power for size in (1, 2, 5, 10) if (high - low) / (size * power) <= 5)
+    first, last = math.ceil(low / step), math.floor(high / step)
+    axis = Axis(high, low, [])
     axis.marks.extend(Mark(axis.place(i * step), f"{i * step:g}") for i in range(first, last + 1))
     return axis
 

@@ -50,7 +50,7 @@ def _charts_ahead(status: Status, slots: list[Slot]) -> list[Chart]:
     y = charts.value_axis(buy + sell, 0.01)
     price = _chart(
         "Price",
-        f"{status.currency}/kWh",
+        words.price_unit(status),
         x,
         y,
         Layer("wash buy", "", charts.steps(known, slot_s, x, y, filled=True)),

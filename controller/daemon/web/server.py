@@ -39,7 +39,7 @@ _METHODS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("/", "/api/status", "/metrics", "/healthz", *_FILES), _READ),
     "/api/override": ("POST",),
 }
-_WEIGHTS = {"/": 10, "/api/override": 10}
+_WEIGHTS = {"/": 5, "/api/override": 5}
 """Drawing the page and storing an override count as several requests."""
 
 log = structlog.get_logger()

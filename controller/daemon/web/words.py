@@ -11,7 +11,7 @@ from controller.home.status import Month, Status
 
 MISSING = "–"
 IDLE_KW = 0.05
-MODES = {
+_MODES = {
     "street": "Planning with the whole street",
     "partial": "Planning with part of the street",
     "alone": "Planning alone",
@@ -38,6 +38,10 @@ def price(value: float) -> str:
     return number(value, 3 if abs(value) < 10 else 1)
 
 
+def price_unit(status: Status) -> str:
+    return f"{status.currency}/kWh" if status.currency else "per kWh"
+
+
 def money(cents: int, currency: str) -> str:
     return f"{cents / 100:.2f} {currency}".strip()
 
@@ -62,6 +66,10 @@ def clock(status: Status, unix_s: float) -> str:
     return f"{then:%H:%M}{day}"
 
 
+def mode(status: Status) -> str:
+    return "Not in a plan" if status.mode == "released" and not status.has_battery else _MODES[status.mode]
+
+
 def flows(status: Status) -> list[Flow]:
     live = status.live
 
@@ -77,7 +85,10 @@ def flows(status: Status) -> list[Flow]:
         flow("battery", "Battery", live.battery_kw, "discharging", "charging"),
         flow("grid", "Grid", live.grid_kw, "importing", "exporting"),
     ]
-    return [item for item in every if status.has_battery or item.key != "battery"]
+    # Solar is absent, and not just unread, when the meter answers and nothing else hints at panels.
+    has_pv = live.grid_kw is None or live.pv_kw is not None or live.pv_kwh is not None
+    present = {"pv": has_pv or bool(status.plan and any(status.plan.pv_kw)), "battery": status.has_battery}
+    return [item for item in every if present.get(item.key, True)]
 
 
 def override(status: Status, active: Override) -> str:
@@ -96,7 +107,7 @@ def override(status: Status, active: Override) -> str:
 def prices_ahead(status: Status, slots: list[Slot]) -> str:
     low, high = min(slots, key=lambda slot: slot.buy), max(slots, key=lambda slot: slot.buy)
     if price(low.buy) == price(high.buy):
-        return f"Buying costs {price(low.buy)} {status.currency}/kWh throughout."
+        return f"Buying costs {price(low.buy)} {price_unit(status)} throughout."
 
     def when(slot: Slot) -> str:
         at = "now" if slot.start_s <= status.time_s else f"at {clock(status, slot.start_s)}"
@@ -116,9 +127,14 @@ def battery_ahead(status: Status, slots: list[Slot]) -> list[str]:
                 from_s, _, earlier_kwh = runs.pop()
                 kwh += earlier_kwh
             runs.append((from_s, slot.start_s + 3600 * hours, kwh))
+
+    def when(from_s: float, to_s: float) -> str:
+        start = clock(status, from_s)
+        end = f"{local(status, to_s):%H:%M}"
+        return f"until {end}" if from_s <= status.time_s else f"{start[:5]}–{end}{start[5:]}"
+
     return [
-        f"{'Discharge' if kwh > 0 else 'Charge'} {number(abs(kwh))} kWh from "
-        f"{'now' if from_s <= status.time_s else clock(status, from_s)} to {local(status, to_s):%H:%M}"
+        f"{'Discharge' if kwh > 0 else 'Charge'} {number(abs(kwh))} kWh, {when(from_s, to_s)}"
         for from_s, to_s, kwh in sorted(sorted(runs, key=lambda run: -abs(run[2]))[:4])
     ]
 
@@ -127,7 +143,11 @@ def plan_quality(status: Status) -> str:
     plan = status.plan
     if plan is None:
         return ""
-    proof = "certified as the cheapest" if plan.converged else "the best found in time, not certified"
+    proof = (
+        "certified as near the cheapest possible"
+        if plan.converged
+        else "the best found in time, not certified"
+    )
     text = f"A plan for {counted(plan.homes, 'home')}, {proof}."
     if plan.overload_kwh >= 0.05:
         text += f" It passes the street's connection limit by {number(plan.overload_kwh)} kWh."
@@ -153,7 +173,9 @@ def today(status: Status) -> str:
 
 def month_amounts(month: Month, currency: str) -> list[tuple[str, str]]:
     """Pairs of an amount and what it is."""
-    saving = "saved against being billed alone" if month.saving_cents >= 0 else "more than if billed alone"
+    saving = (
+        "saved against being billed alone" if month.saving_cents >= 0 else "lost against being billed alone"
+    )
     return [
         (money(abs(month.payment_cents), currency), "to pay" if month.payment_cents >= 0 else "to receive"),
         (money(abs(month.saving_cents), currency), saving),
