@@ -130,6 +130,7 @@ def test_energy_charts_steps_follow_the_stamps_without_bridging_holes():
     given = steps(T, 3600, [10, 20]) + steps(T + 7200, 900, [30, None, 50, 60, 70, 80])
     del given[5]
     assert rows(made.energy_charts(given)) == [(s, e, p / 1000) for s, e, p in given if p is not None]
+    assert read_reply(made.energy_charts(given), "reply").notes == ("Left out: 1 interval(s) with no value.",)
 
 
 def test_forecast_solar_reads_energy_before_each_stamp_and_skips_nights():

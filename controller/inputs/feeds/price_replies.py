@@ -10,6 +10,7 @@ from controller.inputs.feeds.reply import (
     Reply,
     Row,
     choose,
+    empty_rows_note,
     instant_s,
     kwh_per,
     rows_from_starts,
@@ -54,7 +55,7 @@ def read_nordpool(document: Document, area: str | None) -> Reply:
         series_of(rows, 1000),
         reply.currency,
         status="preliminary" if open_yet else "final",
-        notes=("Nord Pool marks these prices as preliminary.",) if open_yet else (),
+        notes=empty_rows_note(rows) + (("Nord Pool marks these prices as preliminary.",) if open_yet else ()),
     )
 
 
@@ -108,7 +109,7 @@ def read_awattar(document: Document) -> Reply:
         )
         for price in msgspec.convert(document["data"], list[_AwattarPrice])
     ]
-    return Reply("aWATTar", "prices", series_of(rows), "EUR")
+    return Reply("aWATTar", "prices", series_of(rows), "EUR", notes=empty_rows_note(rows))
 
 
 class _EnergyCharts(msgspec.Struct):
@@ -122,15 +123,16 @@ def read_energy_charts(document: Document) -> Reply:
     starts_s, prices = reply.unix_seconds or [], reply.price or []
     if len(starts_s) != len(prices):
         raise BadReply(f"it has {len(starts_s)} times but {len(prices)} prices")
-    series = series_of(rows_from_starts(zip(starts_s, prices, strict=True)), kwh_per(reply.unit))
-    return Reply("Energy-Charts", "prices", series, reply.unit.partition("/")[0].strip().upper())
+    rows = rows_from_starts(zip(starts_s, prices, strict=True))
+    series, currency = series_of(rows, kwh_per(reply.unit)), reply.unit.partition("/")[0].strip().upper()
+    return Reply("Energy-Charts", "prices", series, currency, notes=empty_rows_note(rows))
 
 
 def read_smard(document: Document) -> Reply:
     points = msgspec.convert(document["series"], list[tuple[float, float | None]])
     rows = rows_from_starts((start_ms / 1000, price) for start_ms, price in points)
     note = "SMARD's JSON names no quantity; it is read as prices in EUR/MWh."
-    return Reply("SMARD", "prices", series_of(rows, 1000), "EUR", notes=(note,))
+    return Reply("SMARD", "prices", series_of(rows, 1000), "EUR", notes=(note, *empty_rows_note(rows)))
 
 
 class _TibberPrice(msgspec.Struct, rename="camel"):
@@ -169,4 +171,5 @@ def read_tibber(document: Document, area: str | None) -> Reply:
             homes[name or str(number)] = (days.today or []) + (days.tomorrow or [])
     prices = homes.get(choose(homes, area if len(homes) > 1 else None, "homes") or "", [])
     rows = rows_from_starts((instant_s(price.starts_at), price.total) for price in prices)
-    return Reply("Tibber", "prices", series_of(rows), next((p.currency for p in prices if p.currency), None))
+    currency = next((price.currency for price in prices if price.currency), None)
+    return Reply("Tibber", "prices", series_of(rows), currency, notes=empty_rows_note(rows))

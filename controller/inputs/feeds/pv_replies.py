@@ -13,6 +13,7 @@ from controller.inputs.feeds.reply import (
     Reply,
     Row,
     duration_s,
+    empty_rows_note,
     instant_s,
     quoted,
     series_of,
@@ -80,7 +81,7 @@ def read_solcast(document: Document) -> Reply:
         ((end_s := instant_s(period.period_end)) - duration_s(period.period), end_s, period.pv_estimate)
         for period in periods
     ]
-    return Reply("Solcast", "pv", series_of(rows), stamps="end")
+    return Reply("Solcast", "pv", series_of(rows), stamps="end", notes=empty_rows_note(rows))
 
 
 class _Radiation(msgspec.Struct):
@@ -111,5 +112,11 @@ def read_open_meteo(document: Document) -> Reply:
         stamps_s = [instant_s(stamp, zone) if isinstance(stamp, str) else stamp for stamp in block.time]
         starts_s = [stamp_s if points else stamp_s - step_s for stamp_s in stamps_s]
         rows = [(start_s, start_s + step_s, value) for start_s, value in zip(starts_s, values, strict=True)]
-        return Reply("Open-Meteo", "irradiance", series_of(rows), stamps="start" if points else "end")
+        return Reply(
+            "Open-Meteo",
+            "irradiance",
+            series_of(rows),
+            stamps="start" if points else "end",
+            notes=empty_rows_note(rows),
+        )
     raise BadReply("it has no irradiance; ask for shortwave_radiation under hourly or minutely_15")

@@ -132,6 +132,11 @@ def rows_from_starts(points: Iterable[tuple[float, float | None]]) -> list[Row]:
     return [(start, start + lengths[start], value) for start, value in ordered]
 
 
+def empty_rows_note(rows: Iterable[Row]) -> tuple[str, ...]:
+    count = sum(row[2] is None for row in rows)
+    return (f"Left out: {count} interval(s) with no value.",) if count else ()
+
+
 def series_of(rows: Iterable[Row], divisor: float = 1.0) -> Series:
     """Rows may come in any order and may repeat, but must not contradict each other."""
     table = np.array(sorted({row for row in rows if row[2] is not None}), dtype=np.float64).reshape(-1, 3)
