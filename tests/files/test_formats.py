@@ -220,3 +220,17 @@ def test_smard(tmp_path):
             "EUR",
         )
     assert read(tmp_path, rows, area="AT").channels["buy"].values.tolist() == [1.2] * 5
+
+
+def test_green_button_csv_with_a_column_for_each_direction(tmp_path):
+    rows = ["TYPE,DATE,START TIME,END TIME,IMPORT (kWh),EXPORT (kWh),NOTES"]
+    rows += [f"Electric usage,6/1/2024,12:{n:02},12:{n + 14},0.25,1.50," for n in (0, 15)]
+    data = read(tmp_path, rows, timezone="America/Los_Angeles")
+    assert totals(data) == {"import": 0.5, "export": 3}
+    assert_unbroken(data.channels["export"], "2024-06-01T12:00-07:00", 2)
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_nem12_saved_by_a_spreadsheet(tmp_path, mark):
+    rows = [row.replace(",", ";").replace(".", mark) + ";;" for row in [*nem12_channel("E1", "1.125"), "900"]]
+    assert totals(read(tmp_path, rows)) == {"import": 54}

@@ -55,6 +55,12 @@ SAVED = {
     "header again and a total": lambda rows: [*rows[:50], rows[0], *rows[50:], "Total,71.2"],
     "units on a second line": lambda rows: ["start,import", ",kWh", *rows[1:]],
     "units in the cells": lambda rows: ["start,import", *(f"{row} kWh" for row in rows[1:])],
+    "a remark below the header": lambda rows: [rows[0], "local,all phases", "-----,-----", *rows[1:]],
+    "a title that speaks of time": lambda rows: ["Time span,autumn", *rows],
+    "estimated rows": lambda rows: [
+        f"{rows[0]},Type",
+        *(f"{row},{'Actual' if ':00' in row else 'Estimated'}" for row in rows[1:]),
+    ],
     "a row twice": lambda rows: [*rows, rows[-1]],
 }
 
@@ -124,6 +130,7 @@ def test_kilowatts_and_prices_come_through_exactly(tmp_path):
         ("buy_kwh", "import", 50, None),
         ("load_c_kwh", "load", 50, None),
         ("Solar power (watts)", "pv", 0.05, None),
+        ("Verbrauch (K Wh)", "import", 50, None),
         ("EinspeisungKWh", "export", 50, None),
     ],
 )

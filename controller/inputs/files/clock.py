@@ -49,14 +49,15 @@ class Clock:
     def offset_s(self, unix_s: Vector) -> Vector:
         return self._offsets_s[np.searchsorted(self._changes_s, unix_s, side="right")]
 
-    def first_pass(self, wall_s: Vector) -> Vector:
+    def _first_pass(self, wall_s: Vector) -> Vector:
         """UTC, with a time that is repeated or skipped read on the clock from before the change."""
         settled_s = self._changes_s + np.maximum(self._offsets_s[:-1], self._offsets_s[1:])
-        return wall_s - self._offsets_s[np.searchsorted(settled_s, wall_s, side="right")]
+        offset_s: Vector = self._offsets_s[np.searchsorted(settled_s, wall_s, side="right")]
+        return wall_s - offset_s
 
     def to_utc(self, job: Job, wall_s: Vector, values: Vector, lines: Index, are_ends: bool) -> Vector:
         """UTC of one series' stamps in file order; NaN for empty rows in the hour that spring skips."""
-        unix_s = self.first_pass(wall_s)
+        unix_s = self._first_pass(wall_s)
         rising = np.sign(np.diff(wall_s)).sum() >= 0
         for change_s, before_s, after_s in zip(
             self._changes_s, self._offsets_s, self._offsets_s[1:], strict=False

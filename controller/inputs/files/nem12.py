@@ -10,7 +10,7 @@ from controller.forecast.series import Series
 from controller.inputs.files.data import FileData
 from controller.inputs.files.intervals import Readings, in_order, to_series
 from controller.inputs.files.job import MAX_SERIES, MAX_VALUES, Job, quoted
-from controller.inputs.files.numbers import Numbers
+from controller.inputs.files.numbers import Numbers, usual_marks
 from controller.inputs.files.rows import SEPARATORS, preview, split
 from controller.inputs.files.stamps import DAY_S, Stamps
 from controller.inputs.files.tracks import of_meters
@@ -37,11 +37,16 @@ class _Stream:
     nulls: list[tuple[int, int]] = field(default_factory=list)
 
 
+def _bare(cell: str) -> str:
+    """Without the padding, or the `.0`, that a spreadsheet adds."""
+    return cell.strip("\ufeff \t\xa0").removesuffix(".0")
+
+
 def nem12_separator(head: str) -> str | None:
     """The separator, if this is a NEM12 file. Record 100 may be missing."""
     for separator in SEPARATORS:
-        records = [cells[0].strip() for cells in preview(head, separator) if len(cells) > 4]
-        if "200" in records and records[records.index("200") + 1 :][:1] == ["300"]:
+        widths = {_bare(cells[0]): len(cells) for cells in reversed(preview(head, separator))}
+        if widths.get("200", 0) >= 9 and widths.get("300", 0) > 24:
             return separator
     return None
 
@@ -62,7 +67,7 @@ def _streams(job: Job, lines: Iterable[str], separator: str) -> list[_Stream]:
     streams: dict[tuple[str, str, Unit, int], _Stream] = {}
     stream, opened, closed, count = None, False, False, 0
     for line, cells in split(job, lines, separator):
-        record = cells[0].strip("\ufeff \t\xa0")
+        record = _bare(cells[0])
         if record == "200":
             key, opened = _open(job, line, cells), True
             stream = streams.setdefault(key, _Stream(*key)) if key else None
@@ -78,7 +83,7 @@ def _streams(job: Job, lines: Iterable[str], separator: str) -> list[_Stream]:
         elif record == "300" and not opened:
             raise job.error("a day comes before any record 200; download the file again", line)
         elif record not in ("100", "300", "400", "500", "900"):
-            if opened and not closed:
+            if opened and not closed and sum(bool(cell.strip()) for cell in cells) > 2:
                 raise job.error(f"{quoted(record)} is no NEM12 record; correct or remove the line", line)
             job.note(f"line {line} is no record and is left out")
         closed = record == "900" or (closed and record != "200")
@@ -88,7 +93,7 @@ def _streams(job: Job, lines: Iterable[str], separator: str) -> list[_Stream]:
 
 
 def _open(job: Job, line: int, cells: list[str]) -> tuple[str, str, Unit, int] | None:
-    _, meter, _, _, suffix, _, _, unit_text, minutes, *_ = [cell.strip() for cell in cells] + [""] * 9
+    _, meter, _, _, suffix, _, _, unit_text, minutes, *_ = [_bare(cell) for cell in cells] + [""] * 9
     meter, suffix = meter.upper(), suffix.upper()
     if not re.fullmatch(r"[1-9]\d{0,3}", minutes) or 1440 % int(minutes) or not suffix:
         raise job.error("record 200 needs a suffix and minutes that divide a day; download it again", line)
@@ -107,7 +112,7 @@ def _add_day(job: Job, line: int, cells: list[str], stream: _Stream) -> None:
     is_short = len(cells) < 2 + stream.per_day or _QUALITY.fullmatch(cells[1 + stream.per_day].upper())
     if is_short or not _QUALITY.fullmatch(quality or "A"):
         raise job.error(f"a day needs {stream.per_day} values and then a quality flag; correct it", line)
-    if not stream.days.add(cells[1]):
+    if not stream.days.add(_bare(cells[1])):
         raise job.error(f"{quoted(cells[1])} is not a date; write it like 20250601", line)
     for cell in cells[2 : 2 + stream.per_day]:
         stream.numbers.add(cell)
@@ -117,7 +122,7 @@ def _add_day(job: Job, line: int, cells: list[str], stream: _Stream) -> None:
 
 
 def _add_quality(job: Job, line: int, cells: list[str], stream: _Stream) -> None:
-    _, first, last, quality, *_ = [cell.strip().upper() for cell in cells] + [""] * 3
+    _, first, last, quality, *_ = [_bare(cell).upper() for cell in cells] + [""] * 3
     numbered = re.fullmatch(r"\d{1,4} \d{1,4}", f"{first} {last}")
     if not (stream.lines and numbered and 1 <= int(first) <= int(last) <= stream.per_day):
         raise job.error("record 400 needs a range of the intervals of the day above it; correct it", line)
@@ -136,7 +141,9 @@ def _series(job: Job, stream: _Stream, separator: str, others: list[Numbers]) ->
     day_lines = np.array(stream.lines)
     midnight_s, _ = stream.days.times(job, stream.days.order(job, "day-first", day_lines), day_lines)
     lines = np.repeat(day_lines, stream.per_day)
-    values = stream.numbers.values(job, np.arange(len(lines)), lines, separator, others)
+    values = stream.numbers.values(
+        job, np.arange(len(lines)), lines, others, usual_marks(separator, stream.unit)
+    )
     for first, last in stream.nulls:
         values[first:last] = np.nan
     latest = {midnight_s[day]: day for day in sorted(range(len(day_lines)), key=stream.updated.__getitem__)}

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.inputs.files.job import Job, quoted
-from controller.inputs.files.words import unit_named
+from controller.inputs.files.words import Unit, unit_named
 from controller.planning.problem import Vector
 
 Index = NDArray[np.int64]
@@ -56,6 +56,15 @@ def is_number(cell: str) -> bool:
     return not math.isnan(_parse(cell)[0])
 
 
+def usual_marks(separator: str, unit: Unit | None) -> str:
+    """No home uses a thousand kW, or kWh in an interval, so there either mark is a decimal one."""
+    if separator == ",":
+        return "."
+    if unit and unit.kind != "price" and unit.per <= 1:
+        return ".,"
+    return "," if separator == ";" else ""
+
+
 class Numbers:
     """Bad cells are only remembered: they matter if their series turns out to be used."""
 
@@ -90,10 +99,8 @@ class Numbers:
         spellings = np.frombuffer(self._spellings, np.int8)
         return {mark for mark, code in (("point", _POINT), ("comma", _COMMA)) if (spellings == code).any()}
 
-    def values(
-        self, job: Job, rows: Index, lines: Index, separator: str, others: Iterable["Numbers"]
-    ) -> Vector:
-        """The values of `rows`, NaN where blank."""
+    def values(self, job: Job, rows: Index, lines: Index, others: Iterable["Numbers"], usual: str) -> Vector:
+        """The values of `rows`, NaN where blank. `usual` has the decimal marks to expect, failing proof."""
         values = np.frombuffer(self._values)[rows]
         spellings = np.frombuffer(self._spellings, np.int8)[rows]
 
@@ -110,13 +117,20 @@ class Numbers:
         if not undecided.any():
             return values
         marks = self.marks() or {mark for other in others for mark in other.marks()}
-        if not marks and separator == "," and not (spellings == _OPEN_COMMA).any():
-            marks = {"point"}
-        elif not marks and separator == ";" and not (spellings == _OPEN_POINT).any():
-            # 950 beside 1,234 looks like thousands, whatever the separator suggests.
-            marks = set() if (np.abs(values[~undecided]) >= 100).any() else {"comma"}
         if job.hints.decimal:
             marks = {job.hints.decimal}
+        seen = {mark for mark, code in ((".", _OPEN_POINT), (",", _OPEN_COMMA)) if (spellings == code).any()}
+        # 950 beside 1,234 looks like thousands, whatever is usual.
+        if (
+            not marks
+            and seen <= set(usual)
+            and (usual == "." or not (np.abs(values[~undecided]) >= 100).any())
+        ):
+            if "," in seen:
+                job.note(
+                    f"1,234 is taken to have a decimal comma; if not, add {job.hint('decimal', 'point')}"
+                )
+            return values
         if len(marks) != 1:
             fix = job.hint("decimal", "point", "comma")
             raise refuse(undecided, f"may have a decimal mark or a thousands separator; add {fix}")

@@ -1,6 +1,7 @@
 """Splits text into rows of cells, and finds a table's separator and header."""
 
 import csv
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice, takewhile
@@ -13,6 +14,8 @@ from controller.inputs.files.words import TIME, plain, unit_named
 SEPARATORS = ";\t,|"
 MAX_COLUMNS = 2000
 _HEAD_ROWS = 100
+# A line of separators or dashes alone is empty.
+_has_content = re.compile(r"[^\W_]").search
 
 Row = tuple[int, list[str]]
 
@@ -43,7 +46,7 @@ def split(job: Job, lines: Iterable[str], separator: str) -> Iterator[Row]:
             line = reader.line_num
             if len(cells) > MAX_COLUMNS:
                 raise job.too_large(f"{MAX_COLUMNS} columns")
-            if "".join(cells).strip():
+            if any(map(_has_content, cells)):
                 yield line, cells
     except csv.Error:
         raise job.error("a cell is too long; close or remove its quotation mark", line + 1) from None
@@ -51,13 +54,17 @@ def split(job: Job, lines: Iterable[str], separator: str) -> Iterator[Row]:
 
 def preview(head: str, separator: str) -> list[list[str]]:
     """The first rows, each line split on its own so that a stray quotation mark spoils only that."""
-    lines = islice((line for line in head.split("\n") if line.strip(SEPARATORS + ' "')), _HEAD_ROWS)
+    lines = islice(filter(_has_content, head.split("\n")), _HEAD_ROWS)
     return [next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True)) for line in lines]
 
 
 def _is_units(cells: list[str]) -> bool:
     """Whether this is a second header line that gives the units."""
-    return any(map(unit_named, cells)) and not any(is_number(cell) or parse_stamp(cell) for cell in cells)
+    if any(
+        is_number(cell) or parse_stamp(cell) or TIME.search(plain(cell).replace("utc", "")) for cell in cells
+    ):
+        return False
+    return any(map(unit_named, cells))
 
 
 def _best_header(rows: list[list[str]]) -> tuple[bool, int, int] | None:
@@ -65,16 +72,19 @@ def _best_header(rows: list[list[str]]) -> tuple[bool, int, int] | None:
     dated = [{at for at, cell in enumerate(cells[:50]) if parse_stamp(cell)} for cells in rows]
     found = []
     for index, cells in enumerate(rows[:-1]):
-        below = dated[index + 1 + _is_units(rows[index + 1]) :]
+        # One line of units or remarks may stand between the header and the readings.
+        apart = not dated[index + 1]
+        below = dated[index + 1 + apart :]
         if dated[index] or len(cells) < 2 or not below or not below[0]:
             continue
-        named = any(TIME.search(plain(cells[at])) for at in below[0] if at < len(cells))
+        width = sum(bool(cell.strip()) for cell in cells)
+        named = width > 1 and any(TIME.search(plain(cells[at])) for at in below[0] if at < len(cells))
         if named or not any(map(is_number, cells)):
-            width = sum(bool(cell.strip()) for cell in cells)
-            found.append((named and width > 1, len(list(takewhile(bool, below))), width > 1, -index))
+            adjoins = not apart or _is_units(rows[index + 1])
+            found.append((named, len(list(takewhile(bool, below))), width > 1, adjoins, -index))
     if not found:
         return None
-    named, run, _, negative_index = max(found)
+    named, run, *_, negative_index = max(found)
     return named, run, -negative_index
 
 
@@ -101,7 +111,10 @@ def find_table(job: Job, head: str, lines: Iterable[str]) -> Table:
     second = list(islice(body, 1))
     if second and _is_units(second[0][1]):
         units = second.pop()[1]
-        header = [" ".join([name, *units[at : at + 1]]) for at, name in enumerate(header)]
+        header = [
+            name if unit_named(name) else " ".join([name, *units[at : at + 1]])
+            for at, name in enumerate(header)
+        ]
     return Table.of([name.strip(" \t\ufeff\xa0") for name in header], chain(second, body), separator)
 
 
@@ -109,7 +122,7 @@ def _blanked(lines: Iterable[str], count: int) -> Iterator[str]:
     rest = iter(lines)
     for line in rest:
         yield ""
-        count -= bool(line.strip(SEPARATORS + ' "\n'))
+        count -= bool(_has_content(line))
         if not count:
             break
     yield from rest

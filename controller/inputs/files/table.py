@@ -11,12 +11,12 @@ from controller.inputs.files.data import PRICES, FileData
 from controller.inputs.files.intervals import IMPLAUSIBLE_KW, in_order, to_channels, to_series
 from controller.inputs.files.job import MAX_ROWS, MAX_SERIES, MAX_VALUES, Job, quoted
 from controller.inputs.files.layouts import Layout, recognise
-from controller.inputs.files.numbers import Numbers, is_number
+from controller.inputs.files.numbers import Numbers, is_number, usual_marks
 from controller.inputs.files.rows import Table
 from controller.inputs.files.stamps import Stamps
 from controller.inputs.files.timeline import Timeline
 from controller.inputs.files.tracks import Track, choose, pick_meter, several_meters
-from controller.inputs.files.words import TIME, TOTAL_ROW, Unit, plain, unit_named
+from controller.inputs.files.words import COUNTER, KEYS, QUALITY, TIME, TOTAL_ROW, Unit, plain, unit_named
 from controller.planning.problem import Vector
 
 _MAX_TEXT_ROWS = 1000
@@ -87,17 +87,17 @@ class _Body:
     def tracks(self) -> list[Track]:
         """The series of one meter."""
         kinds = list(self._columns.keys.values())
-        # Keys that differ only in letter case or padding are one.
+        # Keys that differ only in letter case or punctuation are one.
         merged: dict[tuple[str, ...], list[int]] = {}
         spelled: dict[str, str] = {}
         for key, code in (self._groups or {(): 0}).items():
-            parts = (
-                " ".join(cell.strip(' \t\xa0="') for cell, its in zip(key, kinds, strict=True) if its == kind)
-                for kind in ("meter", "label", "area", "unit")
-            )
-            merged.setdefault(tuple(spelled.setdefault(part.casefold(), part) for part in parts), []).append(
-                code
-            )
+            said = [
+                (kind, cell.strip(' \t\xa0="'))
+                for kind, cell in zip(kinds, key, strict=True)
+                if not (kind == "label" and QUALITY.fullmatch(plain(cell)))
+            ]
+            parts = (" ".join(cell for its, cell in said if its == kind) for kind in KEYS)
+            merged.setdefault(tuple(spelled.setdefault(plain(part), part) for part in parts), []).append(code)
         # Rows with no value often have no unit either.
         for key in [key for key in merged if not key[3]]:
             if twin := next((other for other in merged if other[:3] == key[:3] and other[3]), None):
@@ -116,7 +116,8 @@ class _Body:
                 heading = self._table.header[at]
                 unit = next(filter(None, map(unit_named, (heading, unit_text, *numbers.units, label))), None)
                 if unit or not unit_text:
-                    tracks.append(Track(heading, label, area, unit, numbers, rows))
+                    name = label if label and len(self.numbers) == 1 else f"{label} {heading}".strip()
+                    tracks.append(Track(name, heading, label, area, unit, numbers, rows))
                 else:
                     self._job.note(f"not used: {quoted(label or heading)} in {quoted(unit_text)}")
         if not tracks:
@@ -194,6 +195,8 @@ def read_table(job: Job, table: Table) -> FileData:
             raise job.error(f"has several series for the {channel} price; keep one, in one unit")
         for track in tracks:
             lines = body.lines[track.rows]
-            values = track.numbers.values(job, track.rows, lines, table.separator, body.numbers.values())
+            unit = None if COUNTER.search(track.text) else track.unit or unit_named(job.hints.unit or "")
+            usual = usual_marks(table.separator, unit)
+            values = track.numbers.values(job, track.rows, lines, body.numbers.values(), usual)
             parts.setdefault(channel, []).append(_series(job, layout, timeline, channel, track, values))
     return job.result(layout.format, to_channels(job, parts))

@@ -21,16 +21,13 @@ T = TypeVar("T")
 class Track:
     """A value column, or those of its rows that carry one label, such as a register or a sensor."""
 
+    name: str
     heading: str
     label: str
     area: str
     unit: Unit | None
     numbers: Numbers
     rows: Index
-
-    @property
-    def name(self) -> str:
-        return self.label or self.heading
 
     @property
     def text(self) -> str:
@@ -56,7 +53,7 @@ def _channel(layout: Layout, track: Track) -> str | None:
     for pattern, role in layout.roles.items():
         if re.search(pattern, track.text):
             return role
-    named = words.channel_named(track.label) or words.channel_named(track.heading)
+    named = words.channel_named(track.text)
     priced = track.unit.kind == "price" if track.unit else words.PRICE.search(track.text)
     if words.UNRELATED.search(track.text) and not (priced and track.unit):
         return "ignore"
@@ -120,17 +117,19 @@ def _narrow(job: Job, channel: str, tracks: list[Track]) -> list[Track]:
 
 def choose(job: Job, layout: Layout, header: list[str], tracks: list[Track]) -> dict[str, list[Track]]:
     told = {plain(name): role for name, role in job.hints.columns.items()}
-    names = dict.fromkeys([*header, *(track.name for track in tracks)])
+    names = dict.fromkeys([*header, *(text for track in tracks for text in (track.label, track.name))])
     for name in job.hints.columns:
         if plain(name) not in map(plain, names):
             raise job.error(f"has no column {quoted(name)}; it has {listed(filter(None, names))}")
     chosen: dict[str, list[Track]] = defaultdict(list)
     found: dict[str | None, list[Track]] = defaultdict(list)
     for track in tracks:
-        role = told.get(plain(track.name)) or told.get(plain(track.heading))
+        role = next(
+            filter(None, (told.get(plain(text)) for text in (track.name, track.label, track.heading))), None
+        )
         (chosen[role] if role else found[_channel(layout, track)]).append(track)
-    for role in ("ignore", "start", "end"):
-        chosen.pop(role, None)
+    for other in ("ignore", "start", "end"):
+        chosen.pop(other, None)
     found.pop("ignore", None)
     usage, unnamed = found.pop("usage", []), found.pop(None, [])
     present = {*found, *chosen}
@@ -144,9 +143,9 @@ def choose(job: Job, layout: Layout, header: list[str], tracks: list[Track]) -> 
         channel = job.hints.channel or ("buy" if hinted and hinted.kind == "price" else "import")
         if unnamed and channel not in present:
             found[channel] = unnamed
-    for name, candidates in found.items():
-        if name and name not in chosen:
-            chosen[name] = _narrow(job, name, candidates)
+    for named, candidates in found.items():
+        if named and named not in chosen:
+            chosen[named] = _narrow(job, named, candidates)
     if not chosen:
         raise job.error(
             f"none of {listed(track.name for track in tracks)} looks like energy, power or a price; "

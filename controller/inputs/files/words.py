@@ -29,15 +29,18 @@ KEYS = {
         r"(home|house|household|site|customer|meter|nmi|mpan|ean|zahlpunkt|zaehlpunkt)"
         r"( ?(id|name|code|number|nummer))?"
     ),
-    "area": re.compile(r"(price |bidding |delivery )?(area|zone|region)|bzn|country|gebiet|gebotszone"),
-    "unit": re.compile(r"units?|uom|einheit|eenheid|unite|unit of measure(ment)?"),
     "label": re.compile(
         r"register|(entity|statistic|sensor)( id)?|type?|(flow )?direction|channel|richtung|obis ?(code)?"
     ),
+    "area": re.compile(r"(price |bidding |delivery )?(area|zone|region)|bzn|country|gebiet|gebotszone"),
+    "unit": re.compile(r"units?|uom|einheit|eenheid|unite|unit of measure(ment)?"),
 }
 
+# A label that says how a value was got, not what it is.
+QUALITY = re.compile(r"actual|estimated?|measured|read|substituted?|gemessen|geschatzt|ersatzwert|[aefs]")
 UNRELATED = re.compile(
     r"cost|kosten|charge\b|status|qualit|ersatzwert|reactive|blind|apparent|temperat|voltage|spannung|batter"
+    r"|(eigen|direkt)verbrauch|self ?consum"
     r"|frequen|humid|factor|%|\b(kvar|k?varh|k?vah?|soc|gas|water|m3|therms?|notes?|estimated|ean|serial)\b"
 )
 PRICE = re.compile(r"price|preis|prijs|prix|\b(rates?|spot|buy|sell|tariff?$)\b")
@@ -54,12 +57,12 @@ WHOLE = re.compile(r"total|totaal|gesamt|einheitstarif|\b[12] 8 0\b")
 _CHANNELS = {
     channel: re.compile(pattern)
     for channel, pattern in {
-        "export": r"export|einspeis|inject|teruglever|feed ?(in|out)|returned|received|surplus|uberschuss"
+        "export": r"export|ein(ge)?speis|inject|teruglever|feed ?(in|out)|returned|received|surplus|uberschuss"
         r"|to grid|\b(sell|sold|2 (8|29) \d)\b|verkauf",
-        "import": r"import|bezug|afname|offtake|delivered|from grid|grid (consum|usage)|soutirage|prelevement"
+        "import": r"import|bezug|bezogen|afname|offtake|delivered|from grid|grid (consum|usage)|soutirage|prelevement"
         r"|purchase|\b(buy|bought|levering|1 (8|29) \d)\b",
         "pv": r"\bpv|solar|photovolt|generat|produ[ck]|erzeug|opwek|yield|ertrag",
-        "load": r"\bload|demand|hausverbrauch|\b(house|home|household) (consum|power|usage)|\blast\b",
+        "load": r"\bload|demand|hausverbrauch|\b(house|home|household) (consum|power|usage|k?wh?$)|\blast\b",
         "grid": r"\b(grid|net|netz|mains)\b",
         "usage": r"consum|consomm|usage|verbrauch|verbruik|\bused?\b",
     }.items()
@@ -91,7 +94,7 @@ _QUANTITY = re.compile(r"\b([km]?)w( ?h)?\b")
 def unit_named(text: str) -> Unit | None:
     """The unit in a heading such as `Verbrauch [Wh]`, `load_kw` or `buy_p_per_kwh`."""
     words = re.sub(r"watts?(?: ?(h)(?:ours?)?)?\b", r"w\1", plain(text).replace("kilo", "k"))
-    words = re.sub(r"(?<=[a-z])(kwh?)\b", r" \1", words)
+    words = re.sub(r"(?<=[a-z])(kwh?)\b", r" \1", re.sub(r"\b([km]) (w ?h?)\b", r"\1\2", words))
     found = list(_QUANTITY.finditer(words))
     if not found:
         return None
