@@ -1,0 +1,294 @@
+"""Reads a case, or a study file and all that it points at, into scenarios that cover the same slots."""
+
+import math
+from dataclasses import dataclass, replace
+from datetime import date, datetime, time, timedelta
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import msgspec
+import numpy as np
+
+from controller.forecast.end_value import end_value_per_kwh
+from controller.forecast.prices import PriceBook, Published
+from controller.forecast.series import Series
+from controller.forecast.tariff import AS_PUBLISHED, Dynamic, Tariff, in_order
+from controller.inputs import documents
+from controller.inputs.case import MAX_BYTES, MAX_SLOTS, Case, CaseBattery, load_case
+from controller.inputs.errors import InputError
+from controller.inputs.files.clock import find_zone
+from controller.inputs.files.job import Job, listed
+from controller.inputs.files.reader import read_home, read_prices
+from controller.inputs.files.source import FileSource
+from controller.inputs.scenario import Gap, History, Scenario
+from controller.inputs.study import BASE, MAX_HOMES, File, Study, StudyBattery, Terms, Variant, plain_name
+from controller.planning.problem import Battery, Market, Vector
+
+MOST_MISSING = 0.2  # of a home's scored slots
+SHORTEST_SLOT_S = 300
+_DAY_S = 86400
+_A_MONDAY = datetime.fromisoformat("2024-01-01T00:00Z")
+
+
+def load_study(path: Path, learn_days: int) -> tuple[list[Scenario], list[Gap]]:
+    """The base scenario and then the variants, and what the meter files lack."""
+    data = documents.parse(path, MAX_BYTES)
+    keys = {key.strip().casefold() for key in data} if isinstance(data, dict) else set()
+    case: Case | None
+    if keys & {"step_minutes", "buy"}:
+        study, case = Study(case=path.name), documents.convert(data, Case, str(path))
+    else:
+        study = documents.convert(data, Study, str(path))
+        case = None if study.case is None else load_case(path.parent / study.case)
+    reader = _Reader(path, study, case, learn_days)
+    places = {f"variants[{i}].": variant for i, variant in enumerate(study.variants)}
+    return [reader.scenario(*entry) for entry in {"": Variant(name=BASE), **places}.items()], reader.gaps
+
+
+@dataclass(frozen=True)
+class _Readings:
+    name: str
+    load: Series
+    pv: Series
+    battery: StudyBattery | CaseBattery | None
+
+
+class _Reader:
+    def __init__(self, path: Path, study: Study, case: Case | None, learn_days: int) -> None:
+        self._path, self._study, self._case = path, study, case
+        zone = find_zone(Job(str(path), FileSource(path.name)), study.timezone or "UTC")
+        if not isinstance(zone, ZoneInfo):
+            raise self._unfit(f'timezone is {study.timezone!r}; use a name like "Europe/Vienna"')
+        self._zone = zone
+        self._price_files: dict[str, tuple[Series, Series | None]] = {}
+        self._case_prices: tuple[Series, Series] | None = None
+        homes = self._read_case(case) if case else []
+        for home in study.homes:
+            load, pv = read_home([_source(file) for file in home.files], path.parent)
+            homes.append(_Readings(home.name, load, pv, home.battery))
+        self._homes = {plain_name(home.name): home for home in homes}
+        if len(self._homes) < len(homes):
+            raise self._unfit("a home has the name of one in the case; give each its own name")
+        if len(homes) > MAX_HOMES:
+            raise self._unfit(f"there are {len(homes)} homes; a backtest's limit is {MAX_HOMES}")
+        self._slot_s = self._choose_slot_s()
+        self._slots, self._learn_slots = self._choose_period(learn_days)
+        self.gaps: list[Gap] = []
+        self._histories = {name: self._history(home) for name, home in self._homes.items()}
+
+    def scenario(self, place: str, variant: Variant) -> Scenario:
+        for key, names in (("members", variant.members or ()), ("batteries", variant.batteries)):
+            if unknown := [name for name in names if plain_name(name) not in self._homes]:
+                raise self._unfit(f"{place}{key} names {unknown[0]!r}; the homes are {listed(self._homes)}")
+        members = {plain_name(name) for name in variant.members or self._homes}
+        changed = {plain_name(name): battery for name, battery in variant.batteries.items()}
+        tariffs = in_order(variant.tariffs or self._study.tariffs or (AS_PUBLISHED,))
+        layers = [layer for layer in (variant, self._study, self._case) if layer is not None]
+        connection = {
+            key: next((value for layer in layers if (value := getattr(layer, key)) is not None), None)
+            for key in ("import_limit_kw", "export_limit_kw", "overload_per_kwh")
+        }
+        buy, sell = self._prices(place, variant, tariffs)
+        market = Market(self._slot_s / 3600, buy, sell, **connection)
+        homes = []
+        for name, home in self._homes.items():
+            if name in members:
+                history, given = self._histories[name], changed.get(name, home.battery)
+                if given and given != "none" and given.capacity_kwh * variant.battery_factor > 0:
+                    battery = _scaled(_battery(given, tariffs[-1], market), variant.battery_factor)
+                    history = replace(
+                        history, battery=battery, end_value_stated=given.end_value_per_kwh is not None
+                    )
+                homes.append(history)
+        return Scenario(
+            name=variant.name,
+            zone=self._zone,
+            slot_s=self._slot_s,
+            first_slot=self._slots.start,
+            learn_slots=self._learn_slots,
+            homes=homes,
+            market=market,
+            tariffs=tariffs,
+            method=next((layer.method for layer in layers if layer.method), "admm"),
+        )
+
+    def _read_case(self, case: Case) -> list[_Readings]:
+        study, step_s = self._study, 60 * case.step_minutes
+        if step_s % 60 or _DAY_S % step_s or step_s < SHORTEST_SLOT_S:
+            raise self._unfit(
+                f"step_minutes is {case.step_minutes:g}; a backtest needs whole minutes that divide a day, "
+                f"from {SHORTEST_SLOT_S // 60} up"
+            )
+        start = case.start or _A_MONDAY
+        if study.timezone is None:
+            if study.homes or any(t.price_file or t.sell_price_file for t in (study, *study.variants)):
+                raise self._unfit('timezone is missing; files beside a case need one, like "Europe/Vienna"')
+            # The case's own clock stands in for UTC, so that its days and slots begin where it says.
+            start_s = start.replace(tzinfo=self._zone).timestamp() // step_s * step_s
+        elif case.start is None:
+            raise self._unfit(
+                "the case has no start to place in a timezone; add one to it, or remove timezone"
+            )
+        else:
+            start_s = start.timestamp()
+
+        def series(values: list[float] | None) -> Series:
+            return Series.regular(start_s, step_s, np.array(values or [0.0] * len(case.buy)))
+
+        self._case_prices = series(case.buy), series(case.sell)
+        return [_Readings(h.name, series(h.load_kw), series(h.pv_kw), h.battery) for h in case.homes]
+
+    def _choose_slot_s(self) -> int:
+        """Slots finer than the readings would let the forecasts see the rest of a reading's interval."""
+        if self._case:
+            return round(60 * self._case.step_minutes)
+        steps_s = {float(np.median(h.load.end_s - h.load.start_s)): h.name for h in self._homes.values()}
+        if (coarsest_s := max(steps_s)) > 3600:
+            raise self._unfit(
+                f"the readings of {steps_s[coarsest_s]!r} cover {coarsest_s / 3600:g} hours each; "
+                "export them by the hour or finer"
+            )
+        return 60 * (self._study.slot_minutes or next(m for m in (15, 30, 60) if 60 * m >= coarsest_s))
+
+    def _choose_period(self, learn_days: int) -> tuple[range, int]:
+        study = self._study
+        spans = {
+            repr(home.name): (home.load.start_s[0], home.load.end_s[-1]) for home in self._homes.values()
+        }
+        start_s, end_s = max(span[0] for span in spans.values()), min(span[1] for span in spans.values())
+        for terms in (study, *study.variants):
+            for file in filter(None, (terms.price_file, terms.sell_price_file)):
+                prices = self._price_file(file)[0]
+                spans[_source(file).path] = prices.start_s[0], prices.end_s[-1]
+                start_s, end_s = (
+                    max(start_s, prices.start_s[0] - learn_days * _DAY_S),
+                    min(end_s, prices.end_s[-1]),
+                )
+        if study.homes:
+            start_s = self._midnight_s(self._time(start_s - 1).date(), 1)
+            end_s = self._midnight_s(self._time(end_s).date(), 0)
+        start_s = self._midnight_s(study.first_day, 0) if study.first_day else start_s
+        end_s = self._midnight_s(study.last_day, 1) if study.last_day else end_s
+        learnt_s = (self._time(start_s) + timedelta(learn_days)).timestamp()
+        first, scored = (math.ceil(at_s / self._slot_s) for at_s in (start_s, learnt_s))
+        slots = range(first, math.ceil(end_s / self._slot_s) if study.homes else int(end_s // self._slot_s))
+        if slots.stop <= first:
+            latest, earliest = max(spans, key=lambda k: spans[k][0]), min(spans, key=lambda k: spans[k][1])
+            raise self._unfit(
+                f"no whole day is covered by everything: {latest} begins on {self._time(spans[latest][0]):%F} and "
+                f"{earliest} ends on {self._time(spans[earliest][1]):%F}; check the files, first_day and last_day"
+            )
+        if slots.stop <= scored:
+            raise self._unfit(
+                f"it covers {(end_s - start_s) / _DAY_S:.4g} days, which leaves none to score after {learn_days} of "
+                "learning; give a lower --learn-days"
+            )
+        if len(slots) > MAX_SLOTS:
+            raise self._unfit(
+                f"it covers {len(slots)} slots; the limit is {MAX_SLOTS}: set first_day and last_day"
+            )
+        return slots, scored - first
+
+    def _history(self, home: _Readings) -> History:
+        learn, count = self._learn_slots, len(self._slots)
+        kw = np.array(
+            [s.means(self._slots.start * self._slot_s, self._slot_s, count) for s in (home.load, home.pv)]
+        )
+        missing = np.isnan(kw).any(axis=0)
+        if missing.any():
+            first = self._slot_time(int(missing.argmax()))
+            self.gaps.append(Gap(home.name, int(missing[:learn].sum()), int(missing[learn:].sum()), first))
+            if missing[learn:].mean() > MOST_MISSING or not _fill(kw, missing, learn, _DAY_S // self._slot_s):
+                raise self._unfit(
+                    f"{home.name!r} has no readings for {missing[learn:].mean():.0%} of the scored slots, the first "
+                    f"on {self._slot_time(learn + int(missing[learn:].argmax())):%F %R}, which is too much to "
+                    "fill from other days; add a file, or narrow first_day and last_day"
+                )
+        return History(home.name, kw[0], kw[1])
+
+    def _prices(self, place: str, variant: Variant, tariffs: list[Tariff]) -> tuple[Vector, Vector]:
+        terms: Terms = variant if variant.price_file else self._study
+        published = self._price_file(terms.price_file) if terms.price_file else self._case_prices
+        buy, sell = published or (None, None)
+        if sell_file := variant.sell_price_file or terms.sell_price_file:
+            first, second = self._price_file(sell_file)
+            sell = second or first
+        if tariffs == [AS_PUBLISHED] and sell is None:
+            raise self._unfit(
+                f"{place}price_file has no selling price; add sell_price_file, or [[tariffs]] with "
+                'buy = { source = "file" } and sell = 0.05'
+            )
+        if not (sources := {source for tariff in tariffs for source in tariff.sources}):
+            if (
+                variant.price_file
+                or variant.sell_price_file
+                or (not place and (terms.price_file or sell_file))
+            ):
+                raise self._unfit(f'no tariff uses {place}price_file; write buy = {{ source = "file" }}')
+        elif buy is None and (sell is None or any(isinstance(tariff.buy, Dynamic) for tariff in tariffs)):
+            raise self._unfit(
+                f"{place}tariffs follow published prices, which a backtest reads from a file; add price_file"
+            )
+        book = PriceBook(tariffs, self._zone, self._slot_s)
+        if either := buy or sell:
+            for source in sources:
+                book.update(Published(source, either, sell))
+        scored = self._slots[self._learn_slots :]
+        prices = book.ahead(scored.start, len(scored))
+        known = len(prices) if prices.firm.all() else int(prices.firm.argmin())
+        if known < len(scored):
+            raise self._unfit(
+                f"{place}tariffs give no price for {self._slot_time(self._learn_slots + known):%F %R}; "
+                "complete the price file, check each tariff's since, or narrow first_day and last_day"
+            )
+        return prices.buy, prices.sell
+
+    def _price_file(self, file: File) -> tuple[Series, Series | None]:
+        if repr(file) not in self._price_files:
+            self._price_files[repr(file)] = read_prices(_source(file), self._path.parent)
+        return self._price_files[repr(file)]
+
+    def _time(self, unix_s: float) -> datetime:
+        return datetime.fromtimestamp(unix_s, self._zone)
+
+    def _slot_time(self, index: int) -> datetime:
+        return self._time(self._slots[index] * self._slot_s)
+
+    def _midnight_s(self, day: date, days_later: int) -> float:
+        return datetime.combine(day + timedelta(days_later), time(), self._zone).timestamp()
+
+    def _unfit(self, text: str) -> InputError:
+        return InputError(f"{self._path}: {text}")
+
+
+def _source(file: File) -> FileSource:
+    return FileSource(file) if isinstance(file, str) else file
+
+
+def _fill(kw: Vector, missing: np.ndarray, first: int, day: int) -> bool:
+    """Gaps from `first` on take that time of the last day that has it, or else of the next. False if none has."""
+    for time_of_day in np.unique((np.flatnonzero(missing[first:]) + first) % day):
+        slots = np.arange(time_of_day, len(missing), day)
+        known, wanted = slots[~missing[slots]], slots[missing[slots] & (slots >= first)]
+        if not len(known):
+            return False
+        kw[:, wanted] = kw[:, known[np.maximum(np.searchsorted(known, wanted) - 1, 0)]]
+    return True
+
+
+def _battery(given: StudyBattery | CaseBattery, tariff: Tariff, market: Market) -> Battery:
+    defaults = {"initial_kwh": (given.min_kwh + given.capacity_kwh) / 2, "wear_per_kwh": tariff.wear_per_kwh}
+    stated = {key: value for key, value in msgspec.structs.asdict(given).items() if value is not None}
+    battery = Battery(idle_slots=0, **defaults | stated)
+    if "end_value_per_kwh" in stated:
+        return battery
+    value = tariff.end_value_per_kwh
+    if value is None:
+        last_day = slice(-round(24 / market.slot_hours), None)
+        value = end_value_per_kwh(market.buy[last_day], market.sell[last_day], battery)
+    return replace(battery, end_value_per_kwh=value)
+
+
+def _scaled(battery: Battery, factor: float) -> Battery:
+    sizes = ("capacity_kwh", "initial_kwh", "min_kwh", "charge_kw", "discharge_kw")
+    return replace(battery, **{key: getattr(battery, key) * factor for key in sizes})

@@ -1,0 +1,1 @@
+"""Replays a street's history under several strategies, to show what each would have cost."""

@@ -1,0 +1,88 @@
+"""Runs every strategy on every scenario, and costs what each did."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.inputs.scenario import Scenario
+from controller.planning.money import overload_kwh
+from controller.studies.backtest import replay, rules
+from controller.studies.backtest.hindsight import hindsight
+from controller.studies.backtest.outcome import Outcome, Progress, grid_kw, separate_costs, street_cost
+from controller.studies.backtest.workers import Job, Watcher
+
+_NOTHING_TO_SAVE = 0.005
+
+
+class Strategy(NamedTuple):
+    run: Callable[[Scenario, Progress], Outcome]
+    meaning: str
+    effort: float
+    """Roughly how long it takes beside the others."""
+
+
+STRATEGIES = {
+    "alone": Strategy(replay.alone, "each home billed and planned by itself", 20),
+    "self_consumption": Strategy(rules.self_consumption, "each battery evens out its own home", 0.1),
+    "pooled_rule": Strategy(rules.pooled_rule, "all batteries even out the street", 0.1),
+    "plan_only": Strategy(replay.plan_only, "the street's plans, without following", 35),
+    "coopgrid": Strategy(replay.coopgrid, "the street's plans, with following", 40),
+    "hindsight": Strategy(hindsight, "the best possible, knowing the future", 2),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    scenario: Scenario
+    outcomes: dict[str, Outcome]
+
+    @cached_property
+    def alone_costs(self) -> list[float]:
+        return separate_costs(self.scenario, self.outcomes["alone"])
+
+    @cached_property
+    def costs(self) -> dict[str, float]:
+        return {
+            name: sum(self.alone_costs) if name == "alone" else street_cost(self.scenario, outcome)
+            for name, outcome in self.outcomes.items()
+        }
+
+    @cached_property
+    def overloads_kwh(self) -> dict[str, float]:
+        """Homes that are billed alone share no connection."""
+        return {
+            name: overload_kwh(self.scenario.market, grid_kw(self.scenario, outcome))
+            for name, outcome in self.outcomes.items()
+            if name != "alone"
+        }
+
+    def score(self, strategy: str) -> float | None:
+        """0 for the factory's rule and 1 for hindsight; None where those two cost the same."""
+        possible = self.costs["self_consumption"] - self.costs["hindsight"]
+        saved = self.costs["self_consumption"] - self.costs[strategy]
+        return saved / possible if possible > _NOTHING_TO_SAVE else None
+
+
+def compare(
+    scenarios: Sequence[Scenario],
+    run: Callable[[Sequence[Job[Outcome]], Watcher], list[Outcome]],
+    progress: Progress,
+) -> list[Comparison]:
+    """`run` is given the longest jobs first, so that no core is left with one at the end."""
+    efforts = {
+        (index, name): strategy.effort * len(scenario.homes)
+        for index, scenario in enumerate(scenarios)
+        for name, strategy in STRATEGIES.items()
+    }
+    order = sorted(efforts, key=lambda job: -efforts[job])
+    weights = [efforts[job] for job in order]
+    jobs = [partial(STRATEGIES[name].run, scenarios[index]) for index, name in order]
+    done = run(jobs, lambda parts: progress(float(np.average(np.minimum(parts, 1), weights=weights))))
+    outcomes = dict(zip(order, done, strict=True))
+    return [
+        Comparison(scenario, {name: outcomes[index, name] for name in STRATEGIES})
+        for index, scenario in enumerate(scenarios)
+    ]
