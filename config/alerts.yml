@@ -66,7 +66,7 @@ groups:
           summary: "The clock of {{ $labels.instance }} is over a minute out. Check its time synchronisation."
 
       - alert: CoopgridSettlementStalled
-        expr: coopgrid_month_provisional_days > 3
+        expr: coopgrid_month_provisional > 3
         for: 6h
         labels: {severity: warning}
         annotations:

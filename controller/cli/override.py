@@ -51,7 +51,7 @@ def command(
       charge     charge, from the grid if need be
       discharge  discharge, down to the reserve
       pause      let the inverter decide
-      observe    send the inverter nothing
+      observe    watch, and do not steer
       reserve    keep charge for a power cut; stands beside any of the above
       clear      end all overrides
     """

@@ -58,7 +58,7 @@ class Connection(asyncio.Protocol):
         loop = asyncio.get_running_loop()
         self._deadline = loop.call_later(MAX_AGE_S, self._transport.abort)
         self._http = web.RequestHandler(
-            self._server, loop=loop, logger=_UNHEARD, access_log=None, auto_decompress=False
+            self._server, loop=loop, logger=_UNHEARD, access_log=_UNHEARD, auto_decompress=False
         )
         self._http.connection_made(transport)
 

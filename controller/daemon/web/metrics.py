@@ -48,7 +48,7 @@ def _gauges(status: Status, healthy: bool) -> Iterator[tuple[str, str, float | N
     if month:
         yield "month_payment", "This month's payment so far.", month.payment_cents / 100
         yield "month_saving", "This month's saving against being billed alone.", month.saving_cents / 100
-        yield "month_provisional_days", "Days of this month that are not final.", month.provisional_days
+        yield "month_provisional", "Days of this month that are not final.", month.provisional_days
 
 
 def _counters(status: Status) -> Iterator[tuple[str, str, float | None]]:

@@ -19,6 +19,10 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
+# Compiled on import, before the control cycle runs, since that takes far longer than drawing.
+for _name in _TEMPLATES.list_templates():
+    _TEMPLATES.get_template(_name)
+
 _PERCENT = Axis(100, 0, [Mark(0, "100"), Mark(50, "50"), Mark(100, "0")])
 
 

@@ -71,6 +71,7 @@ class WebServer:
         self._retrying: asyncio.Task[None] | None = None
         self._problems: list[str] = []
         self._last_failure = ""
+        self._drawing = asyncio.Lock()
 
     @property
     def port(self) -> int | None:
@@ -114,7 +115,7 @@ class WebServer:
         except InputError as error:
             self._problems = [f"The status page is off. {error}."]
         except OSError as error:
-            why = os.strerror(error.errno) if (error.errno or 0) > 0 else "no such address"
+            why = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such address"
             self._problems = [
                 f"The status page cannot listen on {host} port {port}: {why.lower()}. "
                 "Change web.host or web.port, or stop what uses that port."
@@ -160,7 +161,10 @@ class WebServer:
         panel = self._panel
         match request.path:
             case "/":
-                return _reply(page.render(panel.status(), panel.healthy()), _HTML)
+                # One page at a time, with a turn of the loop between them for the control cycle.
+                async with self._drawing:
+                    await asyncio.sleep(0)
+                    return _reply(page.render(panel.status(), panel.healthy()), _HTML)
             case "/api/status":
                 return _json(panel.status())
             case "/api/override":
