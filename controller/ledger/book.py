@@ -8,9 +8,11 @@ from msgspec.structs import replace
 
 from controller.forecast.prices import Prices
 from controller.ledger import split
-from controller.ledger.records import DayState, Outcome, Record, Report, Saved, Sheet, Slot, key
+from controller.ledger.records import Day, DayState, Outcome, Record, Report, Saved, Sheet, Slot, key
 from controller.ledger.terms import LEARN_DAYS, REPORT_DAYS, Calendar, Terms
 
+_DAYS_HELD = REPORT_DAYS + 20
+_METERED = [name for name in Day.__struct_fields__ if name.endswith(("_wh", "_slots"))]
 _ENERGIES = [name for name in Slot.__struct_fields__ if name.endswith("_wh")]
 
 
@@ -111,8 +113,8 @@ class Book:
         drafts = [(day, self.days[day].draft) for day in self.unsettled()]
         return [(day, draft.outcome.counted if draft else b"") for day, draft in drafts]
 
-    def needed_from_s(self) -> float:
-        return self.calendar.start_s(min(self._slots, default=self.open_day))
+    def needed_s(self) -> list[tuple[int, int]]:
+        return [(self.calendar.start_s(day), self.calendar.end_s(day)) for day in self._slots]
 
     def turn_to(self, day: date) -> None:
         """Finish the days before this one, and forget what has grown too old."""
@@ -127,7 +129,7 @@ class Book:
         latest = self.calendar.day_of(self.sealed_until_s)
         for old in [old for old in self.days if (latest - old).days > LEARN_DAYS]:
             del self.days[old]
-        for old in sorted(self._slots)[: -2 * REPORT_DAYS]:
+        for old in sorted(self._slots, key=lambda held: abs(held - day))[_DAYS_HELD:]:
             del self._slots[old]
 
     def _show_alone(self, day: date) -> None:
@@ -160,7 +162,12 @@ class Book:
             own = split.report(slots, self.sheet(day), terms, -1) if terms else Report(-1, 0, 0, 0, 0)
         same = terms is not None and self.calendar.frame(day, terms) == outcome.frame
         roster = terms.members if terms and same else ()
-        return replace(state, shown=split.shown(day, outcome, own, slots, roster, final))
+        shown = split.shown(day, outcome, own, slots, roster, final)
+        if day not in self._slots and state.shown:
+            # The slots are no longer at hand, so their totals come from when they were.
+            costs = ["alone_cents", "battery_cents", "metered_cents"] if shown.left_out else []
+            shown = replace(shown, **{name: getattr(state.shown, name) for name in _METERED + costs})
+        return replace(state, shown=shown)
 
 
 def _joined(old: Slot, new: Slot) -> Slot:

@@ -131,7 +131,7 @@ class Ledger:
         """What changed since the last call: about one batch per slot. Ask for a `checkpoint` when exiting."""
         unwritten = self._book.unwritten
         if self._meter and (checkpoint or self._checkpoint_due):
-            self._meter.progress.needed_from_s = self._book.needed_from_s()
+            self._meter.progress.needed_s = self._book.needed_s()
             unwritten[key(self._meter.progress)] = snapshot(self._meter.progress)
             self._checkpoint_due = False
         records = list(unwritten.values())

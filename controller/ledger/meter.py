@@ -27,7 +27,7 @@ Values: TypeAlias = list[float | None]
 
 def begin(unix_s: float, slot_s: int) -> Progress:
     first = OpenSlot(int(unix_s // slot_s) * slot_s, estimated=unix_s % slot_s > _CLOSE_S)
-    return Progress(unix_s, unix_s, first, [Channel() for _ in range(5)], Storage(), first.start_s)
+    return Progress(unix_s, unix_s, first, [Channel() for _ in range(5)], Storage())
 
 
 def has_grid(reading: Reading) -> bool:

@@ -117,8 +117,8 @@ class Progress(msgspec.Struct):
     open: OpenSlot
     channels: list[Channel]
     storage: Storage
-    needed_from_s: float
-    """No slot before this belongs to a day that can still be reported."""
+    needed_s: list[tuple[int, int]] = []
+    """Start and end of each day whose slots the ledger needs back after a restart."""
 
 
 class Sheet(msgspec.Struct, frozen=True, array_like=True):

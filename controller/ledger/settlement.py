@@ -62,11 +62,8 @@ class _Motion:
 def settle(book: Book, circle: Circle, seats: Sequence[bytes], unix_s: float, voting: bool) -> Script[None]:
     """A home that is not `voting` still passes on what is final, and adds zeros so that the masks cancel."""
     today = book.calendar.day_of(unix_s)
-    own = Agenda(
-        today,
-        int(unix_s // book.calendar.slot_s),
-        [day for day in book.unsettled() if voting and day < today],
-    )
+    wanted = [day for day in book.unsettled() if voting and day < today]
+    own = Agenda(today, int(unix_s // book.calendar.slot_s), book.calendar.slot_s, wanted)
 
     def join_agendas(parts: list[bytes]) -> bytes:
         return _encode(functools.reduce(Agenda.joined, [views.decode(part, Agenda) for part in parts], own))
@@ -115,7 +112,8 @@ def _chosen(agenda: Agenda) -> list[date]:
     """The newest day, and a draw of the others that changes with the slot, so stuck days crowd out none."""
     days = sorted(set(agenda.days))
     drawn = sorted(days[:-1], key=lambda day: digest((day, agenda.slot)))
-    return sorted(drawn[: DAYS_PER_CIRCLE - 1]) + days[-1:]
+    count = min(max(agenda.slot_s // 100, 2), DAYS_PER_CIRCLE)  # short slots make long messages
+    return sorted(drawn[: count - 1]) + days[-1:]
 
 
 def _read_views(message: bytes, count: int) -> list[View]:

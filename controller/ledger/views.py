@@ -20,14 +20,15 @@ _VARIANTS = 3  # of terms or prices for one day; those with the least support ar
 
 
 class Agenda(msgspec.Struct, frozen=True, array_like=True):
-    """The days that some home wants settled, and the convener's date and slot."""
+    """The days that some home wants settled, and the convener's date, slot and slot length."""
 
     today: date
     slot: int
+    slot_s: int
     days: Annotated[list[date], msgspec.Meta(max_length=2 * LEARN_DAYS)]
 
     def joined(self, other: "Agenda") -> "Agenda":
-        return Agenda(self.today, self.slot, sorted({*self.days, *other.days})[-2 * LEARN_DAYS :])
+        return msgspec.structs.replace(self, days=sorted({*self.days, *other.days})[-2 * LEARN_DAYS :])
 
 
 class Camp(msgspec.Struct, frozen=True, array_like=True):
