@@ -2,29 +2,26 @@
 
 import numpy as np
 
-from controller.planning.connection import Connection
 from controller.planning.money import drawn_kwh
 from controller.planning.problem import Battery, Vector
 from controller.planning.storage import climb_ramps, climb_steps, power_limits_kw, trimmed
 
 
-def planned_wear(battery: Battery, grid: Connection, net_kw: Vector) -> Vector:
-    """Wear per slot, raised so that no negative price pays for charging and discharging at once."""
-    lowest = np.where(net_kw < -grid.export_kw, grid.lowest, grid.sell)
-    loss = 1 / (battery.charge_efficiency * battery.discharge_efficiency) - 1
-    return np.maximum(battery.wear_per_kwh, -lowest * loss)
-
-
 class Responder:
-    def __init__(self, battery: Battery, wear: Vector, hours: float) -> None:
+    def __init__(self, battery: Battery, floor: Vector, hours: float) -> None:
         self.battery = battery
-        self.wear = wear
+        self.forbid_waste(floor)
         self.hours = hours
-        self.charge_kw, self.discharge_kw = power_limits_kw(battery, len(wear), hours)
+        self.charge_kw, self.discharge_kw = power_limits_kw(battery, len(floor), hours)
         self.power_kw = float(max(self.charge_kw[-1], self.discharge_kw[-1]))
         self._out_kwh = self.discharge_kw * (hours / battery.discharge_efficiency)
         self._in_kwh = self.charge_kw * (hours * battery.charge_efficiency)
         self._sizes_kwh = np.array([self._out_kwh, self._in_kwh]).T.copy()
+
+    def forbid_waste(self, floor: Vector) -> None:
+        """Raise the planned wear, so that no price down to `floor` pays for charging and discharging at once."""
+        loss = 1 / (self.battery.charge_efficiency * self.battery.discharge_efficiency) - 1
+        self.wear = np.maximum(self.battery.wear_per_kwh, -floor * loss)
 
     def feasible(self, battery_kw: Vector) -> Vector:
         """Any schedule, cut to what the battery can do."""
@@ -49,7 +46,7 @@ class Responder:
     def pulled(self, near_kw: Vector, price: Vector, rho: Vector | float) -> Vector:
         """The power that minimises own cost less earnings plus `Δt · ρ/2 · |power - near_kw|²`.
 
-        Far below the planned prices this may charge and discharge at once: make it `feasible` before use.
+        Below the floor this may charge and discharge at once: make it `feasible` before use.
         """
         into, out = self.battery.charge_efficiency, self.battery.discharge_efficiency
         at_rest = price + rho * near_kw  # the price that the battery sees at zero power

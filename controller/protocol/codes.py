@@ -35,20 +35,21 @@ class _Steps(NamedTuple):
     bounds_rho: float
 
 
-K = dict(rho=1.25, price=0.076, grid=0.176, battery=0.013, bounds=0.23, brho=1.25, h=0, mu=1)
-
-
 def _steps(search: Search) -> _Steps:
+    """In units of the street's prices and powers, so that neither currency nor size matters."""
     street = search.street
-    slope = street.price_unit * street.batteries / street.power_kw
-    own = street.price_unit / search.own.power_kw if search.own else slope
+    mean_kw = street.power_kw / street.batteries
+    own_kw = search.own.power_kw if search.own else mean_kw
+    slope, own_slope = street.price_unit / mean_kw, street.price_unit / own_kw
+    # A bound's push reaches every earlier slot, so a longer horizon needs a gentler one.
+    days = len(street.net_kw) * search.grid.hours / 24
     return _Steps(
-        K["rho"] * slope,
-        K["price"] * slope,
-        K["grid"] / slope,
-        K["battery"] / own,
-        K["bounds"] * own,
-        K["brho"] * own,
+        rho=3.5 * slope,
+        price=0.22 * slope,
+        grid=0.2 / slope,
+        battery=0.016 / max(own_slope, slope / 4),
+        bounds=0.5 * own_slope / days**0.3,
+        bounds_rho=1.2 * own_slope / days**1.5,
     )
 
 
@@ -59,7 +60,7 @@ class _BatteryNode:
         self._steps = steps
         self._low_kwh, self._high_kwh = bounds_kwh(own.battery)
         # The multipliers start from the jumps of μ at the starting price.
-        jumps = np.diff(own.at_price(price)[1], append=own.battery.end_value_per_kwh) / own.hours * K["mu"]
+        jumps = np.diff(own.at_price(price)[1], append=own.battery.end_value_per_kwh) / own.hours
         self._when_full, self._when_empty = np.maximum(jumps, 0), np.maximum(-jumps, 0)
 
     def step(self, price: Vector) -> Vector:
@@ -87,6 +88,7 @@ def codes(search: Search, graph: Graph, remembered: Checked | None, max_rounds: 
     hosts_grid = len(graph.nodes) == 2
     # The grid starts by supplying exactly what is missing, so every estimate of the imbalance starts at zero.
     grid_kw = street.net_kw - remembered.all_kw if remembered else street.net_kw
+    marginal = np.zeros(slots)
     estimates = np.tile(np.concatenate([street.price, np.zeros(slots)]), (len(graph.nodes), 1))
     while not search.done and search.rounds < max_rounds:
         search.rounds += 1
@@ -98,13 +100,12 @@ def codes(search: Search, graph: Graph, remembered: Checked | None, max_rounds: 
             estimates[0, slots:] -= battery.step(seen[0])  # (13), (14)
         if hosts_grid:
             # (10), with buying and selling as one variable that comes to rest at zero and at the limits.
-            more_kw = steps.grid * (
-                seen[1] - search.aim.clearing_price(seen[1] + grid_kw / steps.grid, 1 / steps.grid)
-            )
+            marginal = search.aim.clearing_price(seen[1] + grid_kw / steps.grid, 1 / steps.grid)
+            more_kw = steps.grid * (seen[1] - marginal)
             grid_kw = grid_kw + more_kw
             estimates[1, slots:] -= more_kw
         if search.rounds % _CHECK_EVERY == 0 or search.rounds == max_rounds:
-            told = yield from tally(
-                search.circle, [], grid.within_range(seen[-1]) * hosts_grid, grid.dearest or 1.0
-            )
-            yield from search.check(battery.battery_kw if battery else own_kw, grid.within_range(told.vector))
+            # The certificate needs one price that all share. The grid's is used; the others add zeros.
+            told = yield from tally(search.circle, [], marginal, grid.dearest or 1.0)
+            own_kw = battery.battery_kw if battery else own_kw
+            yield from search.check(own_kw, grid.within_range(told.vector))

@@ -13,8 +13,8 @@ import numpy as np
 
 from controller.planning.connection import Connection
 from controller.planning.money import overload_kwh
-from controller.planning.problem import Household, Market, Vector
-from controller.planning.response import Responder, planned_wear
+from controller.planning.problem import Battery, Household, Market, Vector
+from controller.planning.response import Responder
 from controller.planning.storage import power_limits_kw
 from controller.protocol.circle import Circle, Nonsense, Script
 from controller.protocol.memory import Memory
@@ -25,8 +25,9 @@ _LEAST_VALUE = 0.01  # per battery
 _LEAST_POWER_KW = 1e-9
 _SLACK = 1e-4  # far more than rounding can do to an honest total
 _NO_OVERLOAD_H = 1e-8  # at the power of all batteries
-_TIDYING_CHECKS = 20
-_TIDYING_MARGIN = 1e-4  # of the power of all batteries
+_WASTE_CHECKS = 25
+_TIDYING_CHECKS = 30
+_TIDYING_MARGIN = 5e-5  # of the power of all batteries, more with each check
 
 
 class Street(NamedTuple):
@@ -60,7 +61,7 @@ class Search:
         circle: Circle,
         grid: Connection,
         street: Street,
-        own: Responder | None,
+        battery: Battery | None,
         hurry: Callable[[], bool],
     ) -> None:
         self.circle = circle
@@ -68,14 +69,15 @@ class Search:
         self.aim = grid
         """The connection that a method should plan for: a little narrower while an overload is tidied away."""
         self.street = street
-        self.own = own
+        self._floor = np.where(street.net_kw < -grid.export_kw, grid.lowest, grid.sell)
+        self.own = Responder(battery, self._floor, grid.hours) if battery else None
         self.hurried = False
         self.rounds = 0
         self._hurry = hurry
         self._idle_cost = grid.cost(street.net_kw)
         # Very small batteries or prices would otherwise be certified doing nothing.
         self._least_value = _LEAST_VALUE * min(street.batteries, street.price_unit * street.power_kw)
-        self._tidied = 0
+        self._checks = self._tidied = 0
         # The best plan so far.
         self.battery_kw = np.zeros_like(street.net_kw)
         self._cost = self._idle_cost
@@ -126,7 +128,27 @@ class Search:
         turnover = (grid.dearest + street.price_unit) * street.power_kw * grid.hours * len(price)
         if self.lower - self._cost > _SLACK * (turnover + abs(self._idle_cost)):
             raise Nonsense("a plan that costs less than any plan can")
+        self._checks += 1
+        if self._checks % _WASTE_CHECKS == 0 and not (self.certified or self.hurried):
+            yield from self._lower_floor(price)
         return Checked(own_kw, totals.vector, own_costs, cost, lower)
+
+    def _lower_floor(self, price: Vector) -> Script[None]:
+        """Treat the slots that the batteries themselves push to the export limit like those that PV does.
+
+        Before a surplus that cannot be exported, room in a battery is worth so much that the bound counts on
+        wasting energy to make it. No real schedule could then close the gap. More wear leaves the bound valid.
+        """
+        below = price < np.minimum(self._floor, 0) - _SLACK * self.street.price_unit
+        if not below.any():
+            return
+        self._floor = np.where(below, self.grid.lowest, self._floor)
+        dearer = 0.0
+        if self.own:
+            before = self.own.cost(self.battery_kw)
+            self.own.forbid_waste(self._floor)
+            dearer = self.own.cost(self.battery_kw) - before
+        self._cost += max((yield from tally(self.circle, [dearer])).scalars[0], 0.0)
 
     def _consider(self, own_kw: Vector, cost: float, beyond_kwh: float) -> None:
         if self.certified and self._untidy:
@@ -137,7 +159,7 @@ class Search:
             self.battery_kw, self._cost, self._overload_kwh = own_kw, cost, beyond_kwh
         if self._untidy and self.certified:
             self._tidied += 1
-            self.aim = self.grid.narrowed(_TIDYING_MARGIN * self.street.power_kw)
+            self.aim = self.grid.narrowed(self._tidied * _TIDYING_MARGIN * self.street.power_kw)
 
 
 def open_search(
@@ -177,5 +199,4 @@ def open_search(
         price=grid.within_range(middle + totals.vector / max(memories, 1)),
         warm=memories > 0,
     )
-    own = Responder(battery, planned_wear(battery, grid, street.net_kw), grid.hours) if battery else None
-    return Search(circle, grid, street, own, hurry)
+    return Search(circle, grid, street, battery, hurry)
