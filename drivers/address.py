@@ -33,7 +33,7 @@ def parse_url(url: str) -> Address:
         (parts.hostname or "").encode("idna")
     except ValueError:
         raise ValueError(f"url {url!r} has a bad host or port; write {_FORMS}") from None
-    if parts.scheme == "rtu" and parts.path.startswith("/") and not parts.netloc:
+    if parts.scheme == "rtu" and parts.path.startswith("/") and not parts.netloc and "\0" not in unquote(url):
         return _serial(url, unquote(parts.path), parts.query)
     plain = not (parts.path.strip("/") or parts.query or parts.username)
     if parts.scheme in ("tcp", "rtu+tcp") and parts.hostname and port and plain:

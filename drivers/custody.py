@@ -8,6 +8,7 @@ to any other.
 import asyncio
 import contextlib
 import math
+from collections import deque
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -20,10 +21,10 @@ from drivers.device import Device
 from drivers.errors import Declined, DeviceError, Refused, Silent
 
 _CHECK_EVERY_S = 30.0
-_OFF_TARGET_W = 200.0
+_OFF_TARGET_W = 100.0
 _LEAST_MARGIN_S = 15.0
 _LONGEST_TIMER_S = 28_800
-_LOSSES_TO_REPORT = 2
+_LOSSES_WITHIN_S = 1800.0
 _AFTER_REFUSAL_S = 60.0
 _QUICK_RELEASES, _SLOW_RELEASE_S = 5, 900.0
 # SunSpec allows a written value one second to show.
@@ -33,6 +34,7 @@ _READ_BACK_WAITS_S = (0.0, 0.2, 0.8)
 @dataclass(frozen=True)
 class _InForce:
     battery_w: float
+    writes: list[Write]
     timer_s: int
     renewed_s: float
     checked_s: float
@@ -44,8 +46,8 @@ class Custody:
         self._budget: DailyBudget | None = None
         self._pacer = Pacer(0.0)
         self._in_force: _InForce | None = None
-        self._losses = 0
-        self._timer_is_sham = False
+        self._losses_s: deque[float] = deque(maxlen=2)
+        self._timer_runs: bool | None = None
         self._refusal, self._refused_s = "", 0.0
         self._release_tries, self._release_tried_s = 0, 0.0
 
@@ -56,9 +58,9 @@ class Custody:
         except OSError:
             return True
 
-    @property
-    def problem(self) -> str | None:
-        if self._losses < _LOSSES_TO_REPORT:
+    def problem(self, now_s: float) -> str | None:
+        """One lost command is a restart; two within a short time are somebody else's doing."""
+        if len(self._losses_s) < 2 or abs(now_s - self._losses_s[0]) > _LOSSES_WITHIN_S:
             return None
         return (
             "The inverter keeps losing its command; switch off whatever else steers it, such as the maker's "
@@ -75,7 +77,7 @@ class Custody:
             ) from None
 
     def has_timer(self, control: Control) -> bool:
-        return control.revert_timer and not self._timer_is_sham
+        return control.revert_timer and self._timer_runs is not False
 
     def objection(self, device: Device, control: Control) -> str | None:
         if control.objection or self.has_timer(control) or device.config.accept_no_revert_timer:
@@ -122,16 +124,11 @@ class Custody:
             return battery_w
 
         writes = await control.force(battery_w, timer_s, values)
-        found = await control.read_back(writes)
-        lost = False
-        if last and not (changed or renew or control.tracks_load):
-            lost = any(write.readable and not write.optional and _differs(write, found) for write in writes)
-            self._losses = self._losses + 1 if lost else 0
-            if not lost and self.has_timer(control) and now_s > last.renewed_s:
-                self._timer_is_sham = not await control.timer_is_running()
-            if not (lost and self._pacer.has_room(now_s)):
-                self._in_force = replace(last, checked_s=now_s)
-                return battery_w
+        found = await control.read_back(writes + (last.writes if last else []))
+        lost = last is not None and await self._is_lost(control, last, found, now_s)
+        if last and not (changed or renew or control.tracks_load or (lost and self._pacer.has_room(now_s))):
+            self._in_force = replace(last, checked_s=now_s)
+            return battery_w
         renew = renew or lost or (changed and control.renews_on_change)
         due = [write for write in writes if (write.renews and renew) or _differs(write, found)]
         if any(write.flash for write in due):
@@ -148,8 +145,18 @@ class Custody:
             self._refusal, self._refused_s = f"{refusal} Check that it allows control over Modbus.", now_s
             raise Declined(self._refusal) from None
         renewed_s = now_s if renew or last is None else last.renewed_s
-        self._in_force = _InForce(battery_w, timer_s, renewed_s, now_s)
+        self._in_force = _InForce(battery_w, writes, timer_s, renewed_s, now_s)
         return battery_w
+
+    async def _is_lost(self, control: Control, last: _InForce, found: dict[int, int], now_s: float) -> bool:
+        if control.revert_timer and not 0 <= now_s - last.renewed_s < last.timer_s:
+            return False  # it has lapsed, as it was told to
+        if any(write.readable and not write.optional and _differs(write, found) for write in last.writes):
+            self._losses_s.append(now_s)
+            return True
+        if control.revert_timer and self._timer_runs is None and now_s > last.renewed_s:
+            self._timer_runs = await control.timer_is_running()
+        return False
 
     def _timer(
         self, control: Control, budget: DailyBudget, valid_for_s: float, now_s: float
@@ -192,7 +199,7 @@ class Custody:
 
     async def release(self, device: Device, settings: store.OwnerSettings, now_s: float) -> None:
         """Never refused for the budget. Raises DeviceError, and keeps the file, unless all is restored."""
-        self._in_force, self._losses = None, 0
+        self._in_force = None
         if None in (settings.serial, device.serial) or settings.serial == device.serial:
             if device.control is None:
                 raise DeviceError(f"Its settings cannot be restored yet. {device.why_no_control}")

@@ -102,6 +102,8 @@ class Device:
         """The values in our units and signs, and whether the grid is there."""
         numbers = self._numbers
         numbers.update(await self._live.poll())
+        if self._live.saw_only_ones:
+            raise DeviceError("It answers 'no value' to everything; it may be restarting.")
         if any(numbers[point] != expected for point, expected in self.anchors.items()):
             raise DeviceError("Its registers are no longer where they were; it may be restarting.")
         if self._polls % _POLLS_BETWEEN_RATINGS == 0:
@@ -149,7 +151,9 @@ def _possible(name: str, value: float | None) -> float | None:
     return value
 
 
-def open_device(config: DeviceConfig, links: dict[Address, Link], maps_dir: Path | None = None) -> Device:
+def open_device(
+    config: DeviceConfig, links: dict[Address, Link], maps_dir: Path | None, *, lenient: bool = False
+) -> Device:
     """Make the device, on the link in `links` that it shares with others or on a new one. No I/O."""
     register_map = load_map(config.driver, maps_dir)
     address = parse_url(config.url)
@@ -160,4 +164,4 @@ def open_device(config: DeviceConfig, links: dict[Address, Link], maps_dir: Path
     kind: type[Device] = Device
     if register_map.logic:
         kind = importlib.import_module(f"drivers.makes.{register_map.logic}").DEVICE
-    return kind(config, Registers(links[address], unit, register_map, pace))
+    return kind(config, Registers(links[address], unit, register_map, pace, lenient))

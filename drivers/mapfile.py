@@ -18,12 +18,18 @@ Part = Literal["grid", "pv", "battery"]
 PARTS: tuple[Part, ...] = ("grid", "pv", "battery")
 # Every value that a map may define, and the part of a home that it describes.
 PART_OF: dict[str, Part | None] = {
-    "grid_w": "grid", "import_wh": "grid", "export_wh": "grid", "grid_v": "grid", "grid_hz": "grid",
+    "grid_w": "grid", "import_wh": "grid", "export_wh": "grid",
     "pv_w": "pv", "pv_wh": "pv",
     "battery_w": "battery", "soc_percent": "battery", "charged_wh": "battery", "discharged_wh": "battery",
     "capacity_wh": "battery", "max_charge_w": "battery", "max_discharge_w": "battery",
-    "inverter_w": None,
+    "inverter_w": None, "grid_v": None, "grid_hz": None,
 }  # fmt: skip
+
+_LOGIC_NEEDS = {
+    "solaredge": ("battery_w", "capacity_wh"),
+    "victron": ("battery_w", "grid_w"),
+    "sungrow": ("battery_w",),
+}
 
 # A value is one point, or the sum of several.
 Terms = Point | Annotated[tuple[Point, ...], Meta(min_length=1, max_length=16)]
@@ -101,6 +107,8 @@ class RegisterMap(_Table, frozen=True, kw_only=True):
         polled = (*self.valid_when.values(), self.on_grid, self.off_grid)
         if any(condition and condition.point.type == "text" for condition in polled):
             raise ValueError("valid_when, on_grid and off_grid cannot test text; use a number type")
+        if lacking := set(_LOGIC_NEEDS.get(self.logic, ())) - self.values.keys():
+            raise ValueError(f"logic {self.logic!r} needs {min(lacking)} under [values]; start from its map")
         if not (self.logic or self.parts):
             raise ValueError("it reads no power; add grid_w, pv_w or battery_w under [values]")
 

@@ -42,7 +42,7 @@ class Point(msgspec.Struct, frozen=True, forbid_unknown_fields=True, cache_hash=
     optional: bool = False
 
     def __post_init__(self) -> None:
-        if not math.isfinite(self.scale) or self.scale == 0:
+        if not 1e-12 <= abs(self.scale) <= 1e12:
             raise ValueError(f"scale is {self.scale}; use a number such as 0.1, 1000 or -1")
         if self.address + self.size > 0x10000:
             raise ValueError(f"address {self.address} leaves no room for a {self.type}; use a lower one")

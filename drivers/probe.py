@@ -45,13 +45,15 @@ async def probe(
     maps_dir: Path | None = None,
 ) -> Findings:
     """Raises ValueError for bad arguments and DeviceError when the device cannot be read."""
+    if timeout_s is not None and not 0.05 <= timeout_s <= 30:
+        raise ValueError(f"the timeout is {timeout_s}; use 0.05 to 30 seconds")
     config = DeviceConfig(url, (driver or "sunspec").lower(), unit, timeout_s=timeout_s)
     check_device(config, maps_dir)
     links: dict[Address, Link] = {}
     try:
         if driver is None:
             config = await _identify(config, links, maps_dir)
-        device = open_device(config, links, maps_dir)
+        device = open_device(config, links, maps_dir, lenient=True)
         await device.discover()
         values, grid_present = await device.poll()
         warnings = [*device.warnings, *_meter_warnings(values)]

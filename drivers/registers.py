@@ -26,6 +26,9 @@ class Registers:
     unit: int
     map: RegisterMap
     pace: Pace
+    # Whether a value may be read apart from its scale factor when the device refuses the two together. That
+    # can be wrong by a power of ten, so it will do for a look at a device but not for control.
+    lenient: bool = False
 
     async def read(
         self, address: int, count: int, table: Table | None = None, unit: int | None = None
@@ -82,6 +85,7 @@ class Poller:
     def __init__(self, registers: Registers, points: Iterable[Point]) -> None:
         self._registers = registers
         self._blocks: list[_Block] = []
+        self._distinct_words: set[int] = set()
         limits = registers.map
         for point in sorted(dict.fromkeys(points), key=lambda p: (self._place(p), _span([p]).start)):
             last = self._blocks[-1] if self._blocks else None
@@ -99,7 +103,13 @@ class Poller:
         unit = self._registers.unit if point.unit is None else point.unit
         return unit, point.table or self._registers.map.table
 
+    @property
+    def saw_only_ones(self) -> bool:
+        """One signed value of all ones is -1, but a whole poll of them is a device that is restarting."""
+        return self._distinct_words == {0xFFFF} and sum(len(block.points) for block in self._blocks) > 1
+
     async def poll(self) -> Numbers:
+        self._distinct_words.clear()
         numbers: Numbers = {}
         index = 0
         while index < len(self._blocks):
@@ -110,7 +120,7 @@ class Poller:
             elif (found := await (self._read_apart if block.apart else self._read)(block)) is not None:
                 numbers.update(found)
             else:
-                self._blocks[index : index + 1] = _after_refusal(block)
+                self._blocks[index : index + 1] = _after_refusal(block, self._registers.lenient)
                 continue
             index += 1
         return numbers
@@ -120,6 +130,7 @@ class Poller:
         words = await self._registers.read_if_there(start, len(block.span), first.table, first.unit)
         if words is None:
             return None
+        self._distinct_words.update(words)
         return {
             point: point.number(
                 words[point.address - start : point.address - start + point.size],
@@ -130,16 +141,13 @@ class Poller:
         }
 
     async def _read_apart(self, block: _Block) -> Numbers | None:
-        """When the two cannot share a request, the factor must be the same before and after the value."""
+        """When the two cannot share a request, the factor has to hold still before and after the value."""
         (point,) = block.points
         assert point.scale_factor is not None
+        factor = point.scale_factor, 1
         before, words, after = [
             await self._registers.read_if_there(address, count, point.table, point.unit)
-            for address, count in (
-                (point.scale_factor, 1),
-                (point.address, point.size),
-                (point.scale_factor, 1),
-            )
+            for address, count in (factor, (point.address, point.size), factor)
         ]
         if before is None or words is None:
             return None
@@ -147,9 +155,9 @@ class Poller:
         return {point: point.number(words, before[0], order) if before == after else None}
 
 
-def _after_refusal(block: _Block) -> list[_Block]:
+def _after_refusal(block: _Block, lenient: bool) -> list[_Block]:
     if half := len(block.points) // 2:
         return [_Block(block.points[:half]), _Block(block.points[half:])]
-    if block.points[0].scale_factor is not None and not block.apart:
+    if lenient and block.points[0].scale_factor is not None and not block.apart:
         return [_Block(block.points, apart=True)]
-    return [_Block(block.points, rest_polls=_POLLS_BETWEEN_RETRIES)]
+    return [_Block(block.points, block.apart, rest_polls=_POLLS_BETWEEN_RETRIES)]

@@ -14,11 +14,11 @@ from drivers.address import Address, parse_url
 from drivers.config import DeviceConfig, check_devices
 from drivers.custody import Custody
 from drivers.device import open_device
-from drivers.errors import Declined, DeviceError
+from drivers.errors import Declined, DeviceError, Silent, Unreachable
 from drivers.link import Link
 from drivers.mapfile import PART_OF, PARTS, Part
 from drivers.store import OwnerSettings
-from drivers.watch import NEEDED, Watch
+from drivers.watch import NEEDED, Backoff, Watch
 
 READ_LIMIT_S = 8.0
 WRITE_LIMIT_S = 15.0
@@ -83,6 +83,7 @@ class Site:
         self._holder: Watch | None = None
         self._commanded: Watch | None = None
         self._reading: SiteReading | None = None
+        self._release_backoff, self._release_problem = Backoff(), ""
 
     @property
     def holding(self) -> bool:
@@ -120,11 +121,11 @@ class Site:
             watch.values, watch.grid_present = {}, None
         late = [watch for watch in self._watches if watch.busy]
         idle = [watch for watch in self._watches if watch not in late]
-        failed = [watch for watch in idle if watch.failures]
+        failed = [watch for watch in idle if watch.backoff.failures]
         # Those that failed go last, so that they cannot hold up the others on a shared bus.
         if polls := [watch.start(now_s) for watch in idle if watch not in failed]:
             await asyncio.wait(polls, timeout=READ_LIMIT_S)
-        if retries := [watch.start(now_s) for watch in failed if watch.retry_is_due(now_s)]:
+        if retries := [watch.start(now_s) for watch in failed if watch.backoff.is_over(now_s)]:
             await asyncio.wait(retries, timeout=_RETRY_LIMIT_S)
         for watch in late:
             watch.values, watch.grid_present = {}, None  # they were asked for in an earlier cycle
@@ -170,13 +171,13 @@ class Site:
                 and (lacking := [name for name in NEEDED[part] if watch.values.get(name) is None])
             ]
         return SiteReading(
-            **{name: value for name, value in values.items() if name not in ("grid_v", "grid_hz")},
+            **values,
             grid_present=False if False in grid_signs else (True if True in grid_signs else None),
             problems=tuple(problems),
         )
 
     async def command(self, battery_w: float, valid_for_s: float) -> CommandResult:
-        """Call every cycle, after `read`. Whatever makes it refuse also releases the battery."""
+        """Call every cycle, after `read`. A refusal also releases the battery; a failure to reach it does not."""
         if not (math.isfinite(battery_w) and 0 < valid_for_s < math.inf):
             raise ValueError(f"cannot command {battery_w} W for {valid_for_s} s")
         reading = self._reading or await self.read()
@@ -186,7 +187,7 @@ class Site:
             return await self._decline("The grid is down, so the battery is left to back up the house.")
         (watch,) = self._sources("battery")
         name = watch.device.name
-        if watch.failures or not watch.values:
+        if not watch.values:
             return CommandResult(False, f"{name}: {watch.problem or 'It has not answered in this cycle.'}")
         # Settings left by an earlier process may be another device's: put them back before saving afresh.
         if self._commanded is not watch and not (released := await self.release()).applied:
@@ -204,7 +205,7 @@ class Site:
             return await self._decline(f"{name}: {reason}")
         except (DeviceError, TimeoutError) as error:
             return CommandResult(False, f"{name}: {str(error) or 'It is too slow to take a command.'}")
-        problem = self._custody.problem
+        problem = self._custody.problem(self._clock())
         return CommandResult(True, problem and f"{name}: {problem}", in_force_w)
 
     async def _decline(self, reason: str | None) -> CommandResult:
@@ -217,24 +218,29 @@ class Site:
             return CommandResult(True)
         try:
             settings = self._custody.saved()
+            if self._reading is None and settings.device not in [w.device.config for w in self._watches]:
+                await self.read()  # serial numbers may show where it has moved
             watch = self._holder = self._find_holder(settings)
         except (DeviceError, ValueError) as error:
             return CommandResult(False, str(error))
         now_s = self._clock()
-        try:
-            # A device that is known to be down is not waited for in every cycle.
-            if watch.failures > 1 and (watch.busy or not watch.retry_is_due(now_s)):
-                return CommandResult(False, f"{watch.device.name} is not released yet: {watch.problem}")
-            async with asyncio.timeout(WRITE_LIMIT_S):
-                await watch.discover()
-                await self._custody.release(watch.device, settings, now_s)
-        except (DeviceError, TimeoutError) as error:
-            problem = str(error) or "It is too slow to answer."
-            if watch not in self._watches:
-                watch.fail(DeviceError(problem), now_s)
-                problem += f" It is no longer configured; if it is gone, delete {self._custody.path}."
-            return CommandResult(False, f"{watch.device.name} is not released yet: {problem}")
-        return CommandResult(True)
+        # A device that has just let a release time out is not waited for in every cycle, unless it is back.
+        if self._release_backoff.is_over(now_s) or (watch.values and not watch.backoff.failures):
+            try:
+                async with asyncio.timeout(WRITE_LIMIT_S):
+                    await watch.discover()
+                    await self._custody.release(watch.device, settings, now_s)
+            except (DeviceError, TimeoutError) as error:
+                self._release_problem = str(error) or "It is too slow to answer."
+                if isinstance(error, Silent | Unreachable | TimeoutError):
+                    self._release_backoff.fail(now_s)
+                if watch not in self._watches:
+                    watch.forget()
+                    self._release_problem += f" If it has gone for good, delete {self._custody.path}."
+            else:
+                self._release_backoff.failures = 0
+                return CommandResult(True)
+        return CommandResult(False, f"{watch.device.name} is not released yet: {self._release_problem}")
 
     def _find_holder(self, settings: OwnerSettings) -> Watch:
         """The device that the settings came from, even if it has since moved or left the configuration."""

@@ -7,7 +7,7 @@ from drivers.device import Device
 from drivers.errors import DeviceError
 from drivers.mapfile import PART_OF, Part
 
-_RETRY_WAITS_S = (0.0, 1.0, 2.0, 5.0, 10.0, 20.0)
+_RETRY_WAITS_S = (0.0, 0.0, 1.0, 2.0, 5.0, 10.0, 20.0)
 _POLLS_BETWEEN_SURVEYS, _POLLS_BETWEEN_SEARCHES = 1024, 64
 _LARGEST_W = 500_000.0
 _FROZEN_POLLS, _FROZEN_WH = 20, 500.0
@@ -16,6 +16,22 @@ NEEDED: dict[Part, tuple[str, ...]] = {
     "pv": ("pv_w",),
     "battery": ("battery_w", "soc_percent"),
 }
+
+
+class Backoff:
+    """Growing waits between tries. Either clock ends a wait, since a simulation steps the calendar."""
+
+    def __init__(self) -> None:
+        self.failures = 0
+        self._failed_s = self._failed_calendar_s = 0.0
+
+    def fail(self, now_s: float) -> None:
+        self.failures += 1
+        self._failed_s, self._failed_calendar_s = time.monotonic(), now_s
+
+    def is_over(self, now_s: float) -> bool:
+        wait_s = _RETRY_WAITS_S[min(self.failures, len(_RETRY_WAITS_S) - 1)]
+        return max(time.monotonic() - self._failed_s, abs(now_s - self._failed_calendar_s)) >= wait_s
 
 
 class Watch:
@@ -29,9 +45,8 @@ class Watch:
         self.known = False
         # The parts that the device has really measured since we started.
         self.proven: set[Part] = set()
-        self.failures = 0
+        self.backoff = Backoff()
         self.task: asyncio.Task[None] | None = None
-        self._failed_s = self._failed_calendar_s = 0.0
         self._polls = self._short_polls = 0
         self._discovered = False
         self._discovering = asyncio.Lock()
@@ -41,10 +56,6 @@ class Watch:
     @property
     def busy(self) -> bool:
         return self.task is not None and not self.task.done()
-
-    def retry_is_due(self, now_s: float) -> bool:
-        wait_s = _RETRY_WAITS_S[min(self.failures, len(_RETRY_WAITS_S)) - 1]
-        return max(time.monotonic() - self._failed_s, abs(now_s - self._failed_calendar_s)) >= wait_s
 
     def start(self, now_s: float) -> asyncio.Task[None]:
         if self.task and self.task.done() and not self.task.cancelled():
@@ -59,19 +70,21 @@ class Watch:
                 await self.device.discover()
                 self._discovered = self.known = True
 
-    def fail(self, error: DeviceError, now_s: float) -> None:
-        self.problem, self._discovered = str(error), False
-        self.failures += 1
-        self._failed_s, self._failed_calendar_s = time.monotonic(), now_s
+    def forget(self) -> None:
+        self._discovered = False
 
     async def _poll(self, now_s: float) -> None:
         try:
             await self.discover()
             values, grid_present = await self.device.poll()
         except DeviceError as error:
-            self.fail(error, now_s)
+            self.problem = str(error)
+            self.backoff.fail(now_s)
+            self.forget()
             return
-        self.failures, self.problem = 0, None
+        self.backoff.failures, self.problem = 0, None
+        if not self.device.parts:
+            self.problem = "It has no meter, PV or battery to read; check its unit, driver and `reads`."
         _drop_impossible(values)
         if self._meter_is_frozen(values, now_s):
             values |= {name: None for name in values if PART_OF.get(name) == "grid"}
@@ -88,7 +101,7 @@ class Watch:
         self._short_polls = self._short_polls + 1 if short else 0
         search = self._short_polls.bit_count() == 1 or self._short_polls % _POLLS_BETWEEN_SEARCHES == 0
         if (short and search) or self._polls % _POLLS_BETWEEN_SURVEYS == 0:
-            self._discovered = False
+            self.forget()
 
     def _meter_is_frozen(self, values: dict[str, float | None], now_s: float) -> bool:
         """Power that never varies is possible, but not with energy counters that stand still."""

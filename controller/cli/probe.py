@@ -36,7 +36,7 @@ _ROWS = {
 @click.option(
     "--unit", type=click.IntRange(0, 255), help="The Modbus unit. Default: each driver's usual one."
 )
-@click.option("--timeout", "timeout_s", type=click.FloatRange(0.05, 30), help="Seconds to wait for a reply.")
+@click.option("--timeout", "timeout_s", type=float, help="Seconds to wait for a reply.")
 @click.option(
     "--maps",
     "maps_dir",

@@ -13,6 +13,7 @@ _INVERTER = Model(103, 40069, 50)
 # Model 160, on inverters with several units, moves the meter by 50 or 70.
 _METER_ADDRESSES = (40188, 40238, 40258)
 _BATTERY_SHIFTS = (0, 0x100, 0x300)
+_LARGEST_WH = 1e7
 _SLEEPING = 2
 
 _CONTROL_MODE, _AC_CHARGING, _DEFAULT_MODE = 0xE004, 0xE005, 0xE00A
@@ -80,7 +81,7 @@ class SolarEdge(Device):
     async def _batteries(self, one: Layout) -> Layout:
         """Up to three batteries as one: values add up, and the state of charge is weighted by size."""
         sizes_wh: dict[int, float] = {}
-        (size,) = one["capacity_wh"][0]
+        size = one["capacity_wh"][0][0]
         for shift in _BATTERY_SHIFTS:
             try:
                 size_wh = await self.registers.number(replace(size, address=size.address + shift))
@@ -88,15 +89,20 @@ class SolarEdge(Device):
                 if not shift:
                     raise
                 break
-            if size_wh is None or size_wh <= 0:
+            if size_wh is None or not 1 <= size_wh <= _LARGEST_WH:
                 break
             sizes_wh[shift] = size_wh
         layout: Layout = {}
-        for name, ((point,),) in one.items() if sizes_wh else ():
-            terms = []
-            for shift, size_wh in sizes_wh.items():
-                weight = size_wh / sum(sizes_wh.values()) if name == "soc_percent" else 1
-                terms.append(replace(point, address=point.address + shift, scale=point.scale * weight))
+        for name, (points, *_) in one.items() if sizes_wh else ():
+            weights = {
+                shift: size_wh / sum(sizes_wh.values()) if name == "soc_percent" else 1
+                for shift, size_wh in sizes_wh.items()
+            }
+            terms = (
+                replace(point, address=point.address + shift, scale=point.scale * weight)
+                for shift, weight in weights.items()
+                for point in points
+            )
             layout[name] = [tuple(terms)]
         return layout
 

@@ -53,7 +53,7 @@ class Sungrow(Device):
     async def find_layout(self) -> Layout:
         layout = await super().find_layout()
         self._old_power_is_signed = False  # we may be looking again because the firmware has changed
-        if await self.registers.number(*layout["battery_w"][0]) is None:
+        if None in await self.registers.numbers(*layout["battery_w"][0]):
             layout |= {"old_power_w": [(_OLD_POWER,)], "flow": [(_FLOW,)]}
         return layout
 

@@ -27,8 +27,6 @@ class GridSetpoint(Control):
     cannot = ("hold a battery power between two cycles: it holds the grid power instead",)
 
     async def force(self, battery_w: float, timer_s: int, values: Values) -> list[Write]:
-        if objection := _objection(values["ess_mode"], values["dynamic_ess"]):
-            raise Declined(objection)
         grid_w, measured_w = values["own_grid_w"], values["battery_w"]
         if grid_w is None or measured_w is None:
             raise Declined("Its grid or battery power is missing, and the setpoint is made from them.")
@@ -65,9 +63,11 @@ class Victron(Device):
         if await self.registers.read_if_there(_OVERRIDE, 2) is None:
             self.why_no_control = "It lacks the setpoint override; update Venus OS to 3.50 or later."
             return None
-        control = GridSetpoint(self.registers)
-        control.objection = _objection(*await self.registers.numbers(_ESS_MODE, _DYNAMIC_ESS))
-        return control
+        return GridSetpoint(self.registers)
+
+    def refine(self, values: dict[str, float | None]) -> None:
+        if self.control:
+            self.control.objection = _objection(values["ess_mode"], values["dynamic_ess"])
 
 
 DEVICE = Victron
