@@ -42,8 +42,8 @@ def mode(home: Home) -> Mode:
     return "partial" if len(plan.members) > 1 else "alone"
 
 
-def status(home: Home, problems: Sequence[str] = ()) -> Status:
-    """Call it after the first cycle. `problems` are those of whatever runs the home."""
+def status(home: Home, troubles: Sequence[str] = ()) -> Status:
+    """Call it after the first cycle. `troubles` are the problems of whatever runs the home."""
     snapshot, street, plan = home.snapshot, home.street, home.plan
     assert snapshot is not None
     how = mode(home)
@@ -71,7 +71,7 @@ def status(home: Home, problems: Sequence[str] = ()) -> Status:
         month=_month(home, snapshot),
         neighbours=_neighbours(home, snapshot),
         overrides=[override for override in (home.overrides.action, home.overrides.reserve) if override],
-        problems=list(dict.fromkeys([*_problems(home, snapshot), *problems])),
+        problems=list(dict.fromkeys([*problems(home), *troubles])),
         counts={"cycles": home.cycles, "negotiations": home.planner.count}
         | {name: home.node.counts[name] for name in _COUNTS},
     )
@@ -162,7 +162,9 @@ def _neighbours(home: Home, snapshot: Snapshot) -> list[Neighbour]:
     ]
 
 
-def _problems(home: Home, snapshot: Snapshot) -> list[str]:
+def problems(home: Home) -> list[str]:
+    snapshot = home.snapshot
+    assert snapshot is not None
     problems = [*snapshot.reading.problems]
     if home.senses.obedience.problem:
         problems.append(home.senses.obedience.problem)

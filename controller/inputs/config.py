@@ -13,7 +13,7 @@ from controller.home.terms import DEFAULT_PORT, Street
 from controller.inputs import documents
 from controller.inputs.access import MqttSettings, WebSettings
 from controller.inputs.errors import InputError
-from controller.inputs.feeds.settings import FeedSettings
+from controller.inputs.feeds.settings import FeedSettings, check_sources
 from controller.inputs.files.source import FileSource
 from controller.inputs.text import decode, read_bytes
 from controller.protocol.convening import Timing
@@ -125,6 +125,15 @@ class Config:
 
     def identity(self) -> Identity:
         return load_identity(self.base / self.home.key_file)
+
+    def check(self) -> None:
+        """Raises InputError for whatever would keep a daemon from starting."""
+        self.check_devices()
+        _ = self.name
+        try:
+            check_sources(self.home.feeds, self.street.tariffs)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
 
     def check_devices(self) -> None:
         if not self.home.devices:

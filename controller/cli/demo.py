@@ -1,0 +1,111 @@
+"""`coopgrid demo`: real daemons drive simulated inverters through a day."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from controller.cli.output import json_option, print_json
+from controller.cli.plotting import plot_option, writing_plot
+from controller.inputs.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.planning.problem import Method
+    from controller.studies.plan import Result
+
+
+@click.command()
+@click.argument("case_file", metavar="[CASE]", required=False, type=click.Path(path_type=Path))
+@click.option(
+    "--method", type=click.Choice(["admm", "codes"], case_sensitive=False), help="Overrides the case's."
+)
+@click.option("--realistic", is_flag=True, help="Add kettles and clouds that no forecast knows of.")
+@click.option(
+    "--serve",
+    type=click.IntRange(1, 65535),
+    metavar="PORT",
+    help="Repeat the day until stopped, with the homes' pages on PORT, PORT+1 and so on.",
+)
+@click.option(
+    "--speed",
+    type=click.IntRange(1, 100_000),
+    default=300,
+    show_default=True,
+    help="With --serve: how many times faster than real time.",
+)
+@plot_option
+@json_option
+def command(
+    case_file: Path | None,
+    method: "Method | None",
+    realistic: bool,
+    serve: int | None,
+    speed: int,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
+    """Run one daemon per home against simulated devices, on loopback and a fast clock."""
+    import asyncio
+    import signal
+    import tempfile
+
+    import msgspec
+
+    from controller.inputs.case import load_case
+    from controller.studies.demo.children import ChildFailed
+    from controller.studies.demo.files import Options
+    from controller.studies.demo.run import Demo, check_case, check_ports
+    from controller.studies.generated import paper_street
+    from controller.studies.plan_table import printable
+
+    case = load_case(case_file) if case_file else paper_street()
+    case = msgspec.structs.replace(case, method=method or case.method)
+    check_case(case, str(case_file))
+    if serve is not None:
+        if serve + len(case.homes) > 65536:
+            raise InputError(
+                f"--serve {serve} leaves no room for {len(case.homes)} ports; choose a lower one"
+            )
+        check_ports(range(serve, serve + len(case.homes)))
+
+    def finished(result: "Result") -> None:
+        if as_json:
+            print_json(result)
+        else:
+            from controller.studies.demo.table import print_demo
+
+            print_demo(result, case)
+        if plot:
+            from controller.studies.plan_plot import plot_plan
+
+            with writing_plot(plot):
+                plot_plan(result, case, plot)
+            click.echo(f"The plot is in {plot}", err=True)
+
+    async def live(demo: Demo) -> None:
+        await demo.start()
+        if serve is not None:
+            for i, home in enumerate(case.homes):
+                click.echo(f"{printable(home.name)}: http://127.0.0.1:{serve + i}/", err=as_json)
+            click.echo(f"Token for overrides: {demo.files.token}\nCtrl-C stops.", err=as_json)
+        await demo.live(finished)
+
+    async def run(folder: Path) -> bool:
+        """Whether it ran to its end."""
+        demo = Demo(folder, case, Options(realistic, serve, speed), lambda line: click.echo(line, err=True))
+        living = asyncio.create_task(live(demo))
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            asyncio.get_running_loop().add_signal_handler(number, living.cancel)
+        await asyncio.wait([living])
+        await demo.stop()
+        if not living.cancelled():
+            living.result()
+        return not living.cancelled()
+
+    try:
+        with tempfile.TemporaryDirectory(prefix="coopgrid-demo-") as folder:
+            ended = asyncio.run(run(Path(folder)))
+    except ChildFailed as error:
+        raise click.ClickException(str(error)) from None
+    if not ended and serve is None:
+        raise click.Abort

@@ -1,0 +1,50 @@
+"""`coopgrid release`: give the inverter back its owner's settings, with no daemon running."""
+
+from pathlib import Path
+
+import click
+
+from controller.cli.configured import config_option
+from controller.cli.output import json_option, print_json
+
+
+@click.command()
+@config_option
+@json_option
+def command(config_path: Path, as_json: bool) -> None:
+    """Hand the battery back to its inverter after a crash."""
+    from controller.daemon import logs
+
+    logs.configure(verbose=False)
+
+    import asyncio
+    import time
+
+    from controller.daemon.plant import Plant
+    from controller.daemon.state_dir import InUse, claimed
+    from controller.inputs.config import load_config
+
+    config = load_config(config_path)
+    config.check_devices()
+
+    async def release() -> bool:
+        plant = Plant(config, time.time)
+        held = plant.holding
+        if not (result := await plant.hand_back()).applied:
+            raise click.ClickException(f"{result.problem} The saved settings are kept; try again.")
+        return held
+
+    held = False
+    try:
+        # Without the folder nothing was ever saved, and making it now could give it the wrong owner.
+        if config.state_dir.exists():
+            with claimed(config.state_dir):
+                held = asyncio.run(release())
+    except InUse as error:
+        raise click.ClickException(
+            f"{error}; stop it, which releases, or use `coopgrid override pause`"
+        ) from None
+    if as_json:
+        print_json({"released": held})
+    else:
+        click.echo("Released: the inverter has its own settings again." if held else "Nothing was held.")

@@ -1,0 +1,40 @@
+"""`coopgrid run`: the daemon."""
+
+from pathlib import Path
+
+import click
+
+from controller.cli.configured import config_option
+
+
+@click.command()
+@config_option
+@click.option("--verbose", "-v", is_flag=True, help="Log every cycle.")
+@click.option(
+    "--stepped",
+    "step_s",
+    type=click.FloatRange(1, 86_400),
+    metavar="SECONDS",
+    hidden=True,
+    help="For `coopgrid demo`: standard input moves the calendar, by this much at a time.",
+)
+def command(config_path: Path, verbose: bool, step_s: float | None) -> None:
+    """Run this home's daemon until SIGTERM or Ctrl-C, which release the inverter."""
+    from controller.daemon import logs
+
+    logs.configure(verbose)
+
+    import asyncio
+
+    from controller.daemon.main import serve
+    from controller.daemon.service import CannotStart
+    from controller.daemon.state_dir import InUse, claimed
+    from controller.inputs.config import load_config
+
+    config = load_config(config_path)
+    config.check()
+    try:
+        with claimed(config.state_dir):
+            asyncio.run(serve(config, step_s))
+    except (CannotStart, InUse) as error:
+        raise click.ClickException(str(error)) from None

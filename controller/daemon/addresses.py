@@ -1,0 +1,46 @@
+"""Where each neighbour might be.
+
+Anyone can announce a false address or replay a datagram from their own, so those are only candidates. While a
+neighbour has not proved where it is, a datagram goes to all of them; only its true owner can open it.
+"""
+
+from collections import defaultdict
+
+Address = tuple[str, int]
+
+_PROOF_LASTS_S = 20.0
+_CANDIDATES = 6
+
+
+class AddressBook:
+    def __init__(self) -> None:
+        self.listed: dict[bytes, list[Address]] = {}
+        """From the roster."""
+        self._proved: dict[bytes, tuple[Address, float]] = {}
+        self._announced: defaultdict[bytes, dict[Address, None]] = defaultdict(dict)
+        self._seen: defaultdict[bytes, dict[Address, None]] = defaultdict(dict)
+
+    def announced(self, peer: bytes, address: Address) -> None:
+        _remember(self._announced[peer], address)
+
+    def heard(self, peer: bytes, address: Address, fresh: bool, now_s: float) -> None:
+        if fresh:
+            self._proved[peer] = address, now_s
+            self._seen.pop(peer, None)
+        elif peer not in self._proved or self._proved[peer][0] != address:
+            _remember(self._seen[peer], address)
+
+    def targets(self, peer: bytes, now_s: float) -> list[Address]:
+        proved, when_s = self._proved.get(peer, (None, 0.0))
+        # A datagram from elsewhere is a replay, or the first sign that the neighbour has moved.
+        known = [*([proved] if proved else ()), *self._seen.get(peer, ())]
+        if proved and now_s - when_s < _PROOF_LASTS_S:
+            return known
+        return list(dict.fromkeys([*known, *self.listed.get(peer, ()), *self._announced.get(peer, ())]))
+
+
+def _remember(addresses: dict[Address, None], address: Address) -> None:
+    addresses.pop(address, None)
+    addresses[address] = None
+    if len(addresses) > _CANDIDATES:
+        del addresses[next(iter(addresses))]

@@ -1,0 +1,37 @@
+"""Runs a daemon until it is told to stop."""
+
+import asyncio
+import contextlib
+import signal
+import time
+from dataclasses import replace
+
+from controller.daemon.service import Daemon
+from controller.daemon.stepping import SteppedClock
+from controller.inputs.config import Config
+
+# No board can have run this code before it was written, so a clock that says so has not been set.
+_EARLIEST_S = 1_767_225_600.0  # 2026-01-01
+
+
+async def serve(config: Config, step_s: float | None) -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    settings, stepped = config.home.control_settings, SteppedClock()
+    if step_s is None:
+        daemon = Daemon(config, replace(settings, earliest_s=_EARLIEST_S), time.time)
+    elif await stepped.start():
+        daemon = Daemon(config, replace(settings, hold_s=step_s), stepped)
+    else:
+        return
+    async with daemon.running():
+        work = asyncio.create_task(daemon.keep_cycling() if step_s is None else stepped.drive(daemon))
+        stopped = asyncio.create_task(stop.wait())
+        await asyncio.wait([work, stopped, daemon.wire.crashed], return_when=asyncio.FIRST_COMPLETED)
+        work.cancel()
+        stopped.cancel()
+        with contextlib.suppress(asyncio.CancelledError, BrokenPipeError):
+            await work
+        if daemon.wire.crashed.done():
+            daemon.wire.crashed.result()

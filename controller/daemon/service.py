@@ -1,0 +1,192 @@
+"""The daemon: one `Home`, its devices, its store and its ways in and out."""
+
+import asyncio
+import os
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Protocol
+
+import structlog
+
+from controller.control.overrides import Overrides, Request
+from controller.control.settings import ControlSettings
+from controller.control.snapshot import Now
+from controller.daemon.feeds.service import Feeds
+from controller.daemon.forecast_files import ForecastFiles
+from controller.daemon.local import LocalSocket
+from controller.daemon.narrator import Narrator
+from controller.daemon.panel import Refused
+from controller.daemon.plant import Plant
+from controller.daemon.store import Store
+from controller.daemon.systemd import notify
+from controller.daemon.udp import Wire
+from controller.forecast.learner import HISTORY_DAYS
+from controller.forecast.series import Series
+from controller.home import report
+from controller.home.home import Home
+from controller.home.status import Status
+from controller.inputs.config import Config
+
+log = structlog.get_logger()
+_STALLED_AFTER_S = 60.0
+
+
+class CannotStart(Exception):
+    pass
+
+
+class Service(Protocol):
+    async def start(self) -> None: ...
+    async def stop(self) -> None: ...
+    def problems(self) -> list[str]: ...
+
+
+class Daemon:
+    def __init__(self, config: Config, settings: ControlSettings, clock: Callable[[], float]) -> None:
+        """`clock` is the calendar. Call it inside the event loop."""
+        self._config = config
+        self._clock = clock
+        self._store = Store(config.state_dir)
+        street, network = config.street, config.home.network
+        self.home = home = Home(
+            config.identity(),
+            street,
+            settings,
+            os.urandom,
+            network.timing,
+            self._store.get("overrides", Overrides) or Overrides(),
+            self._store.saved,
+        )
+        home.set_recording(self._store.recording)
+        self.plant = Plant(config, clock)
+        try:
+            self.wire = Wire(home, network, self._record)
+        except OSError as error:
+            raise CannotStart(
+                f"cannot listen on {network.host} port {network.port}: {error.strerror}; "
+                f"change host or port under [network] in {config.path}"
+            ) from None
+        self._narrator = Narrator(home)
+        self._services: list[Service] = []
+        self._cycled_s = time.monotonic()
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """However this is left, the inverter is released first."""
+        config, home = self._config, self.home
+        files = ForecastFiles(config, home.outlook)
+        feeds = Feeds(
+            config.street.tariffs,
+            config.home.feeds,
+            zone=config.street.zone,
+            base=config.base,
+            state_dir=config.state_dir,
+            clock=self._clock,
+            on_prices=home.learn_prices,
+            on_pv=self._learn_weather,
+        )
+        async with AsyncExitStack() as stack:
+            stack.callback(self._store.close)
+            stack.callback(lambda: self._store.write(home.ledger.drain(checkpoint=True)))
+            services = await stack.enter_async_context(AsyncExitStack())
+            stack.push_async_callback(self._release)
+            stack.callback(self.wire.close)
+
+            async def start(service: Service) -> None:
+                await service.start()
+                services.push_async_callback(service.stop)
+                self._services.append(service)
+
+            files.learn_history(self._clock())
+            # A clock that is not set yet must not cost the home what it has learned.
+            last_s = self._store.saved.progress.read_s if self._store.saved.progress else 0.0
+            home.bookkeeper.teach(self._store.history(last_s - HISTORY_DAYS * 86_400, last_s + 1))
+            await start(files)
+            await start(feeds)
+            # The first cycle writes nothing; it gives the page and the neighbours something true to see.
+            await self.cycle(write=False)
+            for service in self._ways_in():
+                await start(service)
+            stack.callback(asyncio.create_task(self.wire.follow_roster()).cancel)
+            log.info("started", home=config.name, port=self.wire.port, control=config.home.control)
+            notify("READY=1")
+            yield
+
+    async def cycle(self, *, write: bool = True) -> None:
+        reading = await self.plant.read()
+        now = Now(self._clock(), time.monotonic())
+        command = self.home.cycle(reading, now)
+        self.wire.flush()
+        if write:
+            self.home.applied(await self.plant.apply(command.battery_kw), Now(now.unix_s, time.monotonic()))
+            self._narrator.tell(self._problems())
+        self._record()
+        self._cycled_s = time.monotonic()
+        notify("WATCHDOG=1")
+
+    async def keep_cycling(self) -> None:
+        """Cycles keep to the calendar, so that neighbours read their meters at about the same moment."""
+        period_s = self.home.settings.cycle_s
+        self.wire.resume()
+        while True:
+            await asyncio.sleep(period_s - (self._clock() + period_s / 20) % period_s + period_s / 20)
+            await self.cycle()
+
+    def status(self) -> Status:
+        return report.status(self.home, self._problems())
+
+    def override(self, request: Request) -> None:
+        try:
+            self.home.override(request, self._clock())
+        except ValueError as error:
+            raise Refused(str(error)) from None
+        self._store.put("overrides", self.home.overrides)
+        log.info("override", kind=request.kind, minutes=request.minutes)
+
+    def healthy(self) -> bool:
+        return time.monotonic() - self._cycled_s < _STALLED_AFTER_S
+
+    def _record(self) -> bool:
+        """Whether the datagrams made so far may leave: they may speak of records that could not be stored."""
+        was_recording = self.home.ledger.recording
+        self.home.set_recording(self._store.write(self.home.ledger.drain()))
+        return self._store.recording or not was_recording
+
+    def _problems(self) -> list[str]:
+        own = (self.plant.problem, *self._store.problems)
+        return [
+            *filter(None, own),
+            *(problem for service in self._services for problem in service.problems()),
+        ]
+
+    def _learn_weather(self, pv_kw: Series) -> None:
+        self.home.outlook.weather = pv_kw
+
+    def _ways_in(self) -> list[Service]:
+        config, settings, key = self._config, self._config.home, self.home.key
+        services: list[Service] = [LocalSocket(self, config.state_dir)]
+        if settings.network.zeroconf:
+            from controller.daemon.discovery import Discovery
+
+            wire = self.wire
+            services.append(
+                Discovery(key, config.street.members, settings.network.host, wire.port, wire.addresses)
+            )
+        if settings.web:
+            from controller.daemon.web.server import WebServer
+
+            services.append(WebServer(self, settings.web, config.state_dir))
+        if settings.mqtt:
+            from controller.daemon.mqtt.bridge import MqttBridge
+
+            services.append(MqttBridge(self, settings.mqtt, key[:6].hex(), config.base))
+        return services
+
+    async def _release(self) -> None:
+        notify("STOPPING=1")
+        result = await self.plant.hand_back()
+        if result.applied:
+            log.info("stopped")
+        else:
+            log.error("stopped without releasing the battery; run `coopgrid release`", problem=result.problem)

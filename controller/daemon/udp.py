@@ -1,0 +1,131 @@
+"""Carries a home's datagrams, and keeps its deadlines."""
+
+import asyncio
+import contextlib
+import math
+import socket
+import time
+from collections.abc import Callable
+
+from controller.daemon.addresses import Address, AddressBook
+from controller.home.home import Home
+from controller.home.terms import host_and_port
+from controller.inputs.config import NetworkSettings
+from controller.protocol.sealing import MAX_DATAGRAM_BYTES
+
+_BATCH = 32  # then the control cycle gets its turn, however hard someone floods the port
+_RESOLVE_EVERY_S = 60.0
+
+
+class Wire:
+    def __init__(self, home: Home, settings: NetworkSettings, store: Callable[[], bool]) -> None:
+        """`store` makes the home's records durable and says whether to send. Raises OSError for a port in use."""
+        self.addresses = AddressBook()
+        self._home = home
+        self._store = store
+        self._family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+        self._socket = socket.socket(self._family, socket.SOCK_DGRAM)
+        try:
+            if self._family == socket.AF_INET6:
+                self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 20)
+            self._socket.setblocking(False)
+            self._socket.bind((settings.host, settings.port))
+        except OSError:
+            self._socket.close()
+            raise
+        self.port: int = self._socket.getsockname()[1]
+        self._loop = asyncio.get_running_loop()
+        self._alarm: asyncio.TimerHandle | None = None
+        self._open = False
+        self.crashed: asyncio.Future[None] = self._loop.create_future()
+        """Gets the exception if the home raises one: an event loop would only log it and carry on."""
+
+    def resume(self) -> None:
+        self._open = True
+        self._listen()
+        self.flush()
+
+    def pause(self) -> None:
+        self._open = False
+        self._loop.remove_reader(self._socket)
+
+    def close(self) -> None:
+        if self._open and not self.crashed.done():
+            self._home.node.leave()
+            self.flush()
+        self.pause()
+        self._socket.close()
+
+    def flush(self) -> None:
+        """Send what the home has to say. Call it after anything that may have given the home work."""
+        if not self._open:
+            return
+        now_s = time.monotonic()
+        outgoing = self._home.poll(now_s)
+        if self._store():
+            for peer, datagram in outgoing:
+                for address in self.addresses.targets(peer, now_s):
+                    self._send(datagram, address)
+        due_s = max(self._home.deadline_s(), now_s)
+        if due_s < (self._alarm.when() if self._alarm else math.inf):
+            if self._alarm:
+                self._alarm.cancel()
+            self._alarm = self._loop.call_at(due_s, self._guarded, self._ring)
+
+    async def follow_roster(self) -> None:
+        """Look up the roster's addresses, and again now and then, since names can move."""
+        listed = {key: m.addresses for key, m in self._home.street.members.items() if key != self._home.key}
+        found: dict[str, list[Address]] = {}
+        flags = socket.AI_V4MAPPED if self._family == socket.AF_INET6 else 0
+        # Plain addresses go first, so that a dead name server cannot hold them up.
+        numeric = True
+        while True:
+            for key, texts in listed.items():
+                for text in texts:
+                    query = (*host_and_port(text), self._family, socket.SOCK_DGRAM, 0)
+                    with contextlib.suppress(OSError):
+                        if numeric:
+                            infos = socket.getaddrinfo(*query, flags | socket.AI_NUMERICHOST)
+                        else:
+                            infos = await asyncio.to_thread(socket.getaddrinfo, *query, flags)
+                        found[text] = [(str(info[4][0]), int(info[4][1])) for info in infos[:2]]
+                self.addresses.listed[key] = [address for text in texts for address in found.get(text, ())]
+            if numeric and all(text in found for texts in listed.values() for text in texts):
+                return
+            await asyncio.sleep(0 if numeric else _RESOLVE_EVERY_S)
+            numeric = False
+
+    def _listen(self) -> None:
+        if self._open:
+            self._loop.add_reader(self._socket, self._guarded, self._read)
+
+    def _guarded(self, work: Callable[[], None]) -> None:
+        try:
+            work()
+        except Exception as error:
+            self.pause()
+            if not self.crashed.done():
+                self.crashed.set_exception(error)
+
+    def _ring(self) -> None:
+        self._alarm = None
+        self.flush()
+
+    def _read(self) -> None:
+        for _ in range(_BATCH):
+            try:
+                datagram, source = self._socket.recvfrom(MAX_DATAGRAM_BYTES + 1)
+            except OSError:
+                break
+            now_s = time.monotonic()
+            if heard := self._home.receive(datagram, now_s):
+                self.addresses.heard(heard.peer, source[:2], heard.fresh, now_s)
+        self.flush()
+
+    def _send(self, datagram: bytes, address: Address) -> None:
+        host, port = address
+        if self._family == socket.AF_INET6 and ":" not in host:
+            host = f"::ffff:{host}"
+        with contextlib.suppress(OSError):  # As good as lost on the way.
+            self._socket.sendto(datagram, (host, port))

@@ -1,0 +1,26 @@
+"""A demo's result, for a person."""
+
+import numpy as np
+from rich.console import Console
+from rich.text import Text
+
+from controller.inputs.case import Case
+from controller.planning.money import bill
+from controller.studies.plan import Result
+from controller.studies.plan_table import print_plan, printable
+
+
+def print_demo(result: Result, case: Case) -> None:
+    console = Console()
+    print_plan(result, console)
+    idle_cost = bill(case.market(), np.sum([home.household().net_kw for home in case.homes], axis=0))
+    lines = [
+        "",
+        f"Planned cost  {result['cost']:9.3f}",
+        f"Metered cost  {result['metered_cost']:9.3f}   from the simulated devices' own counters",
+        f"Idle cost     {idle_cost:9.3f}   forecast with no battery moving",
+    ]
+    if "bill_cents" in result:
+        pays = (f"{printable(home['name'])} {home['payment_cents'] / 100:.2f}" for home in result["homes"])
+        lines.append(f"Settled bill  {result['bill_cents'] / 100:8.2f}    {', '.join(pays)}")
+    console.print(Text("\n".join(lines)))
