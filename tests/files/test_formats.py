@@ -234,3 +234,72 @@ def test_green_button_csv_with_a_column_for_each_direction(tmp_path):
 def test_nem12_saved_by_a_spreadsheet(tmp_path, mark):
     rows = [row.replace(",", ";").replace(".", mark) + ";;" for row in [*nem12_channel("E1", "1.125"), "900"]]
     assert totals(read(tmp_path, rows)) == {"import": 54}
+
+
+SPAN = "{start:%d.%m.%Y %H:%M};{end:%d.%m.%Y %H:%M}"
+OPERATORS = [
+    (
+        "Netz Oberösterreich",
+        '"Datum";"kWh";"kW";"Status";',
+        '"{start:%d.%m.%Y %H:%M}";0,5;2;"VALID";',
+        "import",
+    ),
+    (
+        "Salzburg Netz",
+        "Datum und Uhrzeit;Lastgänge (306,499 kWh);Status",
+        "{start:%Y-%m-%d %H:%M:%S};0.5;gültig",
+        "import",
+    ),
+    ("Linz Netz", "Datum von;Datum bis;Energiemenge in kWh;Ersatzwert", SPAN + ";0,5;", "import"),
+    ("Vorarlberg Netz", "Beginn der Messreihe;Ende der Messreihe;Messwert in kWh", SPAN + ";0,5", "import"),
+    (
+        "E-Control",
+        "Ende Ablesezeitraum;Messintervall;Haus - Verbrauch [kWh]",
+        "{end:%Y-%m-%dT%H:%M%z};QH;0,5",
+        "import",
+    ),
+    (
+        "Wiener Netze",
+        "Datum;Zeit von;Zeit bis;Haus - Einspeiser [kWh]",
+        "{start:%d.%m.%Y;%H:%M};{end:%H:%M};0,5",
+        "export",
+    ),
+    (
+        "Kärnten Netz",
+        "Beginn;01.01.2024\nEnde;01.01.2025\nEnergierichtung;Netzeinspeisung\n\nDatum;Zeit;kWh;Status",
+        "{start:%d.%m.%Y;%H:%M:%S};0,5;gültig",
+        "export",
+    ),
+    (
+        "Netz Burgenland",
+        "Zählpunkt;Kennzahl;Exportiere ab\nAT01;1-1:1.9.0 P.01;01.10.2024\n"
+        "Startdatum;Startuhrzeit;Enddatum;Enduhrzeit;Verbrauch (in kWh); Status",
+        "{start:%d.%m.%Y;%H:%M};{end:%d.%m.%Y;%H:%M};0,5;Wahrer Wert",
+        "import",
+    ),
+    (
+        "Energienetze Steiermark",
+        "Anlagennummer;Zaehlpunkt;Tarif;Verbrauchszeitraum Beginn;"
+        "Verbrauchszeitraum Ende;Verbrauch;Einheit;Messwert: VAL, EST",
+        "12345678;AT01;;" + SPAN + ";0,5;KWH;VAL",
+        "import",
+    ),
+    (
+        "Stromnetz Graz",
+        "Ablesezeitpunkt,Zaehlerstand Einheitstarif,Zaehlerstand Hochtarif,"
+        "Verbrauch Einheitstarif,Verbrauch Hochtarif",
+        "{end:%Y-%m-%dT%H:%M:%S.000%z},{counter},0,0.5,0",
+        "import",
+    ),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "header", "row", "channel"), OPERATORS, ids=[name for name, *_ in OPERATORS]
+)
+def test_austrian_operators(tmp_path, name, header, row, channel):
+    first = "2024-10-27T00:00+02:00"
+    spans = enumerate(pairwise(local_times(first, 21)))
+    data = read(tmp_path, [header, *(row.format(start=a, end=b, counter=280 + n / 2) for n, (a, b) in spans)])
+    assert (data.format, totals(data)) == (name, {channel: 10})
+    assert_unbroken(data.channels[channel], first, 20)

@@ -181,6 +181,8 @@ def test_counters(tmp_path, readings, used):
 
 def test_a_counter_is_known_by_its_size(tmp_path):
     assert kwh(read(tmp_path, hourly("time,import_kwh", 5000, 5001, 5003)).channels["import"]) == [1, 2]
+    with pytest.raises(InputError, match="--readings counter"):
+        read(tmp_path, hourly("time,import_kwh", 50, 51, 53))
 
 
 def test_thousands(tmp_path):

@@ -28,13 +28,14 @@ def is_counter(job: Job, readings: Readings) -> bool:
     if not rises(readings.values):
         return False
     step_h = np.median(np.diff(readings.at_s)) / 3600
-    if np.nanmedian(readings.values) / readings.unit.per / step_h > IMPLAUSIBLE_KW:
+    as_intervals_kw = np.nanmedian(readings.values) / readings.unit.per / step_h
+    if as_intervals_kw > IMPLAUSIBLE_KW:
         return True
     if readings.end_s is not None:
         return False
     if PERHAPS_COUNTER.search(name):
         return True
-    if (np.diff(readings.values) > 0).sum() < 20:
+    if (np.diff(readings.values) > 0).sum() < 20 and as_intervals_kw < IMPLAUSIBLE_KW / 10:
         return False
     fix = job.hint("readings", "counter", "interval")
     raise job.error(f"{quoted(readings.name)} keeps rising, so it may be a running counter; add {fix}")

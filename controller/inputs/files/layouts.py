@@ -65,7 +65,8 @@ _LAYOUTS = (
     _austrian("Netz Burgenland", "start", "ende", "verbrauch kwh gesamtverbrauch"),
     _austrian("Linz Netz", "datum von", "energiemenge in kwh"),
     _austrian("Salzburg Netz", "datum und uhrzeit", ".* kwh", "status"),
-    _austrian("Stromnetz Graz", "ablesezeitpunkt", "za?e?hlerstand .*"),
+    _austrian("Stromnetz Graz", "ablesezeitpunkt", "za?e?hlerstand .*", stamps="end"),
+    _austrian("E-Control", "ende ablesezeitraum", "messintervall"),
     _austrian(
         "Energienetze Steiermark", "anlagennummer", ".*zeitraum beginn", ignore="nummer|^tarif|messwert"
     ),

@@ -27,12 +27,13 @@ class Table:
     header: list[str]
     sample: list[list[str]]
     rows: Iterable[Row]
-    separator: str = ","
+    separator: str
+    above: list[list[str]]
 
     @classmethod
-    def of(cls, header: list[str], rows: Iterator[Row], separator: str = ",") -> "Table":
+    def of(cls, header: list[str], rows: Iterator[Row], separator: str = ",", *above: list[str]) -> "Table":
         first = list(islice(rows, _HEAD_ROWS))
-        return cls(header, [cells for _, cells in first], chain(first, rows), separator)
+        return cls(header, [cells for _, cells in first], chain(first, rows), separator, list(above))
 
 
 def split(job: Job, lines: Iterable[str], separator: str) -> Iterator[Row]:
@@ -105,7 +106,7 @@ def find_table(job: Job, head: str, lines: Iterable[str]) -> Table:
     if len(stamped) > 3 and any(map(is_number, stamped[-1])):
         raise job.error("rows with stamps stand above the header; put a header on the first line")
     if above:
-        job.note(f"lines above the header, not read: {len(above)}")
+        job.note(f"lines above the header: {len(above)}")
     # Lines above the header are blanked unsplit: a title may hold any quotation mark.
     body = split(job, _blanked(lines, len(above) + 1), separator)
     second = list(islice(body, 1))
@@ -115,7 +116,7 @@ def find_table(job: Job, head: str, lines: Iterable[str]) -> Table:
             name if unit_named(name) else " ".join([name, *units[at : at + 1]])
             for at, name in enumerate(header)
         ]
-    return Table.of([name.strip(" \t\ufeff\xa0") for name in header], chain(second, body), separator)
+    return Table.of([name.strip(" \t\ufeff\xa0") for name in header], chain(second, body), separator, *above)
 
 
 def _blanked(lines: Iterable[str], count: int) -> Iterator[str]:

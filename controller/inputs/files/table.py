@@ -185,7 +185,7 @@ def read_table(job: Job, table: Table) -> FileData:
     layout = recognise(table.header)
     columns = find_columns(job, table)
     body = _Body(job, table, columns)
-    chosen = choose(job, layout, table.header, body.tracks())
+    chosen = choose(job, layout, table, body.tracks())
     when = columns.when
     heading = " ".join(table.header[at] for at in (when.date, when.clock) if at is not None)
     timeline = Timeline(job, layout, columns, heading, body.stamps, body.ends, body.lines)

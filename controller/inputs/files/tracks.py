@@ -12,6 +12,7 @@ from controller.inputs.files.intervals import to_channels
 from controller.inputs.files.job import Job, listed, quoted
 from controller.inputs.files.layouts import AREAS, Layout
 from controller.inputs.files.numbers import Index, Numbers
+from controller.inputs.files.rows import Table
 from controller.inputs.files.words import Unit, plain
 
 T = TypeVar("T")
@@ -115,9 +116,9 @@ def _narrow(job: Job, channel: str, tracks: list[Track]) -> list[Track]:
     )
 
 
-def choose(job: Job, layout: Layout, header: list[str], tracks: list[Track]) -> dict[str, list[Track]]:
+def choose(job: Job, layout: Layout, table: Table, tracks: list[Track]) -> dict[str, list[Track]]:
     told = {plain(name): role for name, role in job.hints.columns.items()}
-    names = dict.fromkeys([*header, *(text for track in tracks for text in (track.label, track.name))])
+    names = dict.fromkeys([*table.header, *(text for track in tracks for text in (track.label, track.name))])
     for name in job.hints.columns:
         if plain(name) not in map(plain, names):
             raise job.error(f"has no column {quoted(name)}; it has {listed(filter(None, names))}")
@@ -132,6 +133,9 @@ def choose(job: Job, layout: Layout, header: list[str], tracks: list[Track]) -> 
         chosen.pop(other, None)
     found.pop("ignore", None)
     usage, unnamed = found.pop("usage", []), found.pop(None, [])
+    if not found and any(words.SAYS_EXPORT.search(plain(" ".join(cells))) for cells in table.above):
+        job.note("a line above the header says that this is export")
+        found["export"], usage, unnamed = usage or unnamed, [], []
     present = {*found, *chosen}
     if usage:
         is_load = "import" in present or "grid" in present or ("pv" in present and "export" not in present)
@@ -144,7 +148,7 @@ def choose(job: Job, layout: Layout, header: list[str], tracks: list[Track]) -> 
         if unnamed and channel not in present:
             found[channel] = unnamed
     for named, candidates in found.items():
-        if named and named not in chosen:
+        if named and candidates and named not in chosen:
             chosen[named] = _narrow(job, named, candidates)
     if not chosen:
         raise job.error(

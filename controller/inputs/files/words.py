@@ -41,8 +41,10 @@ QUALITY = re.compile(r"actual|estimated?|measured|read|substituted?|gemessen|ges
 UNRELATED = re.compile(
     r"cost|kosten|charge\b|status|qualit|ersatzwert|reactive|blind|apparent|temperat|voltage|spannung|batter"
     r"|(eigen|direkt)verbrauch|self ?consum"
-    r"|frequen|humid|factor|%|\b(kvar|k?varh|k?vah?|soc|gas|water|m3|therms?|notes?|estimated|ean|serial)\b"
+    r"|frequen|humid|factor|%|\b(kvar|k?varh|k?vah?|soc|gas|water|m3|therms?|notes?|ean|serial)\b"
 )
+# A line above the header that says which way the energy flows, in words or by its OBIS code.
+SAYS_EXPORT = re.compile(r"(richtung|direction) (netz)?(einspeis|export)|\b1 [01] 2 (8|9|29) 0\b")
 PRICE = re.compile(r"price|preis|prijs|prix|\b(rates?|spot|buy|sell|tariff?$)\b")
 COUNTER = re.compile(r"counter|cumul|kumul|za?e?hlerstand|meterstand|lifetime")
 PERHAPS_COUNTER = re.compile(r"total|reading|meter|register|index|\bsum\b|\bstand\b|\b[12] 8 \d\b")
