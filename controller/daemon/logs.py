@@ -42,7 +42,9 @@ def configure(verbose: bool) -> None:
     if hidden:
         del sys.modules["rich"]
     ration, to_journal = Ration(), "JOURNAL_STREAM" in os.environ
-    render = structlog.processors.LogfmtRenderer(key_order=["time", "level", "event"], drop_missing=True)
+    render = structlog.processors.LogfmtRenderer(
+        key_order=["time", "level", "event"], drop_missing=True, bool_as_flag=False
+    )
 
     def line(logger: Any, level: str, event: Event) -> str:
         left_out = 0 if verbose else ration.take(event["event"])
