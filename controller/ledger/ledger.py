@@ -29,6 +29,7 @@ __all__ = ["Binding", "Day", "Ledger", "Planned", "Record", "Saved", "Slot", "Te
 
 RETRY_S = 3600
 """How long a home waits after a circle that got no further."""
+_PLANS_KEPT = 8
 _EARLIEST_S, _LATEST_S = 946_684_800, 7_258_118_400  # 2000 and 2200; outside them, the clock is not set
 
 
@@ -74,6 +75,7 @@ class Ledger:
 
         A stale reading must come as an empty one. A slot comes a second time only after the clock went back.
         """
+        unix_s = float(unix_s)  # here and below: numpy's own numbers cannot be stored
         earliest_s = max(_EARLIEST_S, self._book.sealed_until_s)
         if not earliest_s <= unix_s < _LATEST_S or not meter.has_grid(reading):
             return []
@@ -100,7 +102,7 @@ class Ledger:
     def bind(self, binding: Binding) -> None:
         """Say what holds the real battery from now on. A forced power is the one that the owner asked for."""
         if self._meter:
-            self._meter.binding = binding
+            self._meter.binding = binding if isinstance(binding, str) else float(binding)
 
     def plan(self, slot: int, market: Market, household: Household, planned: Planned | None = None) -> None:
         """Before or during a slot: prices and forecast from that slot on, the real battery, and the plan.
@@ -108,8 +110,10 @@ class Ledger:
         The last call for a slot counts. Leave the street's connection limits out of `market`, unless the home
         would have them alone too. The shadow's own planning happens when the slot ends.
         """
-        if len(market.buy) and (len(self._plans) < 8 or slot in self._plans):
+        if len(market.buy):
             self._plans[slot] = (Outlook(market, household), planned)
+        if len(self._plans) > _PLANS_KEPT:
+            del self._plans[next(iter(self._plans))]
 
     def wants_to_settle(self, unix_s: float) -> bool:
         quiet_from_s, quiet_until_s = self._quiet_s
@@ -170,7 +174,6 @@ class Ledger:
         elif battery:
             if storage.battery is None:
                 storage.real_kwh = storage.shadow_kwh = battery.initial_kwh
-            # Through `float`, since numpy's own numbers cannot be stored.
             numbers = {name: float(value) for name, value in vars(battery).items() if name != "idle_slots"}
             storage.battery = replace(battery, **numbers, idle_slots=0)
         moved = shadow.move(storage, ended, outlook, charge_percent)
@@ -200,7 +203,7 @@ class Ledger:
             buy=buy,
             sell=sell,
             internal_price=float(planned.price) if planned else None,
-            plan_homes=planned.homes if planned else 0,
+            plan_homes=int(planned.homes) if planned else 0,
             planned_grid_kw=float(planned.grid_kw) if planned else None,
             planned_battery_kw=float(planned.battery_kw) if planned else None,
         )

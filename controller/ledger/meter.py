@@ -138,7 +138,7 @@ class Meter:
 def _powers_kw(reading: Reading) -> Values:
     grid, battery, pv = reading.grid_kw, reading.battery_kw, reading.pv_kw
     return [
-        max(sign * power_kw, 0.0) if power_kw is not None and abs(power_kw) <= _MAX_KW else None
+        max(sign * float(power_kw), 0.0) if power_kw is not None and abs(power_kw) <= _MAX_KW else None
         for sign, power_kw in ((1, grid), (-1, grid), (-1, battery), (1, battery), (1, pv))
     ]
 
@@ -146,6 +146,6 @@ def _powers_kw(reading: Reading) -> Values:
 def _counters_kwh(reading: Reading) -> Values:
     seen = reading.counters
     return [
-        kwh if kwh is not None and 0 <= kwh <= _MAX_KWH else None
+        float(kwh) if kwh is not None and 0 <= kwh <= _MAX_KWH else None
         for kwh in (seen.import_kwh, seen.export_kwh, seen.charged_kwh, seen.discharged_kwh, seen.pv_kwh)
     ]

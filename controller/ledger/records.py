@@ -6,7 +6,7 @@ A record replaces the earlier one with the same `key`. Sets of members are bit m
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias
 
 import msgspec
 
@@ -115,7 +115,7 @@ class Progress(msgspec.Struct):
     since_s: float
     read_s: float
     open: OpenSlot
-    channels: list[Channel]
+    channels: Annotated[list[Channel], msgspec.Meta(min_length=5, max_length=5)]
     storage: Storage
     needed_s: list[tuple[int, int]] = []
     """Start and end of each day whose slots the ledger needs back after a restart."""

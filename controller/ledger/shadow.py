@@ -41,9 +41,10 @@ def move(storage: Storage, slot: OpenSlot, outlook: Outlook | None, charge_perce
     if battery is None:
         change_kwh = charged_kwh - discharged_kwh
         return Movement(change_kwh, change_kwh, charged_kwh, discharged_kwh)
-    real_kwh = storage.real_kwh + _gain_kwh(battery, charged_kwh, discharged_kwh)
+    metered_kwh = storage.real_kwh + _gain_kwh(battery, charged_kwh, discharged_kwh)
+    real_kwh = min(max(metered_kwh, 0.0), battery.capacity_kwh)
     if charge_percent is not None and 0 <= charge_percent <= 100:
-        real_kwh = charge_percent / 100 * battery.capacity_kwh
+        real_kwh = float(charge_percent) / 100 * battery.capacity_kwh
     moved = Movement(real_change_kwh=real_kwh - storage.real_kwh)
     shadow = _Shadow(battery, storage.shadow_kwh, moved)
     net_kwh = slot.kwh[IMPORT] - slot.kwh[EXPORT] + discharged_kwh - charged_kwh
@@ -57,9 +58,12 @@ def move(storage: Storage, slot: OpenSlot, outlook: Outlook | None, charge_perce
         shadow.run(net_kw, own_mode_s / 3600)
     if slot.forced_s > 0:
         shadow.run(3600 * slot.forced_kwh / slot.forced_s, slot.forced_s / 3600)
-    unsteered = slot.free_s + slot.own_mode_s + slot.forced_s == 0
-    shadow.copy(slot.unsteered_charged_kwh, slot.unsteered_discharged_kwh, unsteered)
-    moved.shadow_change_kwh = shadow.stored_kwh - storage.shadow_kwh
+    # Standby losses show only in the state of charge. The home would have had them alone too, so they are
+    # always booked to both batteries; the shadow's own charge follows them while it only copies.
+    unmetered_kwh = real_kwh - metered_kwh
+    copied_kwh = 0.0 if slot.free_s or slot.own_mode_s or slot.forced_s else unmetered_kwh
+    shadow.copy(slot.unsteered_charged_kwh, slot.unsteered_discharged_kwh, copied_kwh)
+    moved.shadow_change_kwh = shadow.stored_kwh - storage.shadow_kwh + unmetered_kwh - copied_kwh
     storage.real_kwh, storage.shadow_kwh = real_kwh, shadow.stored_kwh
     return moved
 
@@ -79,16 +83,13 @@ class _Shadow:
         return replace(self.real, initial_kwh=self.stored_kwh)
 
     def run(self, wanted_kw: float, hours: float) -> None:
-        kwh = battery_range(self.battery, hours).clamp(wanted_kw) * hours
+        kwh = battery_range(self.battery, hours).clamp(float(wanted_kw)) * hours
         self._flow(max(-kwh, 0.0), max(kwh, 0.0))
 
-    def copy(self, charged_kwh: float, discharged_kwh: float, whole_slot: bool) -> None:
+    def copy(self, charged_kwh: float, discharged_kwh: float, unmetered_kwh: float) -> None:
         """Do what the real battery did, as far as there is energy and room for it."""
         battery, before_kwh = self.real, self.stored_kwh
-        after_kwh = before_kwh + _gain_kwh(battery, charged_kwh, discharged_kwh)
-        # Standby losses and the inverter's own balancing show only in the state of charge.
-        unmetered_kwh = before_kwh + self.moved.real_change_kwh - after_kwh if whole_slot else 0.0
-        after_kwh += unmetered_kwh
+        after_kwh = before_kwh + _gain_kwh(battery, charged_kwh, discharged_kwh) + unmetered_kwh
         over_kwh = max(after_kwh - max(battery.capacity_kwh, before_kwh), 0.0)
         short_kwh = max(-after_kwh, 0.0)
         self._flow(

@@ -51,8 +51,9 @@ TROUBLE = (Damaged, sqlite3.Error, OSError, msgspec.DecodeError, UnicodeDecodeEr
 def is_damage(error: Exception) -> bool:
     """As against a full disk, a lock or a missing permission, which leave the file as good as it was."""
     if isinstance(error, sqlite3.Error):
-        # Python's own errors, such as for text that is not UTF-8, have no code.
-        code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+        if not hasattr(error, "sqlite_errorcode"):
+            return isinstance(error, sqlite3.OperationalError)  # text that is not UTF-8
+        code = error.sqlite_errorcode & 0xFF
         return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
     return not isinstance(error, OSError)
 
@@ -114,10 +115,11 @@ def read_days(db: sqlite3.Connection, first: date, last: date) -> list[Day]:
 
 def read_saved(db: sqlite3.Connection) -> Saved:
     saved = Saved()
-    for (blob,) in db.execute("SELECT state FROM progress"):
+    for (blob,) in db.execute("SELECT CAST(state AS BLOB) FROM progress"):
         progress = msgspec.msgpack.decode(blob, type=Progress)
         saved.write([progress, *(slot for span_s in progress.needed_s for slot in read_slots(db, *span_s))])
-    for shown, blob in db.execute("SELECT shown, state FROM days ORDER BY day DESC LIMIT ?", [DAYS_RESTORED]):
+    query = "SELECT CAST(shown AS BLOB), CAST(state AS BLOB) FROM days ORDER BY day DESC LIMIT ?"
+    for shown, blob in db.execute(query, [DAYS_RESTORED]):
         state = msgspec.msgpack.decode(blob, type=DayState)
         saved.write([msgspec.structs.replace(state, shown=shown and msgspec.json.decode(shown, type=Day))])
     return saved

@@ -109,7 +109,10 @@ class Store:
         (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
         if verdict != "ok":
             raise Damaged("it fails SQLite's check")
-        saved, settings = schema.read_saved(db), dict(db.execute("SELECT name, json FROM settings"))
+        saved, settings = (
+            schema.read_saved(db),
+            dict(db.execute("SELECT name, CAST(json AS TEXT) FROM settings")),
+        )
         self.saved, self._settings = saved, settings
 
     def _connect(self) -> sqlite3.Connection:
