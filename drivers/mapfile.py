@@ -141,15 +141,16 @@ def load_map(driver: str, maps_dir: Path | None = None) -> RegisterMap:
             raw = file.read(_LARGEST_BYTES + 1)
         if len(raw) > _LARGEST_BYTES:
             raise ValueError("it is over 64 KiB; keep only the values that coopgrid reads")
-        return msgspec.convert(tomllib.loads(_decode(raw)), RegisterMap)
+        return msgspec.convert(_parse(raw), RegisterMap)
     except (OSError, ValueError, RecursionError, msgspec.ValidationError) as error:
         raise ValueError(f"register map {path}: {error}") from None
 
 
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252")
+def _parse(raw: bytes) -> dict[str, object]:
+    """Bytes of some code page do no harm in a comment, but are not guessed at in a value."""
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    tables = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    if "\N{REPLACEMENT CHARACTER}" in str(tables):
+        raise ValueError("it has text in an unknown encoding; save it as UTF-8")
+    return tables

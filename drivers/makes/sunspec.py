@@ -30,6 +30,15 @@ class SunSpec(Device):
             else await find_base(self.registers) is not None
         )
 
+    async def discover(self) -> None:
+        await super().discover()
+        if (
+            (self.manufacturer or "").startswith("SolarEdge")
+            and "grid" in self.parts
+            and not self.config.reversed
+        ):
+            self.warnings.append('A SolarEdge meter counts export as positive; use driver = "solaredge".')
+
     async def find_layout(self) -> Layout:
         self.models = await walk(self.registers)
         if common := self.first(1, 65):

@@ -11,7 +11,7 @@ from drivers.site import Site
 from tests.drivers.rig import NO_BATTERY, Rig, in_loop
 from tests.support import ROOT
 
-MANUAL = (ROOT / "docs" / "devices.md").read_text()
+MANUAL = (ROOT / "docs" / "devices.md").read_text("utf-8")
 EXAMPLE = next(block for block in re.findall(r"```toml\n(.*?)```", MANUAL, re.S) if "[values]" in block)
 
 
@@ -58,6 +58,7 @@ async def test_the_manuals_example_reads_a_meter(tmp_path, encoding):
         ("[values]\ngrid_w = { address = 1, scale = 1e300 }", "scale is 1e"),
         ("[values]\ngrid_w = { address = 1, type = 'text' }", "number type"),
         ("logic = 'solaredge'", "logic 'solaredge' needs"),
+        ("model = 'Zähler'", "save it as UTF-8"),
         ("version = 2", "version"),
         ("a = " + "[" * 5000, "recursion"),
         ("#" * 70_000, "64 KiB"),
@@ -65,7 +66,7 @@ async def test_the_manuals_example_reads_a_meter(tmp_path, encoding):
     ids=lambda text: text[:30],
 )
 def test_a_faulty_map_is_refused_by_name(tmp_path, text, message):
-    (tmp_path / "mine.toml").write_text(text)
+    (tmp_path / "mine.toml").write_text(text, "cp1252")
     with pytest.raises(ValueError, match=rf"mine\.toml.*({message})"):
         load_map("mine", tmp_path)
 

@@ -89,6 +89,13 @@ async def test_a_meter_that_cannot_see_export_is_reported(tmp_path):
 
 
 @in_loop
+async def test_a_solaredge_read_as_plain_sunspec_is_reported(tmp_path):
+    async with Rig(tmp_path, "solaredge") as rig:
+        await rig.crash([DeviceConfig(rig.device.url)])
+        assert 'driver = "solaredge"' in (await rig.site.read()).problems[0]
+
+
+@in_loop
 async def test_a_steady_cycle_costs_few_requests_and_no_write(tmp_path):
     async with Rig(tmp_path, "sunspec-battery", "sunspec-meter") as rig:
         await rig.cycle(1000)
