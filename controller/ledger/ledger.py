@@ -173,7 +173,7 @@ class Ledger:
             storage.battery = None
         elif battery:
             if storage.battery is None:
-                storage.real_kwh = storage.shadow_kwh = battery.initial_kwh
+                storage.real_kwh = storage.shadow_kwh = float(battery.initial_kwh)
             numbers = {name: float(value) for name, value in vars(battery).items() if name != "idle_slots"}
             storage.battery = replace(battery, **numbers, idle_slots=0)
         moved = shadow.move(storage, ended, outlook, charge_percent)
