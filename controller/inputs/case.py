@@ -1,6 +1,7 @@
 """A case: one street's prices, loads and batteries, as `plan`, `demo` and `backtest` read it."""
 
 import unicodedata
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +11,7 @@ import numpy as np
 from msgspec import Meta
 
 from controller.inputs import documents
+from controller.inputs.errors import InputError
 from controller.planning.problem import Battery, Household, Market, Method
 
 MAX_HOMES = 2000
@@ -66,7 +68,7 @@ class Case(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_default
     buy: Prices
     sell: Prices
     homes: Annotated[list[CaseHome], Meta(min_length=1, max_length=MAX_HOMES)]
-    start: Annotated[datetime, Meta(tz=True)] | None = None
+    start: datetime | None = None
     method: Method = "admm"
     import_limit_kw: Limit | None = None
     export_limit_kw: Limit | None = None
@@ -100,4 +102,19 @@ class Case(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_default
 
 
 def load_case(path: Path) -> Case:
-    return documents.load(path, Case, MAX_BYTES)
+    data = documents.parse(path, MAX_BYTES)
+    for key, value in data.items() if isinstance(data, dict) else ():
+        if key.strip().casefold() == "start" and value is not None:
+            data[key] = _start(value, path)
+    return documents.convert(data, Case, str(path))
+
+
+def _start(value: object, path: Path) -> datetime:
+    """ISO 8601 has more spellings than msgspec takes, such as a time without seconds."""
+    with suppress(ValueError):
+        start = datetime.fromisoformat(str(value).strip().upper())
+        if start.tzinfo and 1970 <= start.year < 3000:
+            return start
+    raise InputError(
+        f"{path}: start is {str(value)[:40]!r}; use a date and time with an offset, like 2026-03-01T00:00+01:00"
+    )

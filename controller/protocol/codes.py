@@ -57,6 +57,8 @@ class _BatteryNode:
     def __init__(self, own: Responder, steps: _Steps, battery_kw: Vector, price: Vector) -> None:
         self.battery_kw = battery_kw
         self._own = own
+        self._stride = steps.battery
+        self._moved_kw = 0 * battery_kw
         self._steps = steps
         self._low_kwh, self._high_kwh = bounds_kwh(own.battery)
         # The multipliers start from the jumps of μ at the starting price.
@@ -71,13 +73,20 @@ class _BatteryNode:
         push = np.maximum(self._when_empty + steps.bounds_rho * empty, 0)
         push -= np.maximum(self._when_full + steps.bounds_rho * full, 0)
         worth = battery.end_value_per_kwh + own.hours * push[::-1].cumsum()[::-1]
-        out_kw = before_kw + steps.battery * (price - worth / battery.discharge_efficiency - own.wear)  # (10)
-        in_kw = before_kw + steps.battery * (price - worth * battery.charge_efficiency)
+        out_kw = before_kw + self._stride * (price - worth / battery.discharge_efficiency - own.wear)  # (10)
+        in_kw = before_kw + self._stride * (price - worth * battery.charge_efficiency)
         self.battery_kw = np.minimum(np.maximum(out_kw, 0), own.discharge_kw)
         self.battery_kw += np.maximum(np.minimum(in_kw, 0), -own.charge_kw)
         self._when_full = np.maximum(self._when_full + steps.bounds * full, 0)  # (11)
         self._when_empty = np.maximum(self._when_empty + steps.bounds * empty, 0)
-        return self.battery_kw - before_kw
+        moved_kw = self.battery_kw - before_kw
+        # Resting on a bound for many slots makes the full step overshoot, back and forth for ever.
+        if moved_kw @ self._moved_kw < 0:
+            self._stride = max(0.95 * self._stride, steps.battery / 100)
+        else:
+            self._stride = min(1.005 * self._stride, steps.battery)
+        self._moved_kw = moved_kw
+        return moved_kw
 
 
 def codes(search: Search, graph: Graph, remembered: Checked | None, max_rounds: int) -> Script[None]:

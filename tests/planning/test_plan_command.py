@@ -1,0 +1,146 @@
+import json
+import sys
+
+import msgspec
+import pytest
+from click.testing import CliRunner
+
+from controller.cli.main import coopgrid
+from controller.inputs.case import load_case
+from controller.studies import bench
+from controller.studies.central import solve_central
+from controller.studies.generated import paper_street, street
+from tests.planning.streets import parts
+
+NAMES = ["[bold]$x^$ \x1b[31m", "東京の家", "_בית"]
+
+
+@pytest.fixture
+def case():
+    return msgspec.json.decode(msgspec.json.encode(paper_street()))
+
+
+@pytest.fixture
+def plan(tmp_path):
+    def run(case, *options):
+        path = tmp_path / "case.json"
+        path.write_text(json.dumps(case))
+        return CliRunner().invoke(coopgrid, ["plan", str(path), *map(str, options)], catch_exceptions=False)
+
+    return run
+
+
+@pytest.mark.parametrize("method", ["admm", "codes"])
+def test_losing_a_third_of_the_datagrams_changes_nothing(plan, case, method):
+    clean, lossy = (
+        json.loads(plan(case, "--method", method, "--json", "--loss", p).stdout) for p in (0, 0.3)
+    )
+    assert clean == lossy
+    assert (clean["method"], clean["converged"]) == (method, True)
+    assert clean["cost"] == pytest.approx(solve_central(*parts(paper_street())).cost, abs=0.002)
+    assert sum(home["share"] for home in clean["homes"]) == pytest.approx(clean["cost"], abs=1e-9)
+    assert clean["homes"][1]["battery_kw"] == [0] * 24
+    assert clean["homes"][1]["consumption_cost"] == pytest.approx(clean["homes"][1]["selfish_cost"])
+
+
+def test_admm_is_the_default_and_the_case_may_choose(plan, case):
+    assert "of CoDES" in plan(case, "--max-rounds", 1).stdout
+    del case["method"]
+    assert "Not certified: the best plan after 1 round of ADMM" in plan(case, "--max-rounds", 1).stdout
+
+
+@pytest.mark.filterwarnings("error")
+def test_names_stay_text_in_the_table_and_the_plot(plan, case, tmp_path):
+    for home, name in zip(case["homes"], NAMES, strict=True):
+        home["name"] = name
+    table = plan(case, "--method", "admm", "--plot", tmp_path / "plan.svg").stdout
+    assert all(name in table for name in ("[bold]$x^$", *NAMES[1:]))
+    assert "\x1b" not in table
+    assert "_בית" in (tmp_path / "plan.svg").read_text()
+
+
+def test_a_large_street_is_drawn(plan, tmp_path):
+    large = msgspec.to_builtins(street(12, slots=6, step_minutes=240))
+    assert plan(large | {"import_limit_kw": 5}, "--plot", tmp_path / "plan.PNG").exit_code == 0
+    assert (tmp_path / "plan.PNG").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_missing_matplotlib_is_named_before_any_work(plan, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    result = plan({}, "--plot", tmp_path / "plan.png")
+    assert result.exit_code == 1
+    assert "coopgrid[plot]" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("place", "value", "named"),
+    [
+        (("sell",), [0.1], "sell has 1 values"),
+        (("buy",), [], "buy has 0"),
+        (("buy", 3), float("nan"), "buy[3]"),
+        (("homes", 0, "pv_kw"), [1, 2], "homes[0].pv_kw"),
+        (("homes", 1, "load_kw", 2), None, "homes[1].load_kw[2]"),
+        (("homes", 2, "battery", "capacity_kwh"), -7, "homes[2].battery.capacity_kwh"),
+        (("homes", 2, "battery", "min_kwh"), 70, "min_kwh"),
+        (("homes", 0, "battery", "charge_efficiency"), 95, "charge_efficiency"),
+        (("homes", 0, "battery", "capacty_kwh"), 7, "did you mean capacity_kwh"),
+        (("homes", 2, "name"), "home-1", "homes[2].name"),
+        (("homes", 2, "name"), " ", "name"),
+        (("homes",), [], "homes"),
+        (("step_minutes",), 0, "step_minutes"),
+        (("start",), "2026-01-01T00:00:00", "start"),
+        (("method",), "simplex", "method"),
+        (("import_limit_kw",), -1, "import_limit_kw"),
+    ],
+)
+def test_bad_input_names_its_key(plan, case, place, value, named):
+    table = case
+    for key in place[:-1]:
+        table = table[key]
+    table[place[-1]] = value
+    result = plan(case, "--json")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert "case.json" in result.stderr
+    assert named in result.stderr
+
+
+@pytest.mark.parametrize(
+    "options", [("--loss", 30), ("--loss", "nan"), ("--plot", "plan.txt"), ("--plot", "no/folder/plan.png")]
+)
+def test_bad_options_are_named(plan, case, options):
+    result = plan(case, *options)
+    assert result.exit_code == 2
+    assert options[0] in result.stderr
+
+
+@pytest.mark.parametrize(("homes", "slots", "fix"), [(1, 3001, "backtest"), (101, 1, "--method admm")])
+def test_what_would_take_hours_is_refused(plan, homes, slots, fix):
+    result = plan(msgspec.to_builtins(street(homes, slots=slots)), "--method", "codes")
+    assert result.exit_code == 2
+    assert fix in result.stderr
+
+
+@pytest.mark.parametrize(
+    "start", ["2026-03-01T00:00:00+01:00", '"2026-03-01T00:00+01:00"', '"2026-02-28 23:00Z"']
+)
+def test_a_case_in_toml(tmp_path, start):
+    path = tmp_path / "case.toml"
+    path.write_text(
+        f"step_minutes = 30\nstart = {start}\nbuy = [1, 0.2]\nsell = [2, -1]\n"
+        '[[homes]]\nname = "a"\nload_kw = [1, 2]\npv_kw = [3, 0]\n'
+        "battery = {capacity_kwh = 5, min_kwh = 1, initial_kwh = 0, charge_kw = 2, discharge_kw = 2}\n"
+    )
+    case = load_case(path)
+    assert (case.market().slot_hours, case.start.timestamp()) == (0.5, 1772319600)
+    assert case.homes[0].household().net_kw.tolist() == [-2, 2]
+
+
+def test_the_benchmark_measures_a_folder(tmp_path):
+    (tmp_path / "ten.json").write_bytes(msgspec.json.encode(street(10, "spot")))
+    (tmp_path / "notes.json").write_text("{}")
+    result = CliRunner().invoke(bench.main, [str(tmp_path), "--codes-homes", "0"], catch_exceptions=False)
+    head, _, _, row = ([cell.strip() for cell in line.split("|")] for line in result.stdout.splitlines())
+    measured = dict(zip(head, row, strict=True))
+    assert "notes.json" in result.stderr
+    assert float(measured["off by %"]) <= 0.1
+    assert float(measured["busiest kB"]) <= 100
