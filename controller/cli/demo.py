@@ -21,6 +21,16 @@ if TYPE_CHECKING:
 )
 @click.option("--realistic", is_flag=True, help="Add kettles and clouds that no forecast knows of.")
 @click.option(
+    "--inverter",
+    "inverters",
+    # The revert timers of SMA and Sungrow are too short to span a step of the clock.
+    type=click.Choice(["sunspec", "fronius", "solaredge", "victron", "huawei", "goodwe"], False),
+    multiple=True,
+    default=["sunspec"],
+    help="The make of battery inverter to simulate; repeat it for a mixed street.",
+)
+@click.option("--serial-meter", is_flag=True, help="Give homes without a battery an SDM630 on a serial line.")
+@click.option(
     "--serve",
     type=click.IntRange(1, 65535),
     metavar="PORT",
@@ -39,6 +49,8 @@ def command(
     case_file: Path | None,
     method: "Method | None",
     realistic: bool,
+    inverters: tuple[str, ...],
+    serial_meter: bool,
     serve: int | None,
     speed: int,
     plot: Path | None,
@@ -92,7 +104,12 @@ def command(
 
     async def run(folder: Path) -> bool:
         """Whether it ran to its end."""
-        demo = Demo(folder, case, Options(realistic, serve, speed), lambda line: click.echo(line, err=True))
+        demo = Demo(
+            folder,
+            case,
+            Options(realistic, inverters, serial_meter, serve, speed),
+            lambda line: click.echo(line, err=True),
+        )
         living = asyncio.create_task(live(demo))
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             asyncio.get_running_loop().add_signal_handler(number, living.cancel)

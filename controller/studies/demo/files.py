@@ -16,6 +16,7 @@ from controller.protocol.identity import KEY_BYTES, Identity, key_text
 from controller.studies.residents import battery_settings, house_spec, street_terms
 from sim_devices.house import Surprises
 
+_SERIAL_METER = "eastron-sdm630"
 FINE_STEP_S = 300
 SLOTS_PER_WINDOW = 200
 """When the day repeats, the price and forecast files are written afresh after this many slots."""
@@ -24,6 +25,10 @@ SLOTS_PER_WINDOW = 200
 @dataclass(frozen=True)
 class Options:
     realistic: bool = False
+    inverters: Sequence[str] = ("sunspec",)
+    """Dealt in turn to the homes that have a battery."""
+    serial_meter: bool = False
+    """For the other homes."""
     serve_port: int | None = None
     speed: float = 300.0
     """Simulated seconds per real one, while serving. Otherwise the clock moves as soon as it can."""
@@ -64,13 +69,16 @@ class DemoFiles:
         if self._options.realistic:
             surprises = Surprises(seed=index, kettle_s=self.step_s, cloud_s=2 * self.step_s)
             house = msgspec.structs.replace(house, surprises=surprises)
-        kinds = [
-            "sunspec-meter",
-            *(["sunspec-battery"] if house.battery else ["sunspec-pv"] if any(house.pv_kw) else []),
-        ]
-        return _write_json(
-            self.homes[index] / "bench.json", {"house": house, "devices": [{"kind": k} for k in kinds]}
-        )
+        if house.battery:
+            inverters = self._options.inverters
+            kind = inverters[sum(bool(battery_settings(h)) for h in self.case.homes[:index]) % len(inverters)]
+            # Every maker's own system comes with its meter.
+            kinds = ["sunspec-meter", "sunspec-battery"] if kind == "sunspec" else [kind]
+        else:
+            meter = _SERIAL_METER if self._options.serial_meter else "sunspec-meter"
+            kinds = [meter, *(["sunspec-pv"] if any(house.pv_kw) else [])]
+        devices = [{"kind": kind} | ({"url": "pty://"} if kind == _SERIAL_METER else {}) for kind in kinds]
+        return _write_json(self.homes[index] / "bench.json", {"house": house, "devices": devices})
 
     def write_config(self, index: int, devices: Sequence[dict[str, Any]]) -> Path:
         battery, port = battery_settings(self.case.homes[index]), self._options.serve_port
@@ -83,7 +91,14 @@ class DemoFiles:
             "lag_s": 0,
             "revert_s": min(2 * self.step_s, 90_000),
             "devices": [
-                {"url": device["url"], "unit": device["unit"], "timeout_s": 30, "writes_per_day": 100_000}
+                {
+                    "url": device["url"],
+                    "driver": "sunspec" if device["kind"].startswith("sunspec") else device["kind"],
+                    "unit": device["unit"],
+                    "timeout_s": 30,
+                    "writes_per_day": 100_000,
+                    "accept_no_revert_timer": True,
+                }
                 for device in devices
             ],
             "network": {"host": "127.0.0.1", "port": 0, "patience": 5},
