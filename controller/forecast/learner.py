@@ -38,6 +38,7 @@ _LOAD_ECHOES = (_Echo(0.1, 0.75, 0.9), _Echo(2.5, 0.3, 4.0), _Echo(48.0, 0.3, 45
 _PV_ECHOES = (_Echo(0.1, 0.7, 6.0), _Echo(4.0, 0.36, 48.0))
 _OUTLOOK_FADE_H = 3.0  # A weather service knows more about later hours than this morning's sky does.
 _DIM = 0.005  # of a clear day's peak: readings in less light than this say little about the sky
+_DARK_KW = 1e-6
 _UNSEEN_PV_FADE_H = 2.0
 
 
@@ -130,8 +131,8 @@ class Learner:
         expected_kw = np.where(told, outlook_kw, usual.pv_kw[span])
         clear_kw = np.fmax(usual.clear_kw[span], outlook_kw)
         pv_kw = expected_kw[day:]
-        if (peak_kw := np.fmax.reduce(clear_kw, initial=0.0)) > 0:
-            departures_kw = measured_kw.clip(0.0, 1.5 * peak_kw) - expected_kw[:day]
+        if (peak_kw := np.fmax.reduce(clear_kw, initial=0.0)) > _DARK_KW:
+            departures_kw = measured_kw.clip(0.0, 2 * clear_kw[:day]) - expected_kw[:day]
             known = ~np.isnan(departures_kw)
             light_kw = self._pv_memories @ np.where(known, clear_kw[:day], 0.0) + _DIM * peak_kw
             parts = (self._pv_memories @ np.where(known, departures_kw, 0.0) / light_kw).clip(-1.0, 1.0)
@@ -158,7 +159,7 @@ class Learner:
     def _draw(self, now: int, count: int) -> _Usual:
         held = np.flatnonzero((self._slots < now) & (self._slots >= now - HISTORY_DAYS * self._day))
         held = held[np.argsort(self._slots[held])]
-        slots = np.arange(now - self._day, now + count)
+        slots = np.arange(now - self._day, now + count + 1)
         days, times = self._days_and_times(np.array([self._clock_s(slot) for slot in slots.tolist()]))
         today = int(days[self._day])
         load = self._table(self._kw[_LOAD, held], self._clocks_s[held], today)

@@ -79,7 +79,7 @@ def outlook_gain(measured: Table, promised: Table) -> Vector:
     """By time of day, what the roof gave for each kW that a weather service promised: shade, dirt, a wrong size."""
     both = ~np.isnan(measured + promised)
     gave, should = (np.where(both, days, 0.0).sum(axis=0) for days in (measured, promised))
-    if should.max() <= 0:
+    if should.max() < 1e-6:
         return np.ones(len(should))
     # Until there is evidence, one sunny slot's worth of belief holds each gain near the one above it.
     belief_kw = float(np.where(both, promised, 0.0).max())

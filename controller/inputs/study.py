@@ -15,6 +15,7 @@ from controller.planning.problem import Method
 
 MAX_HOMES = 200
 MAX_VARIANTS = 100
+YEARS = range(2001, 2199)  # In others, a home takes its clock for unset and books nothing.
 BASE = "base"
 
 Name = Annotated[str, Meta(max_length=200, pattern=r"\S")]
@@ -91,8 +92,8 @@ class Study(Terms, frozen=True, kw_only=True):
         elif self.slot_minutes is not None:
             raise ValueError("the case has its own step_minutes; remove slot_minutes")
         for key in ("first_day", "last_day"):
-            if (day := getattr(self, key)) and not 1971 <= day.year <= 2200:
-                raise ValueError(f"{key} is {day}; use a day from 1971 to 2200")
+            if (day := getattr(self, key)) and day.year not in YEARS:
+                raise ValueError(f"{key} is {day}; use a day from {YEARS[0]} to {YEARS[-1]}")
         if self.first_day and self.last_day and self.last_day < self.first_day:
             raise ValueError(f"last_day is {self.last_day}; use a day from first_day, {self.first_day}, on")
         _refuse_repeats("homes", (home.name for home in self.homes))

@@ -21,7 +21,17 @@ from controller.inputs.files.job import Job, listed
 from controller.inputs.files.reader import read_home, read_prices
 from controller.inputs.files.source import FileSource
 from controller.inputs.scenario import Gap, History, Scenario
-from controller.inputs.study import BASE, MAX_HOMES, File, Study, StudyBattery, Terms, Variant, plain_name
+from controller.inputs.study import (
+    BASE,
+    MAX_HOMES,
+    YEARS,
+    File,
+    Study,
+    StudyBattery,
+    Terms,
+    Variant,
+    plain_name,
+)
 from controller.planning.problem import Battery, Market, Vector
 
 MOST_MISSING = 0.2  # of a home's scored slots
@@ -120,6 +130,8 @@ class _Reader:
                 f"from {SHORTEST_SLOT_S // 60} up"
             )
         start = case.start or _A_MONDAY
+        if start.year not in YEARS:
+            raise self._unfit(f"start is in {start.year}; use a year from {YEARS[0]} to {YEARS[-1]}")
         if study.timezone is None:
             if study.homes or any(t.price_file or t.sell_price_file for t in (study, *study.variants)):
                 raise self._unfit('timezone is missing; files beside a case need one, like "Europe/Vienna"')

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,20 +16,21 @@ from controller.studies.backtest.workers import Job, Watcher
 _NOTHING_TO_SAVE = 0.005
 
 
-class Strategy(NamedTuple):
-    run: Callable[[Scenario, Progress], Outcome]
-    meaning: str
-    effort: float
-    """Roughly how long it takes beside the others."""
-
-
 STRATEGIES = {
-    "alone": Strategy(replay.alone, "each home billed and planned by itself", 20),
-    "self_consumption": Strategy(rules.self_consumption, "each battery evens out its own home", 0.1),
-    "pooled_rule": Strategy(rules.pooled_rule, "all batteries even out the street", 0.1),
-    "plan_only": Strategy(replay.plan_only, "the street's plans, without following", 35),
-    "coopgrid": Strategy(replay.coopgrid, "the street's plans, with following", 40),
-    "hindsight": Strategy(hindsight, "the best possible, knowing the future", 2),
+    "alone": "each home billed and planned by itself",
+    "self_consumption": "each battery evens out its own home",
+    "pooled_rule": "all batteries even out the street",
+    "plan_only": "the street's plans, without following",
+    "coopgrid": "the street's plans, with following",
+    "hindsight": "the best possible, knowing the future",
+}
+# With roughly how long each takes. `alone` comes with `coopgrid`, whose homes run their shadow batteries.
+_RUNS: dict[str, tuple[Callable[[Scenario, Progress], Outcome], float]] = {
+    "self_consumption": (rules.self_consumption, 0.1),
+    "pooled_rule": (rules.pooled_rule, 0.1),
+    "plan_only": (replay.plan_only, 30),
+    "coopgrid": (replay.coopgrid, 40),
+    "hindsight": (hindsight, 1),
 }
 
 
@@ -73,15 +73,17 @@ def compare(
 ) -> list[Comparison]:
     """`run` is given the longest jobs first, so that no core is left with one at the end."""
     efforts = {
-        (index, name): strategy.effort * len(scenario.homes)
+        (index, name): effort * len(scenario.homes)
         for index, scenario in enumerate(scenarios)
-        for name, strategy in STRATEGIES.items()
+        for name, (_, effort) in _RUNS.items()
     }
     order = sorted(efforts, key=lambda job: -efforts[job])
     weights = [efforts[job] for job in order]
-    jobs = [partial(STRATEGIES[name].run, scenarios[index]) for index, name in order]
+    jobs = [partial(_RUNS[name][0], scenarios[index]) for index, name in order]
     done = run(jobs, lambda parts: progress(float(np.average(np.minimum(parts, 1), weights=weights))))
     outcomes = dict(zip(order, done, strict=True))
+    for index in range(len(scenarios)):
+        outcomes[index, "alone"] = Outcome(outcomes[index, "coopgrid"].shadow_kw)
     return [
         Comparison(scenario, {name: outcomes[index, name] for name in STRATEGIES})
         for index, scenario in enumerate(scenarios)

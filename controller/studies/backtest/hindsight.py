@@ -51,8 +51,10 @@ def hindsight(scenario: Scenario, progress: Progress) -> Outcome:
     def script(seat: int, home: Household) -> Script[None]:
         circle = _Seat(seat, len(homes), board)
         opened = yield from open_search(circle, scenario.market, home, None, never)
-        searches.append(search := _FineSearch(circle, opened.grid, opened.street, opened.own, never))
-        yield from admm(search, None, MAX_ROUNDS)
+        battery = opened.own.battery if opened.own else None
+        searches.append(search := _FineSearch(circle, opened.grid, opened.street, battery, never))
+        if not search.done:
+            yield from admm(search, None, MAX_ROUNDS)
 
     scripts = [script(seat, home) for seat, home in enumerate(homes)]
     for _ in itertools.zip_longest(*scripts):

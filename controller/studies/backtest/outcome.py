@@ -29,6 +29,8 @@ class Outcome:
     payments: Payments | None = None
     doubt: str | None = None
     """Why its cost should be read with care."""
+    shadow_kw: Sequence[Vector] = ()
+    """By home, what its ledger says that its battery would have done alone."""
 
 
 def grid_kw(scenario: Scenario, outcome: Outcome) -> Vector:

@@ -3,7 +3,7 @@
 A home is given its own past and the prices. All else it learns from its meter as the slots go by.
 """
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 import msgspec
 import numpy as np
@@ -15,7 +15,7 @@ from controller.inputs.scenario import History, Scenario
 from controller.planning.problem import Vector
 from controller.studies.backtest.outcome import Outcome, Payments, Progress
 from controller.studies.residents import battery_settings, house_spec, street_terms
-from controller.studies.street import Resident, SimStreet, stepped_settings
+from controller.studies.street import Resident, SimStreet, Site, stepped_settings
 
 
 def coopgrid(scenario: Scenario, progress: Progress) -> Outcome:
@@ -23,26 +23,12 @@ def coopgrid(scenario: Scenario, progress: Progress) -> Outcome:
     battery_kw = _live(street, scenario, progress)
     street.close_day()
     payments = _payments(street, scenario)
-    return Outcome(battery_kw, payments, None if payments else "the homes did not settle every day")
+    doubt = None if payments else "the homes did not settle every day"
+    return Outcome(battery_kw, payments, doubt, [_shadow_kw(site, scenario) for site in street.sites])
 
 
 def plan_only(scenario: Scenario, progress: Progress) -> Outcome:
     return Outcome(_live(_build(scenario, following=False), scenario, progress))
-
-
-def alone(scenario: Scenario, progress: Progress) -> Outcome:
-    """Each home as a street of one, with no limit on its connection."""
-    market = replace(scenario.market, import_limit_kw=None, export_limit_kw=None)
-    battery_kw = [np.zeros(len(scenario.scored)) for _ in scenario.homes]
-    movers = [i for i, home in enumerate(scenario.homes) if home.battery]
-    for done, i in enumerate(movers):
-
-        def overall(part: float, done: int = done) -> None:
-            progress((done + part) / len(movers))
-
-        single = replace(scenario, homes=[scenario.homes[i]], market=market, method="admm")
-        (battery_kw[i],) = _live(_build(single, following=True), single, overall)
-    return Outcome(battery_kw)
 
 
 def _build(scenario: Scenario, *, following: bool) -> SimStreet:
@@ -96,6 +82,11 @@ def _live(street: SimStreet, scenario: Scenario, progress: Progress) -> list[Vec
         given_wh[slot + 1] = [state.discharged_wh - state.charged_wh for state in states]
         progress((slot + 1) / count)
     return list(np.diff(given_wh, axis=0).T * 3.6 / scenario.slot_s)
+
+
+def _shadow_kw(site: Site, scenario: Scenario) -> Vector:
+    slots = (site.saved.slots[slot * scenario.slot_s] for slot in scenario.scored)
+    return np.array([slot.mean_kw(slot.shadow_discharged_wh - slot.shadow_charged_wh) for slot in slots])
 
 
 def _payments(street: SimStreet, scenario: Scenario) -> Payments | None:

@@ -88,12 +88,10 @@ def _strategies(comparison: Comparison) -> Table:
     table = _table("Strategy", "Cost", "Score", *["Overload kWh"] * bool(overloads))
     table.columns[0].no_wrap = True
     table.add_column("")
-    for name, strategy in STRATEGIES.items():
+    for name, meaning in STRATEGIES.items():
         score = None if name == "alone" else comparison.score(name)
         figures = [comparison.costs[name], score, *[overloads.get(name)] * bool(overloads)]
-        table.add_row(
-            name, *map(_figure, figures), strategy.meaning, style="bold" if name == "coopgrid" else ""
-        )
+        table.add_row(name, *map(_figure, figures), meaning, style="bold" if name == "coopgrid" else "")
     return table
 
 
