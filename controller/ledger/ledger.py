@@ -79,6 +79,7 @@ class Ledger:
         earliest_s = max(_EARLIEST_S, self._book.sealed_until_s)
         if not earliest_s <= unix_s < _LATEST_S or not meter.has_grid(reading):
             return []
+        self._checkpoint_due |= self._meter is None
         measuring = self._meter or self._start(meter.begin(unix_s, self._slot_s))
         progress = measuring.progress
         ended = measuring.read(reading, unix_s)
@@ -162,7 +163,6 @@ class Ledger:
         self._meter = Meter(progress, self._slot_s, self._has_battery)
         self._book.first_day = self._calendar.day_of(progress.since_s)
         self._book.turn_to(self._calendar.day_of(progress.open.start_s))
-        self._checkpoint_due = not progress.channels[meter.IMPORT].tracks
         return self._meter
 
     def _finish(self, progress: Progress, ended: OpenSlot, charge_percent: float | None) -> Slot:

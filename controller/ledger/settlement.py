@@ -33,6 +33,8 @@ from controller.ledger.views import Agenda, Camp, View
 from controller.protocol.circle import Circle, Nonsense, Script, Wide
 
 DAYS_PER_CIRCLE = 8
+GRACE_S = 6 * 3600
+"""How long a day's first sum waits for all members, since whoever adds a report later, alone, reveals it."""
 _BASES_KEPT = 64
 _UNPRICED_WH = 100  # what may fall in slots without a price and not hold up the day
 _MAX_KW = 10_000  # per home; a total beyond it is impossible
@@ -63,7 +65,8 @@ def settle(book: Book, circle: Circle, seats: Sequence[bytes], unix_s: float, vo
     """A home that is not `voting` still passes on what is final, and adds zeros so that the masks cancel."""
     today = book.calendar.day_of(unix_s)
     wanted = [day for day in book.unsettled() if voting and day < today]
-    own = Agenda(today, int(unix_s // book.calendar.slot_s), book.calendar.slot_s, wanted)
+    slot_s = book.calendar.slot_s
+    own = Agenda(today, int(unix_s) - book.calendar.start_s(today), int(unix_s // slot_s), slot_s, wanted)
 
     def join_agendas(parts: list[bytes]) -> bytes:
         return _encode(functools.reduce(Agenda.joined, [views.decode(part, Agenda) for part in parts], own))
@@ -84,7 +87,7 @@ def settle(book: Book, circle: Circle, seats: Sequence[bytes], unix_s: float, vo
     for day, view, day_terms in zip(days, seen, terms, strict=True):
         if view.final:
             book.conclude(day, view.final)
-        elif motion := _motion(book, day, view, day_terms, seats, agenda.today):
+        elif motion := _motion(book, day, view, day_terms, seats, agenda):
             motions.append(motion)
     if not motions:
         return
@@ -143,12 +146,15 @@ def _view(book: Book, day: date, terms: Terms | None, today: date) -> View:
 
 
 def _motion(
-    book: Book, day: date, view: View, terms: Terms | None, seats: Sequence[bytes], today: date
+    book: Book, day: date, view: View, terms: Terms | None, seats: Sequence[bytes], agenda: Agenda
 ) -> _Motion | None:
     camp = next((camp for camp in view.camps if camp.is_majority(camp.voters)), None)
     if camp is None:
         return None
-    draft = _draft(camp, today)
+    is_early = (agenda.today - day).days == 1 and agenda.today_s < GRACE_S
+    if is_early and not (camp.draft or view.accepted) and bits(camp.ready).bit_count() < camp.frame.members:
+        return None
+    draft = _draft(camp, agenda.today)
     if terms is not None and book.calendar.frame(day, terms) == camp.frame:
         present, voters = set(seats), bits(camp.voters)
         absent = any(voters >> at & 1 and key not in present for at, key in enumerate(terms.members))

@@ -20,9 +20,11 @@ _VARIANTS = 3  # of terms or prices for one day; those with the least support ar
 
 
 class Agenda(msgspec.Struct, frozen=True, array_like=True):
-    """The days that some home wants settled, and the convener's date, slot and slot length."""
+    """The days that some home wants settled, and the convener's calendar."""
 
     today: date
+    today_s: int
+    """How much of it has passed."""
     slot: int
     slot_s: int
     days: Annotated[list[date], msgspec.Meta(max_length=2 * LEARN_DAYS)]

@@ -12,6 +12,7 @@ from controller.control.limits import battery_range
 from controller.control.reading import Counters, Reading
 from controller.forecast.prices import Prices
 from controller.ledger.ledger import Ledger, Planned, Saved, Terms
+from controller.ledger.settlement import GRACE_S
 from controller.planning.problem import Battery, Household, Market
 from controller.protocol.conversation import Conversation, Pace
 from controller.protocol.identity import Identity
@@ -118,6 +119,7 @@ class Street:
     def __init__(self, homes=3, seed=0, slot_s=3600, batteries=None, first=DAY, **terms):
         self.slot_s, self.today, self.price = slot_s, first, price
         self.now_s = math.ceil(midnight_s(first) / slot_s) * slot_s
+        self.late_s = GRACE_S  # how long after the last reading the homes meet
         self.random = random.Random(seed)
         batteries = batteries or [BATTERY if number % 3 == 0 else None for number in range(homes)]
         self.homes = [Home(self, number, battery) for number, battery in enumerate(batteries)]
@@ -149,7 +151,7 @@ class Street:
     def scripts(self, homes):
         seats = [home.public for home in homes]
         pairs = zip(homes, lockstep.circles(len(homes)), strict=True)
-        return [home.ledger.settle(circle, seats, self.now_s) for home, circle in pairs]
+        return [home.ledger.settle(circle, seats, self.now_s + self.late_s) for home, circle in pairs]
 
     def settle(self, homes=None, tap=None):
         homes = homes or [home for home in self.homes if home.up]

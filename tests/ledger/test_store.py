@@ -16,8 +16,9 @@ from controller.daemon.store import FILE_NAME, Archive, Store, schema
 from controller.daemon.store import store as store_module
 from controller.inputs.errors import InputError
 from controller.ledger.records import DayState
+from controller.ledger.terms import Calendar
 from tests.ledger.recorder import SLOT_S, START_S, cycle, meter_wh, open_ledger
-from tests.ledger.street import DAY, Street, price
+from tests.ledger.street import DAY, ZONE, Street, price
 from tests.support import ROOT
 
 
@@ -232,6 +233,20 @@ def test_a_newer_format_is_refused_and_left_as_it_is(tmp_path):
         with pytest.raises(InputError, match="newer coopgrid"):
             attempt()
     assert (tmp_path / FILE_NAME).read_bytes() == before
+
+
+def test_a_ledger_of_the_first_format_opens(tmp_path):
+    sql((ROOT / "tests/ledger/format-1.sql").read_text())(tmp_path / FILE_NAME)
+    street = Street(slot_s=6 * 3600)
+    with closing(Store(tmp_path)) as store:
+        street.homes[0].saved = store.saved
+    street.homes[0].restart()
+    assert [(day.final, day.payment_cents) for day in street.homes[0].ledger.days()] == [
+        (True, -45),
+        (False, 377),
+    ]
+    # Neighbours on different releases settle together only while equal terms have equal digests.
+    assert Calendar(ZONE, street.slot_s).frame(DAY, street.terms) == store.saved.days[DAY].final.frame
 
 
 def test_a_migration_keeps_the_records(tmp_path, monkeypatch):

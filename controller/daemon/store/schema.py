@@ -103,7 +103,7 @@ def write(db: sqlite3.Connection, records: Iterable[Record], settings: dict[str,
 
 def read_slots(db: sqlite3.Connection, from_s: float, to_s: float) -> list[Slot]:
     query = f"SELECT {', '.join(_COLUMNS)} FROM slots WHERE start_s >= ? AND start_s < ? ORDER BY start_s"
-    rows = db.execute(query, [from_s, to_s])
+    rows = db.execute(query, [from_s, to_s]).fetchall()  # at once, since a reader holds up the daemon's write
     return [msgspec.convert(dict(zip(_COLUMNS, row, strict=True)), Slot, strict=False) for row in rows]
 
 
