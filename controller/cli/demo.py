@@ -98,8 +98,11 @@ def command(
         await demo.start()
         if serve is not None:
             for i, home in enumerate(case.homes):
-                click.echo(f"{printable(home.name)}: http://127.0.0.1:{serve + i}/", err=as_json)
-            click.echo(f"Token for overrides: {demo.files.token}\nCtrl-C stops.", err=as_json)
+                click.echo(
+                    f"{printable(home.name)}: http://127.0.0.1:{serve + i}/#token={demo.files.token}",
+                    err=as_json,
+                )
+            click.echo(f"Token: {demo.files.token}\nCtrl-C stops.", err=as_json)
         await demo.live(finished)
 
     async def run(folder: Path) -> bool:

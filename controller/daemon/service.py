@@ -142,7 +142,7 @@ class Daemon:
         except ValueError as error:
             raise Refused(str(error)) from None
         self._store.put("overrides", self.home.overrides)
-        log.info("override", kind=request.kind, minutes=request.minutes)
+        log.info("override", kind=request.kind, minutes=0 if request.kind == "clear" else request.minutes)
 
     def healthy(self) -> bool:
         return time.monotonic() - self._cycled_s < _STALLED_AFTER_S

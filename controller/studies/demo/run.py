@@ -20,6 +20,7 @@ from controller.studies.plan import Result
 
 MAX_HOMES = 100
 _DAY_S = 86_400
+_GLANCE_S = 0.1
 _DISCOVERY_S = 15.0
 _PROGRESS_LINES = 24
 
@@ -128,6 +129,10 @@ class Demo:
 
     async def _step(self, unix_s: float) -> list[State]:
         """The clock moves on only when every daemon has planned, followed and written."""
+        if unix_s > self._unix_s:
+            # A device without counters is metered by its power, which must be seen before it changes.
+            await ask_all(self._benches, {"now": unix_s - _GLANCE_S})
+            await ask_all(self._daemons, {"now": unix_s - _GLANCE_S, "write": False})
         self._unix_s = unix_s
         houses = await ask_all(self._benches, {"now": unix_s})
         plans_made = -1
