@@ -36,4 +36,5 @@ def drawn_kwh(battery: Battery, battery_kw: Vector, hours: float) -> Vector:
 
 def stored_kwh(battery: Battery, battery_kw: Vector, hours: float) -> Vector:
     """The stored energy at the end of each slot, equation (4)."""
-    return battery.initial_kwh - drawn_kwh(battery, battery_kw, hours).cumsum()
+    fallen_kwh: Vector = drawn_kwh(battery, battery_kw, hours).cumsum()
+    return battery.initial_kwh - fallen_kwh

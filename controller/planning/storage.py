@@ -30,7 +30,8 @@ def bounds_kwh(battery: Battery) -> tuple[float, float]:
 def power_limits_kw(battery: Battery, slots: int, hours: float) -> tuple[Vector, Vector]:
     """The most that it can charge and discharge in each slot."""
     low, high = bounds_kwh(battery)
-    free = np.arange(slots) >= battery.idle_slots
+    free = np.ones(slots)
+    free[: battery.idle_slots] = 0
     return (
         free * min(float(battery.charge_kw), (high - low) / (hours * battery.charge_efficiency)),
         free * min(float(battery.discharge_kw), (high - low) * battery.discharge_efficiency / hours),

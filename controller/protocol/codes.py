@@ -79,7 +79,7 @@ class _BatteryNode:
         self.battery_kw += np.maximum(np.minimum(in_kw, 0), -own.charge_kw)
         self._when_full = np.maximum(self._when_full + steps.bounds * full, 0)  # (11)
         self._when_empty = np.maximum(self._when_empty + steps.bounds * empty, 0)
-        moved_kw = self.battery_kw - before_kw
+        moved_kw: Vector = self.battery_kw - before_kw
         # Resting on a bound for many slots makes the full step overshoot, back and forth for ever.
         if moved_kw @ self._moved_kw < 0:
             self._stride = max(0.95 * self._stride, steps.battery / 100)

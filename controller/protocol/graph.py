@@ -62,7 +62,7 @@ class Graph:
         known = np.frombuffer(b"".join(rows), "<f8").reshape(len(rows), -1)
         if not np.abs(known).max() < _LARGEST:
             raise Nonsense("estimates that are not finite numbers of a possible size")
-        return self._weights @ known
+        return np.asarray(self._weights @ known)
 
     def rounds_to_agree(self, precision: float) -> int | None:
         """After how many rounds differences have shrunk to this part; None where that is costly to tell."""

@@ -46,6 +46,6 @@ def tally(
     parts = wide[: 2 * count].tolist()
     return Totals(
         [parts[i] + parts[count + i] / _FRACTION for i in range(count)],
-        narrow * (reach / _NARROW_STEPS),
+        narrow.astype(np.float64) * (reach / _NARROW_STEPS),
         wide[2 * count :] / _WIDE_STEPS_PER_KW,
     )

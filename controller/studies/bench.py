@@ -85,7 +85,8 @@ def _generated() -> Iterator[tuple[str, Case]]:
     yield "paper-like", generated.paper_street()
     for homes in SIZES:
         yield "time-of-use", generated.street(homes, "time-of-use")
-        yield "spot-like", generated.street(homes, "spot")
+        if homes < max(SIZES):  # HiGHS takes minutes for each street of that size
+            yield "spot-like", generated.street(homes, "spot")
 
 
 def _stored(folder: Path) -> Iterator[tuple[str, Case]]:

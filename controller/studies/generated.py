@@ -17,7 +17,7 @@ def paper_street(seed: int = 0) -> Case:
     The paper does not print its loads or prices, so these are made up.
     """
     rng = np.random.default_rng(seed)
-    hour = np.arange(24) + 0.5
+    hour = np.arange(24, dtype=np.float64) + 0.5
     buy = np.select([(hour > 14) & (hour < 19), (hour > 11) & (hour < 21)], [0.24, 0.12], 0.07)
     sun = _sun(rng, hour)
 

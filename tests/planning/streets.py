@@ -75,7 +75,7 @@ def walked_cost(market, household, battery_kw):
         assert not battery_kw.any()
         return 0.0
     assert not battery_kw[: battery.idle_slots].any()
-    stored, wear, slack = battery.initial_kwh, 0.0, 1e-9 * battery.capacity_kwh + 1e-15
+    stored, wear, slack = battery.initial_kwh, 0.0, 1e-9 * max(battery.capacity_kwh, battery.initial_kwh)
     for kw in battery_kw:
         assert -battery.charge_kw * (1 + 1e-9) <= kw <= battery.discharge_kw * (1 + 1e-9)
         stored -= hours * (kw / battery.discharge_efficiency if kw > 0 else kw * battery.charge_efficiency)
