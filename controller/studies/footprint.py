@@ -182,7 +182,11 @@ def _measure(setup: Setup, seconds: int) -> tuple[float, float, float]:
         return _watch(homes, pids, seconds, _visit if setup.everything else lambda second: None)
 
 
-def _report(seconds: int) -> None:
+def _report(seconds: int, bytecode: str) -> None:
+    # An installed daemon has its bytecode. Compiling leaves megabytes behind, so a first run does that.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    os.environ["PYTHONPYCACHEPREFIX"] = bytecode
+    _measure(SETUPS[-1], 1)
     click.echo("| setup | resident MiB | peak MiB | % of a core | limits |\n|---|---|---|---|---|")
     missed = []
     for setup in SETUPS:
@@ -207,7 +211,8 @@ def main(seconds: int, of_wheels: bool, in_namespace: bool) -> None:
                 count = wheels.download(Path(folder), "aarch64", python)
             click.echo(f"Python {python}: all {count} pinned packages have a wheel for aarch64")
     elif in_namespace:
-        _report(seconds)
+        with tempfile.TemporaryDirectory() as folder:
+            _report(seconds, folder)
     else:
         os.environ["PATH"] += ":/usr/sbin:/sbin"
         if not all(map(shutil.which, ("unshare", "ip", "mosquitto"))):

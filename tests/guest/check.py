@@ -116,7 +116,7 @@ class Bench:
 
 
 def install():
-    print(run(*INSTALL, "--name", NAME))
+    subprocess.run([*INSTALL, "--name", NAME], check=True)
     assert unit("ActiveState") == "inactive"
     (ETC / "home.toml").write_text(HOME)
     say(run("sudo", "coopgrid", "check").splitlines()[0])
@@ -215,7 +215,8 @@ def main():
         verdict = "All checks passed."
     except Exception:
         verdict = traceback.format_exc()
-    print(run("journalctl", "-u", "coopgrid*", "-o", "short-monotonic", "--no-hostname", "-n", "200"))
+    units = ("-u", "coopgrid", "-u", "coopgrid-sim@house")
+    print(run("journalctl", *units, "-o", "short-monotonic", "--no-hostname", "-n", "200"))
     print(verdict)
 
 

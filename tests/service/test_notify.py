@@ -1,0 +1,117 @@
+"""A real daemon tells a socket of ours what it would tell systemd."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from contextlib import ExitStack
+
+import pytest
+
+from controller.control.overrides import Request
+from controller.daemon.local import ask
+from controller.inputs.starter import make_home
+from tests.support import COOPGRID, coopgrid
+
+PATIENCE_S = 120
+
+
+class Service:
+    """A daemon, and a simulated inverter that only a release can free: it has no revert timer."""
+
+    def __init__(self, folder, stack):
+        self.folder, self._stack = folder, stack
+        self.config = folder / "home.json"
+        self.socket = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+        self.socket.bind(stack.enter_context(tempfile.TemporaryDirectory()) + "/notify")
+        self._bench = self._start("sim", "--kind", "goodwe", "--port", "0", "--json", stdout=subprocess.PIPE)
+        (device,) = json.loads(self._bench.stdout.readline())["devices"]
+        make_home(folder, "Elm 4", "state")
+        inverter = {"url": device["url"], "driver": "goodwe", "accept_no_revert_timer": True}
+        settings = {
+            "control": True,
+            "cycle_s": 0.2,
+            "battery": {"capacity_kwh": 10, "charge_kw": 5, "discharge_kw": 5},
+            "devices": [inverter | {"timeout_s": 30}],
+            "network": {"host": "127.0.0.1", "port": 0, "zeroconf": False},
+        }
+        self.config.write_text(json.dumps(settings))
+        self.daemon = self._start(
+            *("run", "--config", self.config),
+            env=os.environ | {"NOTIFY_SOCKET": self.socket.getsockname(), "JOURNAL_STREAM": "8:1"},
+            stderr=stack.enter_context((folder / "log").open("w")),
+        )
+
+    def _start(self, *arguments, **options):
+        process = self._stack.enter_context(
+            subprocess.Popen([*COOPGRID, *arguments], stdin=subprocess.PIPE, text=True, **options)
+        )
+        self._stack.callback(process.kill)
+        return process
+
+    def bench(self, **line):
+        print(json.dumps(line), file=self._bench.stdin, flush=True)
+        return json.loads(self._bench.stdout.readline())
+
+    def hear(self, start):
+        """Up to the first message that starts so."""
+        self.socket.settimeout(PATIENCE_S)
+        deadline_s = time.monotonic() + PATIENCE_S
+        while not (message := self.socket.recv(4096).decode()).startswith(start):
+            assert time.monotonic() < deadline_s
+        return message
+
+    def is_quiet_for(self, seconds):
+        self.socket.settimeout(seconds)
+        try:
+            self.socket.recv(4096)
+        except TimeoutError:
+            return True
+        return False
+
+    def take_hold(self):
+        ask(self.folder / "state", Request("charge", minutes=60, power_kw=2))
+        assert any(self.hear("WATCHDOG=1") and self.bench()["battery_w"] == -2000 for _ in range(300))
+
+
+@pytest.fixture
+def service(tmp_path):
+    with ExitStack() as stack:
+        yield Service(tmp_path, stack)
+
+
+def test_it_reports_ready_then_its_state_and_releases_when_stopped(service):
+    service.hear("READY=1")
+    assert ask(service.folder / "state").counts["cycles"] >= 1
+    assert service.hear("STATUS=").endswith("0 of 0 neighbours")
+    service.take_hold()
+
+    service.daemon.terminate()
+    service.hear("STOPPING=1")
+    assert service.daemon.wait(PATIENCE_S) == 0
+    assert not service.bench()["commanded"]
+    assert (service.folder / "log").read_text().splitlines()[-1] == "<6>event=stopped"
+
+
+def test_the_watchdog_starves_while_the_cycle_is_stuck_although_the_process_answers(service):
+    service.hear("READY=1")
+    service.hear("WATCHDOG=1")
+    service.bench(faults={"late_s": 6})
+    # Ten cycles would fit in each wait. The first tries use up the messages sent before the fault.
+    assert any(service.is_quiet_for(2) for _ in range(30))
+    assert ask(service.folder / "state").name == "Elm 4"
+    service.bench(faults={"late_s": 0})
+    service.hear("WATCHDOG=1")
+
+
+def test_the_units_last_command_releases_after_a_kill(service):
+    service.hear("READY=1")
+    service.take_hold()
+    service.daemon.send_signal(signal.SIGKILL)
+    service.daemon.wait()
+    assert service.bench()["commanded"]
+    assert coopgrid("release", "--config", service.config).returncode == 0
+    assert not service.bench()["commanded"]
