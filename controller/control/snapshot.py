@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from controller.control.gauge import Gauge
 from controller.control.net_load import NetLoad
 from controller.control.obedience import Obedience
 from controller.control.overrides import Overrides
@@ -44,6 +45,8 @@ class Senses:
         self.obedience = Obedience()
         self._settings = settings
         self._net = NetLoad(settings.lag_s)
+        self._gauge = Gauge()
+        self._then: Now | None = None
         self._told_kw: float | None = None
         self._last_net: tuple[float, Now] | None = None
         self._last_battery: tuple[Battery, Now] | None = None
@@ -65,14 +68,25 @@ class Senses:
             self.obedience.watch(self._told_kw, battery_kw, reading.charge_percent or 0.0, now.monotonic_s)
             if read := _battery(settings.battery, reading):
                 self._last_battery = read, now
-            if self._last_battery and self._fresh(self._last_battery[1], now):
-                battery = self._narrowed(self._last_battery[0], overrides)
-                age_s = now.monotonic_s - self._last_battery[1].monotonic_s
+            if self._last_battery:
+                last, read_at = self._last_battery
+                self._gauge.watch(
+                    last, reading.charge_percent, self._told_kw, battery_kw, self._passed_s(now)
+                )
+                if self._fresh(read_at, now):
+                    battery = self._narrowed(last, overrides)
+                    age_s = now.monotonic_s - read_at.monotonic_s
+        self._then = now
         clock_set = settings.earliest_s <= now.unix_s < _LATEST_S
         hindrance = self._hindrance(reading, clock_set, net_kw, battery, overrides)
         return Snapshot(
             now, clock_set, reading, net_kw, battery, hindrance, overrides, settings.hold_s + age_s
         )
+
+    def _passed_s(self, now: Now) -> float:
+        """Since the last cycle. The calendar may jump, and a simulation may hold it still."""
+        then = self._then or now
+        return max(min(now.monotonic_s - then.monotonic_s, now.unix_s - then.unix_s), 0.0)
 
     def _fresh(self, then: Now, now: Now) -> bool:
         return max(now.monotonic_s - then.monotonic_s, now.unix_s - then.unix_s) <= self._settings.fresh_s
@@ -101,6 +115,8 @@ class Senses:
         return replace(reading, problems=(*reading.problems, problem), **impossible)  # type: ignore[arg-type]
 
     def _narrowed(self, battery: Battery, overrides: Overrides) -> Battery:
+        if (stored_kwh := self._gauge.stored_kwh(battery)) < battery.initial_kwh:
+            battery = replace(battery, initial_kwh=stored_kwh)
         if overrides.reserve:
             storm_kwh = battery.capacity_kwh * (overrides.reserve.reserve_percent or 0) / 100
             battery = replace(battery, min_kwh=max(battery.min_kwh, storm_kwh))

@@ -95,21 +95,28 @@ class Site:
     def cycle(self, unix_s: float, monotonic_s: float) -> None:
         now = Now(unix_s + self.clock_error_s, monotonic_s)
         battery_kw = self.home.cycle(self.read(), now).battery_kw
+        self.apply(battery_kw)
+        self.home.applied(battery_kw, now)
+        self.record()
+
+    def apply(self, battery_kw: float | None) -> None:
         if battery_kw is not None:
             self.house.set_power(1000 * battery_kw, self.resident.settings.hold_s)
         elif self.house.commanded:
             self.house.release()
-        self.home.applied(battery_kw, now)
-        self.saved.write(self.home.ledger.drain())
+
+    def record(self) -> bool:
+        """Whether the datagrams made so far may leave."""
+        if records := self.home.ledger.drain():
+            self.saved.write(records)
+        return True
 
     def receive(self, datagram: bytes, now_s: float) -> None:
         self.home.receive(datagram, now_s)
 
     def poll(self, now_s: float) -> list[tuple[bytes, bytes]]:
         outgoing = self.home.poll(now_s)
-        if records := self.home.ledger.drain():
-            self.saved.write(records)
-        return outgoing
+        return outgoing if self.record() else []
 
     def deadline_s(self) -> float:
         return self.home.deadline_s()
@@ -126,13 +133,16 @@ class SimStreet:
         seed: int = 0,
         weather: Weather = Weather(),  # noqa: B008 (frozen)
         timing: Timing = Timing(),  # noqa: B008 (frozen)
+        make_site: Callable[[Resident, Identity, Street, float], Site] = Site,
     ) -> None:
         """`terms` holds the keys of a `Street` but for `homes`."""
         self.network = Network(seed, weather)
         identities = [Identity(self.network.random.randbytes(KEY_BYTES)) for _ in residents]
         members = (Member(r.name, key_text(i.public)) for r, i in zip(residents, identities, strict=True))
         self.terms = Street(homes=tuple(members), **terms)
-        self.sites = [Site(r, i, self.terms, start_s) for r, i in zip(residents, identities, strict=True)]
+        self.sites = [
+            make_site(r, i, self.terms, start_s) for r, i in zip(residents, identities, strict=True)
+        ]
         self.unix_s = start_s
         self._prices = prices
         self._timing = timing
@@ -175,20 +185,19 @@ class SimStreet:
         while self.unix_s < end_s:
             began_s = self.unix_s
             for i, site in enumerate(self.sites):
-                self.cycle([site])
                 # The homes' reads fall within a second or so of each other, as their cycles keep to the clock.
-                gap_s = (
-                    min(period_s, 1.5) / len(self.sites)
-                    if i + 1 < len(self.sites)
-                    else began_s + period_s - self.unix_s
-                )
-                self.network.run(gap_s)
-                self.unix_s += gap_s
-            self.unix_s = began_s + period_s
+                self.wait_until(began_s + i * min(period_s, 1.5) / len(self.sites))
+                self.cycle([site])
+            self.wait_until(began_s + period_s)
             for site in self.sites:
                 site.house.advance(self.unix_s)
             if watch:
                 watch()
+
+    def wait_until(self, unix_s: float) -> None:
+        """Let both clocks run, with no cycles."""
+        self.network.run(unix_s - self.unix_s)
+        self.unix_s = unix_s
 
     def step(self, unix_s: float) -> None:
         """Move the calendar, and go on once every home has planned, followed and written."""

@@ -5,9 +5,12 @@ import time
 
 import click
 
+from controller.studies.faults.days import days
 from controller.studies.faults.table import Options, Part, print_rows
 
-PARTS: dict[str, Part] = {}
+PARTS: dict[str, Part] = {
+    "days": days,
+}
 
 
 @click.command()

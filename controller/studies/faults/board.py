@@ -1,0 +1,123 @@
+"""A site with everything that can go wrong on a board, and a record of what the owner asked for."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from controller.control.overrides import Request
+from controller.home.terms import Street
+from controller.ledger.records import Record
+from controller.protocol.identity import Identity
+from controller.studies.street import Resident, Site
+
+Outgoing = list[tuple[bytes, bytes]]
+_HEARD_KEPT = 3000
+_MOST_STEPS_PER_CYCLE = 1_000_000
+
+
+class Breach(Exception):
+    """Something that must always hold did not."""
+
+
+class Wish(NamedTuple):
+    request: Request
+    until_s: float
+    """By the board's clock when it was made."""
+    true_until_s: float
+
+
+class Witness(Protocol):
+    def commanded(self, board: "Board", battery_kw: float) -> None: ...
+    def planned(self, board: "Board") -> None: ...
+    def stored(self, board: "Board", record: Record) -> None: ...
+
+
+class Board(Site):
+    witness: Witness
+
+    def __init__(self, resident: Resident, identity: Identity, street: Street, start_s: float) -> None:
+        super().__init__(resident, identity, street, start_s)
+        self.name = resident.name
+        self.wishes: dict[bool, Wish] = {}
+        """The owner's storm reserve under True, and any other override under False."""
+        self.cycled_s = -math.inf
+        self.blind_since_s = math.inf
+        """Since when something that it needs to steer the battery has been unreadable."""
+        self.misled_until_s = -math.inf
+        self.gauge_stuck = False
+        self.gauge_trusted = True
+        """False after a restart with a stuck charge reading, of which the home can know nothing."""
+        self.disk_full = False
+        self.unwritten: list[Record] = []
+        self.disobeys: Callable[[float], float | None] | None = None
+        self.rewrite: Callable[[bytes, bytes], bytes] | None = None
+        """Changes each datagram on its way out, given its receiver."""
+        self.dies: Callable[[], Callable[[Outgoing], Outgoing] | None] | None = None
+        """Asked after each step. To crash there, it returns what to do with the step's datagrams."""
+        self.heard: deque[tuple[int, bytes]] = deque(maxlen=_HEARD_KEPT)
+        """Datagrams received, each with the number of the boot."""
+        self.intruder: Callable[[Board], None] | None = None
+        """Has its turn before each datagram."""
+        self.boots = 0
+        self._steps = 0
+        self._plans_seen = 0
+
+    def ask(self, request: Request, unix_s: float) -> None:
+        own_s = unix_s + self.clock_error_s
+        self.home.override(request, own_s)
+        if request.kind == "clear":
+            self.wishes.clear()
+        else:
+            for_s = 60 * request.minutes
+            self.wishes[request.kind == "reserve"] = Wish(request, own_s + for_s, unix_s + for_s)
+
+    def cycle(self, unix_s: float, monotonic_s: float) -> None:
+        self.cycled_s, self._steps = unix_s, 0
+        self.wishes = {
+            key: wish
+            for key, wish in self.wishes.items()
+            if unix_s + self.clock_error_s < wish.until_s and unix_s < wish.true_until_s
+        }
+        super().cycle(unix_s, monotonic_s)
+
+    def apply(self, battery_kw: float | None) -> None:
+        if battery_kw is not None:
+            self.witness.commanded(self, battery_kw)
+            if self.disobeys:
+                battery_kw = self.disobeys(battery_kw)
+        super().apply(battery_kw)
+
+    def record(self) -> bool:
+        """As the daemon does it: what cannot be written waits in memory, and is lost in a crash."""
+        was_recording = self.home.ledger.recording
+        self.unwritten += self.home.ledger.drain()
+        if self.unwritten and not self.disk_full:
+            for record in self.unwritten:
+                self.witness.stored(self, record)
+            self.saved.write(self.unwritten)
+            self.unwritten = []
+        self.home.set_recording(not self.unwritten)
+        return not (self.unwritten and was_recording)
+
+    def receive(self, datagram: bytes, now_s: float) -> None:
+        if self.intruder:
+            self.intruder(self)
+        self.heard.append((self.boots, datagram))
+        super().receive(datagram, now_s)
+
+    def poll(self, now_s: float) -> Outgoing:
+        self._steps += 1
+        if self._steps > _MOST_STEPS_PER_CYCLE:
+            raise Breach(f"{self.name} never stops talking")
+        outgoing = self.home.poll(now_s)
+        if self.home.planner.count != self._plans_seen:
+            self._plans_seen = self.home.planner.count
+            self.witness.planned(self)
+        if outgoing and self.dies and (last_act := self.dies()):
+            return last_act(outgoing)
+        if not self.record():
+            return []
+        if self.rewrite:
+            return [(peer, self.rewrite(peer, datagram)) for peer, datagram in outgoing]
+        return outgoing
