@@ -18,7 +18,7 @@ MAX_VARIANTS = 100
 YEARS = range(2001, 2199)  # In others, a home takes its clock for unset and books nothing.
 BASE = "base"
 
-Name = Annotated[str, Meta(max_length=200, pattern=r"\S")]
+Name = Annotated[str, Meta(max_length=200)]
 File = Annotated[str, Meta(min_length=1)] | FileSource
 
 
@@ -96,13 +96,15 @@ class Study(Terms, frozen=True, kw_only=True):
                 raise ValueError(f"{key} is {day}; use a day from {YEARS[0]} to {YEARS[-1]}")
         if self.first_day and self.last_day and self.last_day < self.first_day:
             raise ValueError(f"last_day is {self.last_day}; use a day from first_day, {self.first_day}, on")
-        _refuse_repeats("homes", (home.name for home in self.homes))
-        _refuse_repeats("variants", [BASE, *(variant.name for variant in self.variants)])
+        _check_names("homes", (home.name for home in self.homes))
+        _check_names("variants", [BASE, *(variant.name for variant in self.variants)])
 
 
-def _refuse_repeats(kind: str, names: Iterable[str]) -> None:
+def _check_names(kind: str, names: Iterable[str]) -> None:
     seen = set()
     for name in names:
+        if not name.strip():
+            raise ValueError(f"one of the {kind} has an empty name; give it one")
         if (plain := plain_name(name)) in seen:
             raise ValueError(f"two {kind} are called {name!r}; give each its own name")
         seen.add(plain)

@@ -129,6 +129,11 @@ class _Reader:
                 f"step_minutes is {case.step_minutes:g}; a backtest needs whole minutes that divide a day, "
                 f"from {SHORTEST_SLOT_S // 60} up"
             )
+        for i, home in enumerate(case.homes):
+            if home.battery and home.battery.initial_kwh > home.battery.capacity_kwh > 0:
+                raise self._unfit(
+                    f"the case's homes[{i}].battery.initial_kwh is above its capacity; lower it"
+                )
         start = case.start or _A_MONDAY
         if start.year not in YEARS:
             raise self._unfit(f"start is in {start.year}; use a year from {YEARS[0]} to {YEARS[-1]}")

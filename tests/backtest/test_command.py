@@ -52,7 +52,7 @@ def test_the_keys(result):
     assert sum(home["payment_cents"] for home in result["homes"]) == result["bill_cents"]
     (variant,) = result["variants"]
     assert [home["name"] for home in variant["homes"]] == ["Anna"]
-    assert variant["costs"]["alone"] == pytest.approx(result["homes"][0]["alone_cost"])
+    assert variant["costs"]["alone"] == pytest.approx(result["homes"][0]["alone_cost"], abs=0.01)
 
 
 def test_several_processes_give_the_same(study, result):

@@ -137,6 +137,7 @@ def test_a_case_may_be_the_base_and_keeps_its_own_clock(read, tmp_path, start):
         (ZONE + TARIFF, "there are no homes"),
         (STUDY.replace("Ben", "Anna"), "two homes are called 'Anna'"),
         (STUDY.replace("min_kwh = 2", "min_kwh = 20"), r"homes\[0\].battery: min_kwh is 20"),
+        (STUDY.replace('"Ben"', '" "'), "one of the homes has an empty name"),
         (STUDY.replace("files", "file"), "did you mean files"),
         (STUDY + '[[variants]]\nname = "base"', "two variants are called 'base'"),
         (STUDY + '[[variants]]\nname = "x"\nmembers = ["Bob"]', r"variants\[0\].members names 'Bob'"),
@@ -158,6 +159,19 @@ def test_a_case_may_be_the_base_and_keeps_its_own_clock(read, tmp_path, start):
 def test_a_fault_is_named_with_its_file(read, text, words):
     with pytest.raises(InputError, match=r"study\.toml: .*" + words):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"step_minutes": 7}, "divide a day"),
+        ({"step_minutes": 1}, "from 5 up"),
+        ({"start": "1969-01-01T00:00:00Z"}, "start is in 1969"),
+    ],
+)
+def test_a_case_that_cannot_be_replayed_is_refused(tmp_path, keys, words):
+    with pytest.raises(InputError, match=words):
+        load_study(saved(tmp_path, small_case(**keys)), 0)
 
 
 def test_a_gap_in_the_prices_is_never_estimated(read, tmp_path):
