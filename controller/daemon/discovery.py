@@ -1,31 +1,72 @@
-"""Announces this home and finds its neighbours with zeroconf. Being found only ever supplies an address."""
+"""Announces this home and finds its neighbours with zeroconf. Being found only ever supplies an address.
+
+A home signs the addresses that it announces. Otherwise false records could crowd out the true one, and part
+two neighbours who have not spoken yet.
+"""
 
 import asyncio
+import base64
 import contextlib
 import ipaddress
 import secrets
-from collections.abc import Container
+import time
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 
 import ifaddr
 from zeroconf import Error, IPVersion, ServiceStateChange, Zeroconf
 from zeroconf.asyncio import AsyncServiceBrowser, AsyncServiceInfo, AsyncZeroconf
 
-from controller.daemon.addresses import AddressBook
-from controller.protocol.identity import key_bytes, key_text
+from controller.daemon.addresses import Address, AddressBook
+from controller.home.terms import host_and_port
+from controller.protocol.identity import Identity, key_bytes, key_text, verify
 
 SERVICE = "_coopgrid._udp.local."
 _CHECK_EVERY_S = 10.0
 _LOOKUP_MS = 3000
+_ASK_AGAIN_S = 20.0
 _MOST_LOOKUPS = 256
+_MOST_NAMES = 20_000
+_MOST_HOSTS = 3
+_SIGNED_AS = b"coopgrid announcement 1\n"
+
+
+def announcement(identity: Identity, hosts: Sequence[str], port: int) -> dict[bytes, bytes]:
+    """The TXT record."""
+    at = ",".join(f"{host}:{port}" for host in hosts[:_MOST_HOSTS]).encode()
+    signature = base64.urlsafe_b64encode(identity.sign(_SIGNED_AS + at))
+    return {b"key": key_text(identity.public).encode(), b"at": at, b"signature": signature}
+
+
+def read_announcement(
+    text: Mapping[bytes, bytes | None], roster: Collection[bytes]
+) -> tuple[bytes, list[Address]]:
+    """Whose it is and where they are. Raises ValueError unless a member signed it."""
+    key, at = key_bytes((text.get(b"key") or b"").decode()), text.get(b"at") or b""
+    signature = base64.urlsafe_b64decode(text.get(b"signature") or b"")
+    if key not in roster or not verify(key, _SIGNED_AS + at, signature):
+        raise ValueError("not signed by a member")
+    places = map(host_and_port, at.decode().split(",")[:_MOST_HOSTS])
+    # A name would be looked up at every send, which blocks.
+    return key, [(str(ipaddress.IPv4Address(host)), port) for host, port in places]
 
 
 class Discovery:
-    def __init__(self, key: bytes, roster: Container[bytes], host: str, port: int, book: AddressBook) -> None:
-        self._key = key
+    def __init__(
+        self,
+        identity: Identity,
+        roster: Collection[bytes],
+        own: Address,
+        book: AddressBook,
+        someone_absent: Callable[[], bool],
+    ) -> None:
+        self._identity = identity
         self._roster = roster
-        self._host = ipaddress.ip_address(host)
-        self._port = port
+        self._host = ipaddress.ip_address(own[0])
+        self._port = own[1]
         self._book = book
+        self._someone_absent = someone_absent
+        self._names: asyncio.Queue[str] = asyncio.Queue(_MOST_NAMES)
         self._lookups: dict[str, asyncio.Task[None]] = {}
         self._task: asyncio.Task[None] | None = None
         self._problems: list[str] = []
@@ -69,34 +110,55 @@ class Discovery:
             SERVICE,
             f"{name}.{SERVICE}",
             port=self._port,
-            properties={"key": key_text(self._key)},
+            properties=announcement(self._identity, own, self._port),
             server=f"{name}.local.",
             parsed_addresses=own,
         )
         async with AsyncZeroconf(interfaces=own, ip_version=IPVersion.V4Only) as mdns:
+            reading = asyncio.create_task(self._read_names(mdns.zeroconf))
             try:
-                async with AsyncServiceBrowser(mdns.zeroconf, SERVICE, handlers=[self._changed]):
-                    await (await mdns.async_register_service(info, cooperating_responders=True))
-                    self._problems = []
-                    while self._own_addresses() == own:
-                        await asyncio.sleep(_CHECK_EVERY_S)
+                await mdns.async_register_service(info, cooperating_responders=True)
+                self._problems = []
+                while self._own_addresses() == own:
+                    # A browser asks only at its start, when the switch or the others may still have been down.
+                    async with AsyncServiceBrowser(mdns.zeroconf, SERVICE, handlers=[self._changed]):
+                        await self._reason_to_ask_again(own)
             finally:
-                for lookup in self._lookups.values():
-                    lookup.cancel()
+                for task in (reading, *self._lookups.values()):
+                    task.cancel()
+
+    async def _reason_to_ask_again(self, own: list[str]) -> None:
+        # All hear each question, so each home of a large street asks less often.
+        soonest_s = time.monotonic() + _ASK_AGAIN_S + len(self._roster)
+        while self._own_addresses() == own and not (time.monotonic() >= soonest_s and self._someone_absent()):
+            await asyncio.sleep(_CHECK_EVERY_S)
 
     def _changed(
         self, zeroconf: Zeroconf, service_type: str, name: str, state_change: ServiceStateChange
     ) -> None:
-        gone = state_change is ServiceStateChange.Removed
-        if not gone and name not in self._lookups and len(self._lookups) < _MOST_LOOKUPS:
-            self._lookups[name] = asyncio.create_task(self._look_up(zeroconf, name))
-            self._lookups[name].add_done_callback(lambda _: self._lookups.pop(name))
+        if state_change is not ServiceStateChange.Removed and not self._names.full():
+            self._names.put_nowait(name)
 
-    async def _look_up(self, zeroconf: Zeroconf, name: str) -> None:
-        with contextlib.suppress(Error, ValueError):  # Anyone can announce anything.
-            info = AsyncServiceInfo(SERVICE, name)
-            if await info.async_request(zeroconf, _LOOKUP_MS) and info.port:
-                key = key_bytes((info.properties.get(b"key") or b"").decode())
-                if key in self._roster and key != self._key:
-                    for host in info.parsed_addresses(IPVersion.V4Only)[:3]:
-                        self._book.announced(key, (host, info.port))
+    async def _read_names(self, zeroconf: Zeroconf) -> None:
+        """One in each turn of the event loop, so that a heap of false records holds up no control cycle."""
+        while True:
+            name = await self._names.get()
+            with contextlib.suppress(Error, ValueError):  # Anyone can announce anything.
+                info = AsyncServiceInfo(SERVICE, name)
+                if info.load_from_cache(zeroconf):
+                    self._note(info)
+                elif name not in self._lookups and len(self._lookups) < _MOST_LOOKUPS:
+                    self._lookups[name] = asyncio.create_task(self._look_up(zeroconf, info))
+                    self._lookups[name].add_done_callback(partial(self._lookups.pop, name))
+            await asyncio.sleep(0)
+
+    async def _look_up(self, zeroconf: Zeroconf, info: AsyncServiceInfo) -> None:
+        with contextlib.suppress(Error, ValueError):
+            await info.async_request(zeroconf, _LOOKUP_MS)
+            self._note(info)
+
+    def _note(self, info: AsyncServiceInfo) -> None:
+        key, addresses = read_announcement(info.properties, self._roster)
+        if key != self._identity.public:
+            for address in addresses:
+                self._book.announced(key, address)

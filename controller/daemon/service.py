@@ -163,15 +163,19 @@ class Daemon:
     def _learn_weather(self, pv_kw: Series) -> None:
         self.home.outlook.weather = pv_kw
 
+    def _someone_absent(self) -> bool:
+        street, plan = self.home.street, self.home.plan
+        return plan is None or len(plan.members) < len(street.planners(street.day_of(plan.brief.slot)).keys)
+
     def _ways_in(self) -> list[Service]:
         config, settings, key = self._config, self._config.home, self.home.key
         services: list[Service] = [LocalSocket(self, config.state_dir)]
         if settings.network.zeroconf:
             from controller.daemon.discovery import Discovery
 
-            wire = self.wire
+            roster, own = config.street.members, (settings.network.host, self.wire.port)
             services.append(
-                Discovery(key, config.street.members, settings.network.host, wire.port, wire.addresses)
+                Discovery(config.identity(), roster, own, self.wire.addresses, self._someone_absent)
             )
         if settings.web:
             from controller.daemon.web.server import WebServer

@@ -1,4 +1,9 @@
-"""Carries a home's datagrams, and keeps its deadlines."""
+"""Carries a home's datagrams, and keeps its deadlines.
+
+Under a flood, neighbours get through only if the kernel's queue is emptied faster than it fills. So a host's
+datagrams beyond its ration are thrown away unopened, at a small part of the cost. An address at which a
+neighbour has proved itself has no ration, or forging that address would be a cheap way to silence it.
+"""
 
 import asyncio
 import contextlib
@@ -13,8 +18,25 @@ from controller.home.terms import host_and_port
 from controller.inputs.config import NetworkSettings
 from controller.protocol.sealing import MAX_DATAGRAM_BYTES
 
-_BATCH = 32  # then the control cycle gets its turn, however hard someone floods the port
+RATION_PER_S = 500
+_RATIONED_HOSTS = 4096  # in one second; further hosts share one ration
+# After this many datagrams the control cycle gets its turn, however hard someone floods the port.
+_OPENED_AT_ONCE, _READ_AT_ONCE = 32, 512
 _RESOLVE_EVERY_S = 60.0
+
+
+class Rations:
+    def __init__(self) -> None:
+        self._second = 0
+        self._taken: dict[str, int] = {}
+
+    def take(self, host: str, now_s: float) -> bool:
+        if int(now_s) != self._second:
+            self._second, self._taken = int(now_s), {}
+        if host not in self._taken and len(self._taken) >= _RATIONED_HOSTS:
+            host = ""
+        taken = self._taken[host] = self._taken.get(host, 0) + 1
+        return taken <= RATION_PER_S
 
 
 class Wire:
@@ -23,6 +45,7 @@ class Wire:
         self.addresses = AddressBook()
         self._home = home
         self._store = store
+        self._rations = Rations()
         self._family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
         self._socket = socket.socket(self._family, socket.SOCK_DGRAM)
         try:
@@ -89,7 +112,7 @@ class Wire:
                             infos = socket.getaddrinfo(*query, flags | socket.AI_NUMERICHOST)
                         else:
                             infos = await asyncio.to_thread(socket.getaddrinfo, *query, flags)
-                        found[text] = [(str(info[4][0]), int(info[4][1])) for info in infos[:2]]
+                        found[text] = [(_plain(str(info[4][0])), int(info[4][1])) for info in infos[:2]]
                 self.addresses.listed[key] = [address for text in texts for address in found.get(text, ())]
             if numeric and all(text in found for texts in listed.values() for text in texts):
                 return
@@ -113,15 +136,24 @@ class Wire:
         self.flush()
 
     def _read(self) -> None:
-        for _ in range(_BATCH):
+        opened = unopened = 0
+        now_s = time.monotonic()
+        while opened < _OPENED_AT_ONCE and opened + unopened < _READ_AT_ONCE:
             try:
                 datagram, source = self._socket.recvfrom(MAX_DATAGRAM_BYTES + 1)
             except OSError:
                 break
-            now_s = time.monotonic()
+            address = _plain(source[0]), source[1]
+            if not (self.addresses.is_proved(address) or self._rations.take(address[0], now_s)):
+                unopened += 1
+                continue
+            opened, now_s = opened + 1, time.monotonic()
             if heard := self._home.receive(datagram, now_s):
-                self.addresses.heard(heard.peer, source[:2], heard.fresh, now_s)
-        self.flush()
+                self.addresses.heard(heard.peer, address, heard.fresh, now_s)
+        if unopened:
+            self._home.node.counts.update(datagrams_received=unopened, datagrams_dropped=unopened)
+        if opened:
+            self.flush()
 
     def _send(self, datagram: bytes, address: Address) -> None:
         host, port = address
@@ -129,3 +161,8 @@ class Wire:
             host = f"::ffff:{host}"
         with contextlib.suppress(OSError):  # As good as lost on the way.
             self._socket.sendto(datagram, (host, port))
+
+
+def _plain(host: str) -> str:
+    """An IPv6 socket has its own spelling of an IPv4 address, which must not pass for a second place."""
+    return host.removeprefix("::ffff:") if "." in host else host
