@@ -113,6 +113,10 @@ def _draw_day(panels: list[Axes], result: Result, case: Case, named: bool) -> No
     prices.legend()
     line(grid, np.sum(alone_kw, axis=0), _ALONE, "each alone", 3)
     line(grid, result["grid_kw"], _TOGETHER, "together")
+    if "metered_grid_kw" in result:
+        grid.plot(
+            hours[1:] - market.slot_hours / 2, result["metered_grid_kw"], ".", color="C3", label="metered"
+        )
     for sign, limit_kw, label in ((1, case.import_limit_kw, "import"), (-1, case.export_limit_kw, "export")):
         # A limit far from the plan would only flatten the curves.
         if limit_kw is not None and limit_kw <= 2 * np.abs(result["grid_kw"]).max():

@@ -13,12 +13,13 @@ from controller.studies.plan_table import print_plan, printable
 def print_demo(result: Result, case: Case) -> None:
     console = Console()
     print_plan(result, console)
-    idle_cost = bill(case.market(), np.sum([home.household().net_kw for home in case.homes], axis=0))
+    delivered_kw = np.sum([home["delivered_kw"] for home in result["homes"]], axis=0)
+    idle_cost = bill(case.market(), delivered_kw + result["metered_grid_kw"])
     lines = [
         "",
         f"Planned cost  {result['cost']:9.3f}",
         f"Metered cost  {result['metered_cost']:9.3f}   from the simulated devices' own counters",
-        f"Idle cost     {idle_cost:9.3f}   forecast with no battery moving",
+        f"Idle cost     {idle_cost:9.3f}   the same day with no battery moving",
     ]
     if "bill_cents" in result:
         pays = (f"{printable(home['name'])} {home['payment_cents'] / 100:.2f}" for home in result["homes"])
