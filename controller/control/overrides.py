@@ -43,6 +43,13 @@ class Overrides(msgspec.Struct, frozen=True):
         new = Override(request.kind, unix_s + 60 * request.minutes, request.power_kw, request.reserve_percent)
         return Overrides(self.action, new) if new.kind == "reserve" else Overrides(new, self.reserve)
 
+    def set_back(self, seconds: float) -> "Overrides":
+        """After the clock has gone back: an action must not last longer than asked. A reserve may."""
+        action = self.action
+        return Overrides(
+            action and msgspec.structs.replace(action, until_s=action.until_s - seconds), self.reserve
+        )
+
     def at(self, unix_s: float) -> "Overrides":
         """Those that have not expired."""
         if self.action is None and self.reserve is None:

@@ -9,12 +9,11 @@ import numpy as np
 from controller.control import following
 from controller.control.limits import Allowed
 from controller.control.snapshot import Now, Snapshot
-from controller.home.plan import Plan
+from controller.home.plan import MOST_KW_PER_HOME, Plan
 from controller.protocol.circle import Circle, Nonsense, Script
 from controller.protocol.conversation import PAUSE
 
 _UNITS_PER_KW = 1e6
-_MOST_KW_PER_HOME = 3e5
 
 
 class _Offer(NamedTuple):
@@ -76,7 +75,7 @@ class Follower:
             )
             total: list[float] = (units / _UNITS_PER_KW).tolist()
             # Room is never negative, so its total cannot be less than this home's own.
-            if max(map(abs, total)) > _MOST_KW_PER_HOME * circle.size or any(
+            if max(map(abs, total)) > MOST_KW_PER_HOME * circle.size or any(
                 whole < own - 1e-5 for whole, own in zip(total[1:], offer.terms[1:], strict=True)
             ):
                 self._followed = None

@@ -68,6 +68,7 @@ class Home:
         self._timing = timing
         self._lead_s = min(_LEAD_S, street.slot_s / 4)
         self._monotonic_s = 0.0
+        self._unix_s = -math.inf
         self._slot: int | None = None
         self._sums: dict[Topic, Conversation] = {}
         self._planned_for: object = None
@@ -77,7 +78,7 @@ class Home:
         self.cycles += 1
         self._monotonic_s = now.monotonic_s
         if now.unix_s >= self.settings.earliest_s:
-            self.overrides = self.overrides.at(now.unix_s)
+            self._keep_overrides(now.unix_s)
         snapshot = self.snapshot = self.senses.take(reading, self.overrides, now)
         self._turn_to(int(now.unix_s // self.street.slot_s) if snapshot.clock_set else None)
         allowed = allowed_range(snapshot, self.settings.fuse_kw)
@@ -115,6 +116,7 @@ class Home:
                 raise ValueError("control is switched off; set control = true in the configuration first")
             if unix_s < self.settings.earliest_s:
                 raise ValueError("the clock is not set, so the override could not end on time")
+        self._keep_overrides(unix_s)
         self.overrides = self.overrides.after(request, unix_s)
         self._redo_s = -math.inf
 
@@ -138,6 +140,11 @@ class Home:
 
     def deadline_s(self) -> float:
         return self.node.deadline_s()
+
+    def _keep_overrides(self, unix_s: float) -> None:
+        if unix_s < self._unix_s - _CLOCK_SKEW_S:
+            self.overrides = self.overrides.set_back(self._unix_s - unix_s)
+        self.overrides, self._unix_s = self.overrides.at(unix_s), unix_s
 
     def _turn_to(self, slot: int | None) -> None:
         if slot != self._slot:

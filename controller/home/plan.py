@@ -12,6 +12,9 @@ from controller.home.outlook import Outlook
 from controller.home.terms import Street
 from controller.planning.problem import Agreement, Battery, Household, Market, Schedule, Vector
 
+MOST_KW_PER_HOME = 3e5
+"""More than any readings that a home accepts can add up to."""
+
 
 @dataclass(frozen=True, eq=False)
 class Brief:

@@ -8,12 +8,15 @@ from controller.control.snapshot import Snapshot
 from controller.forecast.prices import PriceBook, Prices
 from controller.home.common_prices import agree_on_prices
 from controller.home.outlook import Outlook
-from controller.home.plan import Brief, Plan, draw_up
+from controller.home.plan import MOST_KW_PER_HOME, Brief, Plan, draw_up
 from controller.home.terms import Street
 from controller.planning.alone import plan_alone
-from controller.protocol.circle import Circle, Script
+from controller.planning.problem import Agreement
+from controller.protocol.circle import Circle, Nonsense, Script
 from controller.protocol.group import Group
 from controller.protocol.negotiation import Memory, negotiate
+
+_MOST_MONEY = 1e12
 
 
 class Planner:
@@ -70,6 +73,7 @@ class Planner:
         agreement, memory = yield from negotiate(
             circle, street.method, brief.market, brief.household, memory=memory, links=links, hurry=hurry
         )
+        _check_possible(agreement, circle.size)
         self._memory = slot, memory
         self.agreed[slot] = Plan(brief, agreement.schedule, group.id, tuple(group.seats), agreement)
         self.count += 1
@@ -78,3 +82,12 @@ class Planner:
         street = self._street
         part = homes / max(len(street.planners(street.day_of(slot)).keys), homes)
         return draw_up(slot, prices, part, street, self._settings, self._outlook, snapshot)
+
+
+def _check_possible(agreement: Agreement, homes: int) -> None:
+    """Masks hide each home's term, so a total is all that can be judged."""
+    if not abs(agreement.grid_kw).max() <= MOST_KW_PER_HOME * homes:
+        raise Nonsense("a plan with an impossible street power")
+    money = agreement.cost, agreement.bill, agreement.discount, agreement.payment
+    if not all(abs(amount) < _MOST_MONEY for amount in money):
+        raise Nonsense("a plan with impossible costs")

@@ -6,10 +6,18 @@ import time
 import click
 
 from controller.studies.faults.days import days
+from controller.studies.faults.fuzz import fuzz
+from controller.studies.faults.oversize import oversize
+from controller.studies.faults.real.part import real
+from controller.studies.faults.soak import soak
 from controller.studies.faults.table import Options, Part, print_rows
 
 PARTS: dict[str, Part] = {
     "days": days,
+    "fuzz": fuzz,
+    "limits": oversize,
+    "soak": soak,
+    "real": real,
 }
 
 

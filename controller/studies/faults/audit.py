@@ -76,6 +76,9 @@ class Audit:
         day = self._terms.day_of(int(start_s // self._terms.slot_s))
         self._bills[day] += wh * float(series.means(start_s, self._terms.slot_s, 1)[0]) / 10
 
+    def expect_lies(self) -> None:
+        self.lied, self.lying_until_s = True, math.inf
+
     def disturbed(self, unix_s: float) -> None:
         self._calm_s = unix_s
 

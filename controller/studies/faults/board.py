@@ -1,6 +1,7 @@
 """A site with everything that can go wrong on a board, and a record of what the owner asked for."""
 
 import math
+import traceback
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -20,11 +21,14 @@ class Breach(Exception):
     """Something that must always hold did not."""
 
 
+def described(error: Exception) -> str:
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return str(error) if isinstance(error, Breach) else f"{error!r} at {place.filename}:{place.lineno}"
+
+
 class Wish(NamedTuple):
     request: Request
     until_s: float
-    """By the board's clock when it was made."""
-    true_until_s: float
 
 
 class Witness(Protocol):
@@ -50,6 +54,8 @@ class Board(Site):
         """False after a restart with a stuck charge reading, of which the home can know nothing."""
         self.disk_full = False
         self.unwritten: list[Record] = []
+        self.write: Callable[[list[Record]], None] = self.saved.write
+        self.after_cycle: Callable[[], None] = lambda: None
         self.disobeys: Callable[[float], float | None] | None = None
         self.rewrite: Callable[[bytes, bytes], bytes] | None = None
         """Changes each datagram on its way out, given its receiver."""
@@ -60,26 +66,33 @@ class Board(Site):
         self.intruder: Callable[[Board], None] | None = None
         """Has its turn before each datagram."""
         self.boots = 0
+        self._cycled_error_s = 0.0
         self._steps = 0
         self._plans_seen = 0
 
     def ask(self, request: Request, unix_s: float) -> None:
-        own_s = unix_s + self.clock_error_s
-        self.home.override(request, own_s)
+        self._age_wishes(unix_s)
+        self.home.override(request, unix_s + self.clock_error_s)
         if request.kind == "clear":
             self.wishes.clear()
         else:
-            for_s = 60 * request.minutes
-            self.wishes[request.kind == "reserve"] = Wish(request, own_s + for_s, unix_s + for_s)
+            self.wishes[request.kind == "reserve"] = Wish(request, unix_s + 60 * request.minutes)
 
     def cycle(self, unix_s: float, monotonic_s: float) -> None:
         self.cycled_s, self._steps = unix_s, 0
-        self.wishes = {
-            key: wish
-            for key, wish in self.wishes.items()
-            if unix_s + self.clock_error_s < wish.until_s and unix_s < wish.true_until_s
-        }
+        self._age_wishes(unix_s)
         super().cycle(unix_s, monotonic_s)
+        self.after_cycle()
+
+    def _age_wishes(self, unix_s: float) -> None:
+        # No home can tell a clock that jumps ahead from one that is being put right, so that may end a wish early.
+        ahead_s = self.clock_error_s - self._cycled_error_s
+        self._cycled_error_s = self.clock_error_s
+        self.wishes = {
+            key: wish._replace(until_s=wish.until_s - max(ahead_s, 0))
+            for key, wish in self.wishes.items()
+            if unix_s + max(ahead_s, 0) < wish.until_s
+        }
 
     def apply(self, battery_kw: float | None) -> None:
         if battery_kw is not None:
@@ -95,7 +108,7 @@ class Board(Site):
         if self.unwritten and not self.disk_full:
             for record in self.unwritten:
                 self.witness.stored(self, record)
-            self.saved.write(self.unwritten)
+            self.write(self.unwritten)
             self.unwritten = []
         self.home.set_recording(not self.unwritten)
         return not (self.unwritten and was_recording)

@@ -2,7 +2,6 @@
 
 import math
 import random
-import traceback
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -11,7 +10,7 @@ from typing import NamedTuple
 
 from controller.studies.backtest.workers import run_here, usable_cores
 from controller.studies.faults import streets
-from controller.studies.faults.board import Breach
+from controller.studies.faults.board import described
 from controller.studies.faults.mishaps import MISHAPS, OVERRIDE, Mishap
 from controller.studies.faults.scene import PLANS_AHEAD_S, SETTLES_AFTER_S, Scene
 from controller.studies.faults.table import Options, Row
@@ -74,9 +73,7 @@ def live_day(
         if not grain.hours:
             scene.audit.close(scene.street.terms.day_of(int(setting.midnight_s // scene.slot_s) - 1))
     except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        what = error if isinstance(error, Breach) else f"{error!r} at {place.filename}:{place.lineno}"
-        breach = f"--seed {seed}: after {scene.now_s - setting.start_s:.0f} s, {what}"
+        breach = f"--seed {seed}: after {scene.now_s - setting.start_s:.0f} s, {described(error)}"
     hours = math.floor((setting.end_s - setting.start_s) / 3600)
     lived = {"hours at field settings": hours} if grain.hours else {"street-days": 1}
     checked = Counter(lived) + scene.audit.checked

@@ -65,7 +65,9 @@ class Setting:
     end_s: float
 
 
-def draw_setting(rng: random.Random, grain: Grain, place: tuple[str, str] | None = None) -> Setting:
+def draw_setting(
+    rng: random.Random, grain: Grain, place: tuple[str, str] | None = None, homes: int | None = None
+) -> Setting:
     """`place` is a time zone and a day that must be lived and settled in full."""
     slot_s = 60 * grain.slot_minutes
     zone, day = place or (rng.choice(_ZONES), f"2027-{rng.randint(1, 12):02}-{rng.choice((1, 14, 28)):02}")
@@ -77,7 +79,7 @@ def draw_setting(rng: random.Random, grain: Grain, place: tuple[str, str] | None
         start_s = first_s + (0 if place else rng.uniform(9, 20) * 3600 // slot_s * slot_s)
         end_s = max(start_s + DAY_S, midnight_s + 3.5 * slot_s + 3600)
 
-    size = rng.choice(_SIZES)
+    size = homes or rng.choice(_SIZES)
     case = generated.street(
         size if grain is COARSE else min(size, 3 if grain is FOR_CODES else 4),
         rng.choice(("time-of-use", "spot")),

@@ -1,6 +1,5 @@
 """Datagrams that no honest neighbour sends: from strangers, replayed, altered, and a member's lies."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -97,7 +96,8 @@ def _lying(scene: Scene, board: Board, lie: Callable[[bytes], bytes]) -> Iterato
     def rewrite(peer: bytes, datagram: bytes) -> bytes:
         return resealed(board.identity, peer, datagram, lie) if scene.rng.random() < chance else datagram
 
-    board.rewrite, scene.audit.lied, scene.audit.lying_until_s = rewrite, True, math.inf
+    board.rewrite = rewrite
+    scene.audit.expect_lies()
     yield
     board.rewrite = None
     if not any(other.rewrite for other in scene.boards):
