@@ -43,7 +43,7 @@ def allowed_range(snapshot: Snapshot, fuse_kw: float | None) -> Allowed | None:
     battery, net_kw = snapshot.battery, snapshot.net_kw
     if snapshot.hindrance or battery is None or net_kw is None:
         return None
-    allowed = battery_range(battery, snapshot.hold_s / 3600)
+    allowed = battery_range(battery, snapshot.hold_s / 3600, snapshot.unshown_kwh)
     if fuse_kw is not None:
         allowed = allowed.narrowed(net_kw - fuse_kw, net_kw + fuse_kw)
     forced = forced_kw(battery, snapshot.overrides)

@@ -1,7 +1,7 @@
 """Counts what a battery has given since its charge reading last moved.
 
 A reading may be coarse, missing for a few cycles, or stuck for good while the inverter's other values go on.
-The reserve has nobody but us to guard it, so that energy is taken off the reading.
+The reserve has nobody but us to guard it, so that energy counts as gone.
 """
 
 from controller.planning.problem import Battery
@@ -10,7 +10,7 @@ from controller.planning.problem import Battery
 class Gauge:
     def __init__(self) -> None:
         self._percent: float | None = None
-        self._drawn_kwh = 0.0
+        self.drawn_kwh = 0.0
         self._before_kw: float | None = None
 
     def watch(
@@ -27,10 +27,7 @@ class Gauge:
         powers_kw = [unseen_kw if kw is None else kw for kw in (self._before_kw, does_kw)]
         self._before_kw = does_kw
         if percent is not None and percent != self._percent:
-            self._percent, self._drawn_kwh = percent, 0.0
+            self._percent, self.drawn_kwh = percent, 0.0
         else:
-            drawn_kwh = self._drawn_kwh + battery.drawn_kwh(max(powers_kw), passed_s / 3600)
-            self._drawn_kwh = min(max(drawn_kwh, 0.0), battery.initial_kwh)
-
-    def stored_kwh(self, battery: Battery) -> float:
-        return max(battery.initial_kwh - self._drawn_kwh, 0.0)
+            drawn_kwh = self.drawn_kwh + battery.drawn_kwh(max(powers_kw), passed_s / 3600)
+            self.drawn_kwh = min(max(drawn_kwh, 0.0), battery.initial_kwh)

@@ -19,9 +19,9 @@ class Allowed(NamedTuple):
         return Allowed(self.clamp(low_kw), self.clamp(high_kw))
 
 
-def battery_range(battery: Battery, hours: float) -> Allowed:
+def battery_range(battery: Battery, hours: float, unshown_kwh: float = 0.0) -> Allowed:
     """What it can keep up for `hours` from `initial_kwh` without passing its reserve or its capacity."""
-    spare_kwh = max(battery.initial_kwh - battery.min_kwh, 0.0)
+    spare_kwh = max(battery.initial_kwh - unshown_kwh - battery.min_kwh, 0.0)
     room_kwh = max(battery.capacity_kwh - battery.initial_kwh, 0.0)
     return Allowed(
         -min(battery.charge_kw, room_kwh / battery.charge_efficiency / hours),

@@ -38,6 +38,8 @@ class Snapshot:
     overrides: Overrides
     hold_s: float
     """For how long a command must be safe, counted from when the charge was read."""
+    unshown_kwh: float = 0.0
+    """What the battery has given that its charge reading does not show yet."""
 
 
 class Senses:
@@ -79,9 +81,8 @@ class Senses:
         self._then = now
         clock_set = settings.earliest_s <= now.unix_s < _LATEST_S
         hindrance = self._hindrance(reading, clock_set, net_kw, battery, overrides)
-        return Snapshot(
-            now, clock_set, reading, net_kw, battery, hindrance, overrides, settings.hold_s + age_s
-        )
+        hold_s, unshown_kwh = settings.hold_s + age_s, self._gauge.drawn_kwh
+        return Snapshot(now, clock_set, reading, net_kw, battery, hindrance, overrides, hold_s, unshown_kwh)
 
     def _passed_s(self, now: Now) -> float:
         """Since the last cycle. The calendar may jump, and a simulation may hold it still."""
@@ -115,8 +116,6 @@ class Senses:
         return replace(reading, problems=(*reading.problems, problem), **impossible)  # type: ignore[arg-type]
 
     def _narrowed(self, battery: Battery, overrides: Overrides) -> Battery:
-        if (stored_kwh := self._gauge.stored_kwh(battery)) < battery.initial_kwh:
-            battery = replace(battery, initial_kwh=stored_kwh)
         if overrides.reserve:
             storm_kwh = battery.capacity_kwh * (overrides.reserve.reserve_percent or 0) / 100
             battery = replace(battery, min_kwh=max(battery.min_kwh, storm_kwh))

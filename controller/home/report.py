@@ -13,6 +13,7 @@ from controller.planning.money import stored_kwh
 from controller.protocol.messages import Objection
 
 _COUNTS = ("negotiations_failed", "datagrams_sent", "datagrams_received", "datagrams_dropped")
+_STUCK_GAUGE_PART = 0.15  # of the capacity; some batteries show 100 % for their first tenth
 _OBJECTIONS = {
     None: "does not answer; check that its daemon runs and that the two can reach each other",
     Objection.TERMS: "has another street file; compare the terms that `coopgrid check` prints in both homes",
@@ -168,6 +169,11 @@ def problems(home: Home) -> list[str]:
     problems = [*snapshot.reading.problems]
     if home.senses.obedience.problem:
         problems.append(home.senses.obedience.problem)
+    if snapshot.battery and snapshot.unshown_kwh > _STUCK_GAUGE_PART * snapshot.battery.capacity_kwh:
+        problems.append(
+            "The charge reading does not fall although the battery discharges, so the reserve is kept by "
+            "counting. Check the link between the battery and its inverter."
+        )
     if not snapshot.clock_set:
         return [*problems, "The clock is not set. Connect the board to a time server; see `timedatectl`."]
     street, plan = home.street, home.plan
