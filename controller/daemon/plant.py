@@ -8,6 +8,8 @@ from controller.inputs.config import Config
 from drivers.site import CommandResult, Site
 
 _RELEASE_TRIES = 3
+_REFUSALS = 3
+_REST_AFTER_REFUSALS_S = 300.0
 
 
 class Plant:
@@ -16,14 +18,27 @@ class Plant:
         """What went wrong with the last command or release."""
         self._site = Site(config.home.devices, config.state_dir, clock=clock, maps_dir=config.maps_dir)
         self._revert_s = config.home.revert_s
+        self._clock = clock
+        self._answers = False
+        self._refusals = 0
+        self._refused_s = 0.0
 
     @property
     def holding(self) -> bool:
         return self._site.holding
 
+    @property
+    def _refusal(self) -> str | None:
+        """An inverter that answers but takes no command must not be counted on by the street."""
+        resting = (
+            self._refusals >= _REFUSALS and 0 <= self._clock() - self._refused_s < _REST_AFTER_REFUSALS_S
+        )
+        return self.problem if resting else None
+
     async def read(self) -> Reading:
         read = await self._site.read()
         abilities = self._site.abilities
+        self._answers = read.battery_w is not None
         counters = (read.import_wh, read.export_wh, read.charged_wh, read.discharged_wh, read.pv_wh)
         return Reading(
             grid_kw=_kilo(read.grid_w),
@@ -36,7 +51,7 @@ class Plant:
             grid_present=read.grid_present,
             counters=Counters(*map(_kilo, counters)),
             problems=read.problems,
-            uncontrollable=None if abilities.can_control else abilities.why_not,
+            uncontrollable=self._refusal if abilities.can_control else abilities.why_not,
         )
 
     async def apply(self, battery_kw: float | None) -> float | None:
@@ -45,7 +60,12 @@ class Plant:
             result = await self._site.release()
         else:
             result = await self._site.command(1000 * battery_kw, self._revert_s)
-        self.problem = result.problem
+            if result.applied:
+                self._refusals = 0
+            elif self._answers:
+                self._refusals, self._refused_s = self._refusals + 1, self._clock()
+        if battery_kw is not None or self._refusal is None:
+            self.problem = result.problem
         return _kilo(result.battery_w) if result.applied else None
 
     async def hand_back(self) -> CommandResult:
