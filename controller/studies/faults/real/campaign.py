@@ -56,7 +56,10 @@ class Campaign:
 
     async def long(self) -> None:
         """Each fault outlasts a slot, so it also meets the street's own call for the next one."""
-        mishaps = [("20 % loss", partial(Faults.loss, percent=20)), *_MISHAPS.items()]
+        mishaps: list[tuple[str, Fault]] = [
+            ("20 % loss", partial(Faults.loss, percent=20)),
+            *_MISHAPS.items(),
+        ]
         mishaps += [("loss, split, kill, freeze and move at once", Faults.medley)] * _MEDLEYS
         await asyncio.gather(
             self._bridged(10, SLOT_S, _UNWELCOME | _ALL_UNWELCOME, mishaps), self.side_streets()

@@ -13,6 +13,7 @@ from controller.studies.faults.real.watch import Watch
 FLOOD_PER_S = 40_000
 _TRICKLE_PER_S = 300
 _RECORDS_PER_S = 30
+_SHORTEST_LOSS_S = 12.0  # past the daemons' own time-outs
 
 
 class Faults:
@@ -59,7 +60,7 @@ class Faults:
         for home in self._homes:
             home.host.lose(percent)
         await self._watch.call_by(self._anyone())
-        await self._watch.wait(self._hold_s)
+        await self._watch.wait(max(self._hold_s, _SHORTEST_LOSS_S))
         return self._mend()
 
     async def split(self, *, both_ways: bool) -> str:

@@ -13,7 +13,7 @@ import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 
-from zeroconf import DNSIncoming, DNSOutgoing, DNSText, ServiceInfo
+from zeroconf import DNSIncoming, DNSOutgoing, DNSText, ServiceInfo  # type: ignore[attr-defined]
 
 from controller.daemon.addresses import Address
 from controller.daemon.discovery import SERVICE

@@ -23,7 +23,9 @@ from controller.studies.faults.real.homes import (
 from sim_devices.house import State
 
 PATIENCE_S = 2 * SLOT_S
-_FRESH_S = ControlSettings(cycle_s=CYCLE_S).fresh_s
+_STALE_S = (
+    ControlSettings(cycle_s=CYCLE_S).fresh_s + 2 * CYCLE_S
+)  # until a status shows that the sums stopped
 _SLACK_W = 25.0  # the drivers' dead band
 _SLACK_PERCENT = 0.1  # one step of the charge reading
 _IN_FLIGHT_S = 2.0  # a last write that the simulator had yet to read
@@ -116,9 +118,9 @@ class Watch:
             # At a slot's start, homes turn to the next plan a moment apart.
             if not self.is_whole() and (self._parted() or time.time() % SLOT_S > 2 * CYCLE_S):
                 since_s = time.monotonic()
-            return time.monotonic() - since_s > _FRESH_S and self.is_whole()
+            return time.monotonic() - since_s > _STALE_S and self.is_whole()
 
-        await self.until("all plan together again", stayed_whole, PATIENCE_S + _FRESH_S)
+        await self.until("all plan together again", stayed_whole, PATIENCE_S + _STALE_S)
         return since_s - began_s
 
     async def call_by(self, home: RealHome) -> None:
