@@ -1,6 +1,5 @@
 """Seeded street-days, each with a few kinds of fault that come and go, also on top of each other."""
 
-import math
 import random
 import warnings
 from collections import Counter
@@ -16,10 +15,10 @@ from controller.studies.faults.scene import PLANS_AHEAD_S, SETTLES_AFTER_S, Scen
 from controller.studies.faults.table import Options, Row
 
 _USUAL_SEEDS = 6 * len(MISHAPS)
-_LONG_SEEDS = 36 * len(MISHAPS)
+_LONG_SEEDS = 34 * len(MISHAPS)
 # By the seed's remainder. The length shares no factor with the number of faults, so each meets every grain.
 _GRAINS = (
-    *[streets.COARSE] * 53,
+    *[streets.COARSE] * 52,
     *[streets.HOURLY] * 3,
     *[streets.FOR_CODES] * 2,
     streets.FINE,
@@ -31,7 +30,8 @@ class Verdict(NamedTuple):
     faults: list[str]
     breach: str | None
     checked: Counter[str]
-    slowest_recovery_slots: float
+    field_recovery_s: float
+    """Zero on a coarse clock, where it would only show the time between cycles."""
 
 
 def days(options: Options) -> list[Row]:
@@ -43,17 +43,23 @@ def days(options: Options) -> list[Row]:
     for verdict in verdicts:
         for row in (*(rows[name] for name in verdict.faults), total):
             row.add([verdict.breach] if verdict.breach else [])
-    slowest = max(verdict.slowest_recovery_slots for verdict in verdicts)
+    slowest_s = max(verdict.field_recovery_s for verdict in verdicts)
     total.note = "\n".join(
-        [*(f"{count:,} {what}" for what, count in checked.items()), f"apart for at most {slowest:.2f} slots"]
+        [
+            *(f"{count:,} {what}" for what, count in sorted(checked.items())),
+            f"{slowest_s:.0f} s to regroup, at worst, at field settings",
+        ]
     )
     return [row for row in (*rows.values(), total) if row.tried]
 
 
 def live_day(
-    seed: int, mishaps: Sequence[Mishap] | None = None, grain: streets.Grain | None = None
+    seed: int,
+    mishaps: Sequence[Mishap] | None = None,
+    grain: streets.Grain | None = None,
+    homes: int | None = None,
 ) -> Verdict:
-    """The seed decides the street, and also the faults and the grain unless they are given."""
+    """The seed decides the street, and also the faults, the grain and the size unless they are given."""
     rng = random.Random(seed)
     if mishaps is None:
         drawn = MISHAPS[seed % len(MISHAPS)], *rng.sample(MISHAPS, rng.randint(0, 3))
@@ -62,7 +68,7 @@ def live_day(
     mishaps = [mishap for mishap in mishaps if mishap.places in ((), places)]
     grain = grain or _GRAINS[seed % len(_GRAINS)]
     grain = streets.HOURLY if places and grain.hours else grain
-    setting = streets.draw_setting(rng, grain, rng.choice(places) if places else None)
+    setting = streets.draw_setting(rng, grain, rng.choice(places) if places else None, homes)
     scene, breach = Scene(setting, rng), None
     for mishap in mishaps:
         for from_s, to_s in _spells(scene) if mishap.act else ():
@@ -74,10 +80,11 @@ def live_day(
             scene.audit.close(scene.street.terms.day_of(int(setting.midnight_s // scene.slot_s) - 1))
     except Exception as error:
         breach = f"--seed {seed}: after {scene.now_s - setting.start_s:.0f} s, {described(error)}"
-    hours = math.floor((setting.end_s - setting.start_s) / 3600)
-    lived = {"hours at field settings": hours} if grain.hours else {"street-days": 1}
+    lived = {"hours at field settings": grain.hours} if grain.hours else {"street-days": 1}
     checked = Counter(lived) + scene.audit.checked
-    return Verdict([m.name for m in mishaps], breach, checked, scene.audit.slowest_recovery_s / scene.slot_s)
+    return Verdict(
+        [m.name for m in mishaps], breach, checked, scene.audit.slowest_recovery_s if grain.hours else 0.0
+    )
 
 
 def _job(seed: int, _: object) -> Verdict:

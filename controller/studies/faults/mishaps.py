@@ -114,6 +114,12 @@ def _clock_jump(scene: Scene, board: Board) -> Iterator[None]:
     board.clock_error_s = 0.0
 
 
+def _clock_skew(scene: Scene, board: Board) -> Iterator[None]:
+    board.clock_error_s = scene.rng.uniform(-15, 15)
+    yield
+    board.clock_error_s = 0.0
+
+
 def _misread(
     scene: Scene, board: Board, distort: Callable[[Reading], Reading], blind: bool
 ) -> Iterator[None]:
@@ -248,6 +254,7 @@ MISHAPS = (
     Mishap("crash within a step", _crash_mid_step, meters=False),
     Mishap("crash of the convener", _crash_convener, meters=False),
     Mishap("clock starts in 1970", _boot_in_1970, meters=False),
+    Mishap("clock some seconds off", _clock_skew, parts=False, meters=False),
     Mishap("clock jumps", _clock_jump, meters=False),
     Mishap("clocks go forward", None, places=CLOCKS_FORWARD),
     Mishap("clocks go back", None, places=CLOCKS_BACK),

@@ -6,6 +6,9 @@ import random
 from collections.abc import Callable
 from functools import partial
 
+import msgspec
+
+from controller.home import report
 from controller.protocol.convening import Timing
 from controller.studies.faults.audit import Audit
 from controller.studies.faults.batteries import check_release
@@ -17,6 +20,7 @@ PLANS_AHEAD_S = 55.0
 SETTLES_AFTER_S = 33.0
 """A coarse clock has cycles at these distances from each boundary, where homes plan and settle."""
 _SPREAD_S = 1.5
+_ASKED_FOR_STATUS = 0.05
 
 
 class Scene:
@@ -87,6 +91,8 @@ class Scene:
     def _cycle(self, board: Board) -> None:
         self.street.cycle([board])
         check_release(board)
+        if board.running and self.rng.random() < _ASKED_FOR_STATUS:
+            msgspec.json.encode(report.status(board.home))
 
     def _begin_slot(self) -> None:
         start_s, cycle_s = self.now_s, self.setting.grain.cycle_s

@@ -43,11 +43,11 @@ class Grain(NamedTuple):
     horizon_hours: float
     cycle_s: float
     hold_s: float
-    hours: float | None = None
+    hours: int | None = None
     """How long it runs, around a midnight; None for a whole day."""
 
 
-FIELD = Grain(15, 24, 3, 60, hours=1.5)
+FIELD = Grain(15, 24, 3, 60, hours=2)
 COARSE = Grain(120, 10, 3600, 3700)
 HOURLY = Grain(60, 6, 900, 1000)
 FINE = Grain(30, 6, 120, 300)
@@ -121,7 +121,7 @@ def _resident(rng: random.Random, home: CaseHome, grain: Grain, first_s: float) 
         )
     settings = ControlSettings(battery, battery is not None, None, grain.cycle_s, grain.hold_s, lag_s=0.0)
     if rng.random() < 0.3:
-        settings = replace(settings, fuse_kw=rng.uniform(3, 6))
+        settings = replace(settings, fuse_kw=rng.uniform(2, 4))
     elif rng.random() < 0.5:
         settings = replace(settings, lag_s=10.0)
     forecast = true_forecast(home, first_s, _PROFILE_S) if rng.random() < 0.6 else None
