@@ -4,6 +4,7 @@ import pytest
 from controller.inputs.errors import InputError
 from controller.inputs.study_reader import load_study
 from tests.backtest.streets import saved, small_case, write_table
+from tests.support import ROOT
 
 ZONE = 'timezone = "Europe/Vienna"\n'
 TARIFF = '[[tariffs]]\nbuy = 0.3\nsell = 0.1\nwear_per_kwh = 0.03\nbands = [{ hours = "17:00-21:00", buy = 0.5 }]\n'
@@ -184,3 +185,12 @@ def test_daily_readings_are_refused(read, tmp_path):
     write_table(tmp_path / "ben.csv", "load_kwh", [9] * 10, minutes=1440)
     with pytest.raises(InputError, match="'Ben' cover 24 hours each"):
         read(STUDY)
+
+
+def test_the_manuals_example(read, tmp_path):
+    for name in ("anna-import", "anna-export"):
+        write_table(tmp_path / f"{name}.csv", "import_kwh" if "import" in name else "kwh", [1] * 240)
+    (tmp_path / "prices.csv").rename(tmp_path / "day-ahead.csv")
+    (base, twice), _ = read((ROOT / "docs/backtest.md").read_text().split("```toml")[1].split("```")[0])
+    assert base.market.buy[5] == pytest.approx((0.05 + 0.10) * 1.2)
+    assert twice.homes[0].battery.capacity_kwh == 20
