@@ -103,7 +103,6 @@ class Discovery:
         return sorted(address for address in found if not address.startswith("127.")) or sorted(found)
 
     async def _serve(self, own: list[str]) -> None:
-        """Until the board's addresses change."""
         # A random name cannot be taken first by someone else, and tells nothing of the household.
         name = f"coopgrid-{secrets.token_hex(6)}"
         info = AsyncServiceInfo(
@@ -117,17 +116,20 @@ class Discovery:
         async with AsyncZeroconf(interfaces=own, ip_version=IPVersion.V4Only) as mdns:
             reading = asyncio.create_task(self._read_names(mdns.zeroconf))
             try:
-                await mdns.async_register_service(info, cooperating_responders=True)
-                self._problems = []
-                while self._own_addresses() == own:
-                    # A browser asks only at its start, when the switch or the others may still have been down.
-                    async with AsyncServiceBrowser(mdns.zeroconf, SERVICE, handlers=[self._changed]):
-                        await self._reason_to_ask_again(own)
+                async with AsyncServiceBrowser(mdns.zeroconf, SERVICE, handlers=[self._changed]):
+                    await mdns.async_register_service(info, cooperating_responders=True)
+                    self._problems = []
+                    await self._reason_to_start_again(own)
             finally:
                 for task in (reading, *self._lookups.values()):
                     task.cancel()
 
-    async def _reason_to_ask_again(self, own: list[str]) -> None:
+    async def _reason_to_start_again(self, own: list[str]) -> None:
+        """The board's addresses change, or a member stays absent.
+
+        zeroconf asks and announces only at its start, when the switch may still have been down. Starting afresh
+        also forgets false records, which would each be asked about again.
+        """
         # All hear each question, so each home of a large street asks less often.
         soonest_s = time.monotonic() + _ASK_AGAIN_S + len(self._roster)
         while self._own_addresses() == own and not (time.monotonic() >= soonest_s and self._someone_absent()):
