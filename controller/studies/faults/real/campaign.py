@@ -94,7 +94,7 @@ class Campaign:
         for home in watch.homes:
             home.host.lose(100)
             await home.start_daemon()
-        await watch.until("the daemons start", lambda: len(watch.statuses) == len(watch.homes))
+        await watch.all_running()
         await watch.wait(_FIRST_QUESTIONS_S)
         for home in watch.homes:
             home.host.mend()

@@ -106,12 +106,17 @@ class Watch:
             on_course(h.household, s) for h, s in self.states.items()
         )
 
+    async def all_running(self) -> None:
+        await self.until("every daemon answers", lambda: len(self.statuses) == len(self.homes))
+
     async def recovery(self) -> float:
         """Call it when the last fault ends. Returns the seconds until the street was whole, and stayed so.
 
         A plan and its last sum outlive their group for a while, so one look would prove nothing.
         """
-        began_s = since_s = time.monotonic()
+        began_s = time.monotonic()
+        await self.all_running()
+        since_s = time.monotonic()
 
         def stayed_whole() -> bool:
             nonlocal since_s
