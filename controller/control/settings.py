@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Meta
 
 Power = Annotated[float, Meta(ge=0, le=100_000)]
-Efficiency = Annotated[float, Meta(gt=0, le=1)]
+Efficiency = Annotated[float, Meta(ge=0.1, le=1)]
 
 
 class BatterySettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

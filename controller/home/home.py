@@ -31,6 +31,7 @@ from controller.protocol.sealing import VERSION, Entropy, Seals
 _LEAD_S = 120.0
 _CLOCK_SKEW_S = 30.0
 _FOLLOW_ASK_S = 0.5
+_FOLLOW_ASKS_PER_CYCLE = 20
 _REDO_GAP_S = 60.0
 
 
@@ -211,7 +212,8 @@ class Home:
             lambda c: self.planner.negotiation(c, group, latest, lambda: self._monotonic_s > hurry_s), pace
         )
         # Each sum also waits for the slowest home's next cycle.
-        pace = Pace(_FOLLOW_ASK_S, pace.silence_s + 2 * self.settings.cycle_s)
+        cycle_s = self.settings.cycle_s
+        pace = Pace(max(_FOLLOW_ASK_S, cycle_s / _FOLLOW_ASKS_PER_CYCLE), pace.silence_s + 2 * cycle_s)
         self._sums[group.topic] = group.run(
             lambda c: self.follower.sums(c, lambda plan: plan.id == group.id), pace
         )

@@ -7,7 +7,10 @@ import pytest
 
 from controller.control.overrides import Request
 from controller.control.reading import Reading
+from controller.control.settings import BatterySettings
 from controller.home import report
+from controller.inputs import documents
+from controller.inputs.errors import InputError
 from controller.protocol.messages import Part
 from controller.studies.faults.unwelcome import resealed
 from tests.home.streets import field_street
@@ -79,3 +82,9 @@ def test_a_plan_with_an_impossible_total_is_rejected(word):
     street.live(90)
     assert len(honest.home.plan.members) == 2
     assert honest.home.plan.agreement.grid_kw == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize("key", ["charge_efficiency", "discharge_efficiency"])
+def test_an_efficiency_near_zero_is_refused(key):
+    with pytest.raises(InputError, match=rf"{key} is 1e-300; use a value that is at least 0\.1"):
+        documents.convert({key: 1e-300}, BatterySettings, "home.toml")

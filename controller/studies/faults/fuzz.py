@@ -9,6 +9,7 @@ import tempfile
 import tomllib
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -31,9 +32,10 @@ from controller.studies.faults.board import described
 from controller.studies.faults.mutations import spoiled_bytes, spoiled_tree
 from controller.studies.faults.scene import Scene
 from controller.studies.faults.table import Options, Row
-from controller.studies.faults.unwelcome import resealed
+from controller.studies.faults.unwelcome import absurd_member, malformed_member, resealed
 
-TRIES_PER_SEED = 100
+_TRIES_PER_SEED = 100
+_LIES_PER_SEED = 10
 _USUAL_SEEDS, _LONG_SEEDS = 15, 100
 _NOON_S = 1_800_014_400.0
 
@@ -55,7 +57,7 @@ def fuzz_once(row: Row, seed: int) -> None:
         warnings.catch_warnings(action="error", category=RuntimeWarning),
     ):
         trials = TARGETS[row.fault](random.Random(seed), Path(folder))
-        for number, trial in zip(range(TRIES_PER_SEED), trials, strict=False):
+        for number, trial in zip(range(_TRIES_PER_SEED), trials, strict=False):
             try:
                 trial()
             except InputError:
@@ -86,6 +88,23 @@ def _messages(rng: random.Random, _: Path) -> Iterator[Trial]:
         scene.street.wait_until(scene.now_s + 0.01)
 
     while True:
+        yield trial
+
+
+def _lies(rng: random.Random, _: Path) -> Iterator[Trial]:
+    """A few minutes around midnight, in which a member lies while the street plans, follows and settles."""
+
+    def trial() -> None:
+        setting = streets.draw_setting(rng, rng.choice((*[streets.COARSE] * 5, streets.FOR_CODES)), homes=3)
+        midnight_s, slot_s = setting.midnight_s, 60 * setting.grain.slot_minutes
+        scene = Scene(replace(setting, start_s=midnight_s - slot_s), rng)
+        scene.run_until(midnight_s + rng.choice((-60, 30)))
+        next(rng.choice((absurd_member, malformed_member))(scene, rng.choice(scene.boards)))
+        scene.cycle_soon()
+        scene.run_until(midnight_s + 60)
+        scene.street.wait_until(midnight_s + 90)
+
+    for _try in range(_LIES_PER_SEED):
         yield trial
 
 
@@ -161,6 +180,7 @@ def _spoiled(rng: random.Random, tree: Any, text: bytes) -> bytes:
 
 TARGETS: dict[str, Callable[[random.Random, Path], Iterator[Trial]]] = {
     "spoiled messages": _messages,
+    "lies around midnight": _lies,
     "spoiled cases": _cases,
     "spoiled home files": partial(_configuration, "home.toml"),
     "spoiled street files": partial(_configuration, "street.toml"),

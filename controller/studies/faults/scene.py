@@ -27,14 +27,14 @@ class Scene:
     def __init__(self, setting: Setting, rng: random.Random) -> None:
         self.setting = setting
         self.rng = rng
-        usual = Timing()
+        grain = setting.grain
         self.street = SimStreet(
             setting.residents,
             setting.terms,
             setting.start_s,
             prices=setting.prices,
             seed=rng.getrandbits(32),
-            timing=Timing(recall_s=max(usual.recall_s, setting.grain.cycle_s)),
+            timing=Timing(recall_s=max(Timing().recall_s, grain.cycle_s), hurry_s=grain.hurry_s),
             make_site=Board,
         )
         self.boards = [site for site in self.street.sites if isinstance(site, Board)]

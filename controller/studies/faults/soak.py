@@ -41,6 +41,7 @@ _WEEK_S = 7 * DAY_S
 _WARM_WEEKS = HISTORY_DAYS // 7 + 1
 _USUAL_WEEKS, _LONG_WEEKS = _WARM_WEEKS + 5, 53
 _COMMAND_EVERY_S = 40
+_WEARS = "fronius"  # a make whose registers may all be flash
 _SHARED = (type, types.ModuleType, types.CodeType, types.BuiltinFunctionType)
 
 
@@ -176,9 +177,9 @@ async def _inverter_writes(seed: int, days: int, folder: Path) -> Budget:
     def clock() -> float:
         return now_s
 
-    async with Bench(BenchSpec(house, (DeviceSpec("sunspec-battery"),)), clock) as bench:
+    async with Bench(BenchSpec(house, (DeviceSpec(_WEARS),)), clock) as bench:
         (device,) = bench.devices
-        config = DeviceConfig(device.url, "sunspec", device.unit)
+        config = DeviceConfig(device.url, _WEARS, device.unit)
         site = Site([config], folder, clock=clock)
         try:
             for _ in range(days):

@@ -16,6 +16,7 @@ import numpy as np
 from controller.control.settings import ControlSettings
 from controller.forecast.prices import Published
 from controller.inputs.case import Case, CaseHome
+from controller.protocol.convening import Timing
 from controller.studies import generated
 from controller.studies.residents import battery_settings, house_spec, street_terms, true_forecast
 from controller.studies.street import Resident
@@ -45,13 +46,14 @@ class Grain(NamedTuple):
     hold_s: float
     hours: int | None = None
     """How long it runs, around a midnight; None for a whole day."""
+    hurry_s: float = Timing().hurry_s
 
 
 FIELD = Grain(15, 24, 3, 60, hours=2)
 COARSE = Grain(120, 10, 3600, 3700)
 HOURLY = Grain(60, 6, 900, 1000)
 FINE = Grain(30, 6, 120, 300)
-FOR_CODES = Grain(240, 16, 3600, 3700)
+FOR_CODES = Grain(240, 16, 3600, 3700, hurry_s=4)
 
 
 @dataclass(frozen=True)
