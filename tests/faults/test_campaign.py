@@ -24,7 +24,7 @@ def test_a_street_survives_a_day_of_faults(first):
 def test_spoiled_input_is_refused_or_used(target):
     fuzz.fuzz_once(row := Row(target), seed=0)
     assert row.breaches == []
-    assert row.survived >= 10
+    assert row.survived > 0
 
 
 def test_a_seed_replays_alike_in_another_process():

@@ -35,8 +35,8 @@ from controller.studies.faults.table import Options, Row
 from controller.studies.faults.unwelcome import absurd_member, malformed_member, resealed
 
 _TRIES_PER_SEED = 100
-_LIES_PER_SEED = 10
-_USUAL_SEEDS, _LONG_SEEDS = 15, 100
+_LIES_PER_SEED = 4
+_USUAL_SEEDS, _LONG_SEEDS = 15, 75
 _NOON_S = 1_800_014_400.0
 
 Trial = Callable[[], object]

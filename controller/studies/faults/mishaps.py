@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -131,8 +131,8 @@ def _misread(
 
 
 def _stale(scene: Scene, board: Board) -> Iterator[None]:
-    lost = scene.rng.choice((*_NEEDED, None))
-    return _misread(scene, board, lambda read: replace(read, **{lost: None}) if lost else Reading(), True)
+    lost: dict[str, Any] = scene.rng.choice([*({name: None} for name in _NEEDED), {}])
+    return _misread(scene, board, lambda read: replace(read, **lost) if lost else Reading(), True)
 
 
 def _stuck_gauge(scene: Scene, board: Board) -> Iterator[None]:
@@ -151,10 +151,10 @@ def _absurd(scene: Scene, board: Board) -> Iterator[None]:
     always = rng.random() < 0.5
 
     def distort(reading: Reading) -> Reading:
-        value: object = rng.choice(_ABSURD)
+        value: Any = rng.choice(_ABSURD)
         if name == "counters":
-            value = replace(reading.counters, **{rng.choice(fields(Counters)).name: value})  # type: ignore[arg-type]
-        return replace(reading, **{name: value}) if always or rng.random() < 0.5 else reading  # type: ignore[arg-type]
+            value = replace(reading.counters, **{rng.choice(fields(Counters)).name: value})
+        return replace(reading, **{name: value}) if always or rng.random() < 0.5 else reading
 
     return _misread(scene, board, distort, always and name in _NEEDED)
 
