@@ -15,7 +15,7 @@ from pathlib import Path
 import msgspec
 
 from drivers import store
-from drivers.budget import DailyBudget, Pacer
+from drivers.budget import Bounds, DailyBudget, Pacer
 from drivers.control import Control, Values, Write
 from drivers.device import Device
 from drivers.errors import Declined, DeviceError, Refused, Silent
@@ -98,7 +98,13 @@ class Custody:
         return self._budget
 
     async def command(
-        self, device: Device, values: Values, wanted_w: float, valid_for_s: float, now_s: float
+        self,
+        device: Device,
+        values: Values,
+        wanted_w: float,
+        bounds_w: Bounds,
+        valid_for_s: float,
+        now_s: float,
     ) -> float:
         """Return the power that is in force afterwards, which pacing may keep from being the wanted one."""
         control, budget = device.control, self.budget(device)
@@ -109,7 +115,8 @@ class Custody:
         if self._in_force is None:
             if self._refusal and 0 <= now_s - self._refused_s < _AFTER_REFUSAL_S:
                 raise Declined(self._refusal)
-            if not self._pacer.has_room(now_s):
+            ordered = bounds_w[0] == bounds_w[1]
+            if not (self._pacer.can_overdraw(now_s) if ordered else self._pacer.has_room(now_s)):
                 raise Declined(
                     "It was changed often just now; control resumes in a few minutes, to spare it."
                 )
@@ -117,7 +124,7 @@ class Custody:
             await self._take_over(device, control, now_s)
 
         last = self._in_force
-        battery_w = self._pacer.choose(now_s, last.battery_w, wanted_w) if last else wanted_w
+        battery_w = self._pacer.choose(now_s, last.battery_w, wanted_w, bounds_w) if last else wanted_w
         timer_s, renew = self._timer(control, budget, valid_for_s, now_s)
         changed = last is None or battery_w != last.battery_w
         if last and not (changed or renew or control.tracks_load or _doubtful(last, values, now_s)):
@@ -126,7 +133,9 @@ class Custody:
         writes = await control.force(battery_w, timer_s, values)
         found = await control.read_back(writes + (last.writes if last else []))
         lost = last is not None and await self._is_lost(control, last, found, now_s)
-        if last and not (changed or renew or control.tracks_load or (lost and self._pacer.has_room(now_s))):
+        # A lone loss is made good at once, since the device may have gone back to its full power.
+        mend = lost and (self.problem(now_s) is None or self._pacer.has_room(now_s))
+        if last and not (changed or renew or control.tracks_load or mend):
             self._in_force = replace(last, checked_s=now_s)
             return battery_w
         renew = renew or lost or (changed and control.renews_on_change)
@@ -200,9 +209,14 @@ class Custody:
     async def release(self, device: Device, settings: store.OwnerSettings, now_s: float) -> None:
         """Never refused for the budget. Raises DeviceError, and keeps the file, unless all is restored."""
         self._in_force = None
-        if None in (settings.serial, device.serial) or settings.serial == device.serial:
-            if device.control is None:
-                raise DeviceError(f"Its settings cannot be restored yet. {device.why_no_control}")
+        same = None in (settings.serial, device.serial) or settings.serial == device.serial
+        if device.control is None:
+            raise DeviceError(
+                f"Its settings cannot be restored yet. {device.why_no_control}"
+                if same
+                else f"Another device has its address; give the url of the one with serial {settings.serial}."
+            )
+        if same:
             await self._restore(device, device.control, settings.hand_back, now_s)
         # Otherwise the inverter was replaced, and the old one's settings are not for this one.
         try:
@@ -228,7 +242,6 @@ class Custody:
         ):
             raise failure
         if wears:
-            self._pacer.spend()
             with contextlib.suppress(OSError):
                 self.budget(device).spend(now_s)
         refusal = None
@@ -246,6 +259,9 @@ class Custody:
             await asyncio.sleep(wait_s)
             found = await control.read_back(writes)
             if not any(_differs(write, found) for write in final):
+                # Not for each try, or a long fault would leave a debt of hours.
+                if wears:
+                    self._pacer.spend()
                 return
         raise failure
 

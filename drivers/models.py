@@ -1,6 +1,6 @@
 """Where the SunSpec models keep what we read, as (offset, type, scale factor's offset), best first."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from drivers.chain import Model
 from drivers.device import Layout
@@ -56,11 +56,10 @@ STORAGE: dict[int, _Places] = {
 }
 
 
-def layout_of(models: Iterable[Model], tables: dict[int, _Places]) -> Layout:
-    """From the first model of each ID in `tables`. What a shortened model leaves out is left out."""
-    first = {model.id: model for model in reversed(list(models))}
+def layout_of(models: Sequence[Model], tables: dict[int, _Places]) -> Layout:
+    """A repeated model stands in where the one before has no value. A shortened one gives what it has."""
     layout: Layout = {}
-    for model in (first[model_id] for model_id in tables if model_id in first):
+    for model in (model for model_id in tables for model in models if model.id == model_id):
         for name, places in tables[model.id].items():
             for offset, kind, factor in places:
                 # A scale factor follows its values; the types without one are two registers long.

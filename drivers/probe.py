@@ -17,6 +17,8 @@ _SUNSPEC_FIRST = ("solaredge", "fronius", "sunspec")
 # SMA's SunSpec side, and Huawei on the inverter's own Wi-Fi.
 _OTHER_UNITS = (("sunspec", 126), ("huawei", 0))
 _SEARCH_TIMEOUT_S = 2.0
+# For further units once one has been silent, or a dead line would take most of 20 s to find.
+_HURRIED_TIMEOUT_S = 0.8
 _NOISE_W = 100.0
 
 
@@ -57,9 +59,12 @@ async def probe(
         await device.discover()
         values, grid_present = await device.poll()
         warnings = [*device.warnings, *_meter_warnings(values)]
+        blank = all(values.get(name) is None for name in PART_OF)
         if driver and device.map.recognise and not await device.is_recognised():
             warnings.append(f"It does not look like what {driver} is for; try without --driver.")
-        if all(values.get(name) is None for name in PART_OF):
+            if blank:
+                raise DeviceError(warnings[-1])
+        if blank:
             warnings.append(
                 "It gives no values; it may be asleep or starting, or need another unit or driver."
             )
@@ -99,22 +104,23 @@ def _candidates(asked: DeviceConfig, maps_dir: Path | None) -> list[DeviceConfig
     else:
         tries.sort(key=lambda each: each[1] != 1)
         tries += [(name, unit) for name, unit in _OTHER_UNITS if unit or not parse_url(asked.url).rtu]
-    timeout_s = asked.timeout_s or _SEARCH_TIMEOUT_S
-    return [replace(asked, driver=name, unit=unit, timeout_s=timeout_s) for name, unit in tries]
+    return [replace(asked, driver=name, unit=unit) for name, unit in tries]
 
 
 async def _identify(asked: DeviceConfig, links: dict[Address, Link], maps_dir: Path | None) -> DeviceConfig:
     absent: dict[int, DeviceError] = {}
     answered: set[int] = set()
     for config in _candidates(asked, maps_dir):
-        device = open_device(config, links, maps_dir)
+        hurry = config.unit not in absent and any(isinstance(error, Silent) for error in absent.values())
+        timeout_s = asked.timeout_s or (_HURRIED_TIMEOUT_S if hurry else _SEARCH_TIMEOUT_S)
+        device = open_device(replace(config, timeout_s=timeout_s), links, maps_dir)
         unit = device.registers.unit
         # Silence counts against a unit, except for a make that is silent at first.
         if unit in absent and not device.map.settle_s:
             continue
         try:
             if await device.is_recognised():
-                return replace(config, timeout_s=asked.timeout_s)
+                return config
             answered.add(unit)
         except (Silent, Refused) as error:
             if isinstance(error, Refused) and not error.no_such_unit and error.code != 4:
@@ -126,7 +132,9 @@ async def _identify(asked: DeviceConfig, links: dict[Address, Link], maps_dir: P
             f"It answers on unit {min(answered)}, but as no device that coopgrid knows; try another --unit, "
             "name a --driver, or add a register map."
         )
-    tried = f" Units tried: {', '.join(map(str, absent))}; name another with --unit."
+    tried = (
+        f" Units tried: {', '.join(map(str, absent))}; name another with --unit, or allow a longer --timeout."
+    )
     raise DeviceError(str(next(iter(absent.values()))) + tried)
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from drivers.address import Address, parse_url
+from drivers.budget import UNBOUNDED, Bounds
 from drivers.config import DeviceConfig, check_devices
 from drivers.custody import Custody
 from drivers.device import open_device
@@ -176,8 +177,13 @@ class Site:
             problems=tuple(problems),
         )
 
-    async def command(self, battery_w: float, valid_for_s: float) -> CommandResult:
-        """Call every cycle, after `read`. A refusal also releases the battery; a failure to reach it does not."""
+    async def command(
+        self, battery_w: float, valid_for_s: float, bounds_w: Bounds = UNBOUNDED
+    ) -> CommandResult:
+        """Call every cycle, after `read`. A refusal also releases the battery; a failure to reach it does not.
+
+        A change that brings the battery nearer to `bounds_w` does not wait for its turn.
+        """
         if not (math.isfinite(battery_w) and 0 < valid_for_s < math.inf):
             raise ValueError(f"cannot command {battery_w} W for {valid_for_s} s")
         reading = self._reading or await self.read()
@@ -199,7 +205,7 @@ class Site:
         try:
             async with asyncio.timeout(WRITE_LIMIT_S):
                 in_force_w = await self._custody.command(
-                    watch.device, watch.values, round(battery_w), valid_for_s, self._clock()
+                    watch.device, watch.values, round(battery_w), bounds_w, valid_for_s, self._clock()
                 )
         except Declined as reason:
             return await self._decline(f"{name}: {reason}")
@@ -218,7 +224,10 @@ class Site:
             return CommandResult(True)
         try:
             settings = self._custody.saved()
-            if self._reading is None and settings.device not in [w.device.config for w in self._watches]:
+            alike = [
+                w.device.config for w in self._watches if w.device.config.driver == settings.device.driver
+            ]
+            if self._reading is None and alike != [settings.device]:
                 await self.read()  # serial numbers may show where it has moved
             watch = self._holder = self._find_holder(settings)
         except (DeviceError, ValueError) as error:
@@ -234,7 +243,7 @@ class Site:
                 self._release_problem = str(error) or "It is too slow to answer."
                 if isinstance(error, Silent | Unreachable | TimeoutError):
                     self._release_backoff.fail(now_s)
-                if watch not in self._watches:
+                if watch not in self._watches or watch.device.control is None:
                     watch.forget()
                     self._release_problem += f" If it has gone for good, delete {self._custody.path}."
             else:
@@ -245,15 +254,18 @@ class Site:
     def _find_holder(self, settings: OwnerSettings) -> Watch:
         """The device that the settings came from, even if it has since moved or left the configuration."""
         then = settings.device
-        for watch in self._watches:
+        alike = [
+            watch
+            for watch in self._watches
+            if watch.device.config.driver == then.driver and "battery" in (watch.device.config.reads or PARTS)
+        ]
+        # The serial goes first: two devices may have swapped addresses.
+        for watch in alike:
+            if settings.serial is not None and watch.device.serial == settings.serial:
+                return watch
+        for watch in alike:
             now = watch.device.config
-            same_place = (parse_url(now.url), now.unit) == (parse_url(then.url), then.unit)
-            same_serial = settings.serial is not None and watch.device.serial == settings.serial
-            if (
-                now.driver == then.driver
-                and (same_place or same_serial)
-                and "battery" in (now.reads or PARTS)
-            ):
+            if (parse_url(now.url), now.unit) == (parse_url(then.url), then.unit):
                 return watch
         if self._holder and self._holder.device.config == then:
             return self._holder

@@ -9,6 +9,8 @@ from drivers.mapfile import PART_OF, Part
 
 _RETRY_WAITS_S = (0.0, 0.0, 1.0, 2.0, 5.0, 10.0, 20.0)
 _POLLS_BETWEEN_SURVEYS, _POLLS_BETWEEN_SEARCHES = 1024, 64
+# After a start or a failure, a device's meter and battery may wake later than the device does.
+_EARLY_SURVEYS = (16, 64, 256)
 _LARGEST_W = 500_000.0
 _FROZEN_POLLS, _FROZEN_WH = 20, 500.0
 NEEDED: dict[Part, tuple[str, ...]] = {
@@ -80,6 +82,7 @@ class Watch:
         except DeviceError as error:
             self.problem = str(error)
             self.backoff.fail(now_s)
+            self._polls = 0
             self.forget()
             return
         self.backoff.failures, self.problem = 0, None
@@ -100,7 +103,7 @@ class Watch:
         self._polls += 1
         self._short_polls = self._short_polls + 1 if short else 0
         search = self._short_polls.bit_count() == 1 or self._short_polls % _POLLS_BETWEEN_SEARCHES == 0
-        if (short and search) or self._polls % _POLLS_BETWEEN_SURVEYS == 0:
+        if (short and search) or self._polls in _EARLY_SURVEYS or self._polls % _POLLS_BETWEEN_SURVEYS == 0:
             self.forget()
 
     def _meter_is_frozen(self, values: dict[str, float | None], now_s: float) -> bool:

@@ -6,12 +6,20 @@ import click
 
 from controller.cli.configured import config_option
 from controller.cli.output import json_option, print_json
+from controller.inputs.errors import InputError
 
 
 @click.command()
 @config_option
+@click.option(
+    "--state-dir",
+    type=click.Path(path_type=Path),
+    envvar="STATE_DIRECTORY",
+    show_envvar=True,
+    help="The home's state folder. Used only if the configuration has a mistake.",
+)
 @json_option
-def command(config_path: Path, as_json: bool) -> None:
+def command(config_path: Path, state_dir: Path | None, as_json: bool) -> None:
     """Hand the battery back to its inverter after a crash."""
     from controller.daemon import logs
 
@@ -22,10 +30,18 @@ def command(config_path: Path, as_json: bool) -> None:
 
     from controller.daemon.plant import Plant
     from controller.daemon.state_dir import InUse, claimed
-    from controller.inputs.config import load_config
+    from controller.inputs.config import Config, HomeFile, load_config
 
-    config = load_config(config_path)
-    config.check_devices()
+    try:
+        config = load_config(config_path)
+        config.check_devices()
+    except InputError as mistake:
+        if state_dir is None:
+            raise InputError(f"{mistake}. To release all the same, add --state-dir") from None
+        # The saved settings say which device they are for.
+        config = Config(config_path, HomeFile(state_dir=str(state_dir.absolute())))
+        if not Plant(config, time.time).holding:
+            raise
 
     async def release() -> bool:
         plant = Plant(config, time.time)

@@ -3,8 +3,11 @@
 import asyncio
 from collections.abc import Callable
 
+from controller.control.decide import forced_kw
 from controller.control.reading import Counters, Reading
+from controller.control.snapshot import Snapshot
 from controller.inputs.config import Config
+from drivers.budget import UNBOUNDED, Bounds
 from drivers.site import CommandResult, Site
 
 _RELEASE_TRIES = 3
@@ -19,6 +22,9 @@ class Plant:
         self._site = Site(config.home.devices, config.state_dir, clock=clock, maps_dir=config.maps_dir)
         self._revert_s = config.home.revert_s
         self._clock = clock
+        self._fuse_kw = config.home.fuse_kw
+        self._within_fuse_w = UNBOUNDED
+        self._commanding: asyncio.Task[CommandResult] | None = None
         self._answers = False
         self._refusals = 0
         self._refused_s = 0.0
@@ -39,6 +45,10 @@ class Plant:
         read = await self._site.read()
         abilities = self._site.abilities
         self._answers = read.battery_w is not None
+        self._within_fuse_w = UNBOUNDED
+        if self._fuse_kw and read.grid_w is not None and read.battery_w is not None:
+            net_w = read.grid_w + read.battery_w
+            self._within_fuse_w = net_w - 1000 * self._fuse_kw, net_w + 1000 * self._fuse_kw
         counters = (read.import_wh, read.export_wh, read.charged_wh, read.discharged_wh, read.pv_wh)
         return Reading(
             grid_kw=_kilo(read.grid_w),
@@ -54,12 +64,18 @@ class Plant:
             uncontrollable=self._refusal if abilities.can_control else abilities.why_not,
         )
 
-    async def apply(self, battery_kw: float | None) -> float | None:
-        """Command or release. Returns the power that is known to be in force."""
+    async def apply(self, battery_kw: float | None, snapshot: Snapshot | None = None) -> float | None:
+        """Command or release. Returns the power that is known to be in force.
+
+        `snapshot` is what the command was decided from. It shows an override, which must not wait for pacing.
+        """
         if battery_kw is None:
             result = await self._site.release()
         else:
-            result = await self._site.command(1000 * battery_kw, self._revert_s)
+            command = self._site.command(1000 * battery_kw, self._revert_s, self._bounds_w(snapshot))
+            # A write that is abandoned on its way could land after the release has found nothing to undo.
+            self._commanding = asyncio.create_task(command)
+            result = await asyncio.shield(self._commanding)
             if result.applied:
                 self._refusals = 0
             elif self._answers:
@@ -68,9 +84,19 @@ class Plant:
             self.problem = result.problem
         return _kilo(result.battery_w) if result.applied else None
 
+    def _bounds_w(self, snapshot: Snapshot | None) -> Bounds:
+        low_w, high_w = self._within_fuse_w
+        forced = forced_kw(snapshot.battery, snapshot.overrides) if snapshot and snapshot.battery else None
+        # An override that the fuse cuts short would otherwise chase every flicker of the load.
+        if forced is not None and low_w <= 1000 * forced <= high_w:
+            return 1000 * forced, 1000 * forced
+        return low_w, high_w
+
     async def hand_back(self) -> CommandResult:
         """Release for good, and drop the connections."""
         try:
+            if self._commanding:
+                await asyncio.wait([self._commanding])
             for attempt in range(_RELEASE_TRIES):
                 await asyncio.sleep(attempt)
                 if (result := await self._site.release()).applied:

@@ -1,66 +1,14 @@
-"""Fronius GEN24 and Verto: SunSpec, with the meter on a unit of its own and model 124 as a power window."""
+"""Fronius GEN24 and Verto: SunSpec, with the meter on a unit of its own."""
 
-from drivers.chain import Model
-from drivers.control import Control, Values, Write
-from drivers.errors import DeviceError
 from drivers.makes.sunspec import SunSpec
-from drivers.points import decode, encode
-from drivers.registers import Registers
-
-_FULL, _MODE, _RATES, _TIMER, _GRID_CHARGING, _FULL_FACTOR, _RATE_FACTOR = 2, 5, 12, 15, 17, 18, 25
-_BOTH_EDGES = 0b11
-
-
-class Window(Control):
-    """The inverter keeps battery power between two edges. With both at one place, that is a setpoint."""
-
-    cannot = ("charge from the grid unless that is allowed in its web interface",)
-
-    def __init__(self, registers: Registers, model: Model) -> None:
-        super().__init__(registers)
-        self.base = model.address
-
-    async def force(self, battery_w: float, timer_s: int, values: Values) -> list[Write]:
-        model = await self.holding(0, _RATE_FACTOR + 1)
-        full, full_exponent, exponent = (
-            decode("u16", [model[_FULL]]),
-            decode("i16", [model[_FULL_FACTOR]]),
-            decode("i16", [model[_RATE_FACTOR]]),
-        )
-        if (
-            not full
-            or full_exponent is None
-            or exponent is None
-            or max(abs(full_exponent), abs(exponent)) > 10
-        ):
-            raise DeviceError("Its battery has no power rating just now; it may be asleep or restarting.")
-        percent = max(-100, min(100 * round(battery_w, -1) / (full * 10**full_exponent), 100))
-        rate = percent / 10**exponent
-        return [
-            *([Write(_GRID_CHARGING, (1,))] if battery_w < 0 else []),
-            Write(_TIMER, encode("u16", timer_s), renews=True),
-            # In one request, since the window would be empty between two.
-            Write(_RATES, encode("i16", rate) + encode("i16", -rate), renews=True),
-            Write(_MODE, (_BOTH_EDGES,), renews=True),
-        ]
-
-    async def hand_back(self) -> list[Write]:
-        found = await self.as_found((_RATES, 2), (_TIMER, 1), (_GRID_CHARGING, 1), (_MODE, 1))
-        return [Write(_MODE, (0,)), *found]
 
 
 class Fronius(SunSpec):
     meter_unit = 200
 
-    async def find_control(self) -> Control | None:
-        model = self.first(124, _RATE_FACTOR)
-        if model is None:
-            return await super().find_control()
-        window = Window(self.registers, model)
-        timer = await self.registers.number(model.point(_TIMER))
-        # The Symo Hybrid has the register, but nothing behind it.
-        window.revert_timer = timer is not None and "hybrid" not in (self.model or "").lower()
-        return window
+    @property
+    def is_fronius(self) -> bool:
+        return True
 
 
 DEVICE = Fronius

@@ -49,12 +49,9 @@ class RemoteControl(Control):
         # Outside remote control the command means nothing, and often reads as a value that it will not take.
         command = await self.holding(_COMMAND)
         exact = command[0] <= _SELF_CONSUMPTION
-        stop = Write(
-            _COMMAND,
-            command if exact else (_SELF_CONSUMPTION,),
-            optional=not exact or mode.words != (_REMOTE,),
-        )
-        return [stop, *settings, mode]
+        # The owner's own command goes last: it may be a stale "charge", which must not meet open limits.
+        owners = [Write(_COMMAND, command, optional=mode.words != (_REMOTE,))] if exact else []
+        return [Write(_COMMAND, (_SELF_CONSUMPTION,), optional=True), *settings, mode, *owners]
 
 
 class SolarEdge(Device):

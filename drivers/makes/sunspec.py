@@ -7,6 +7,7 @@ from drivers.control import Control
 from drivers.device import Device, Layout
 from drivers.errors import DeviceError
 from drivers.makes.setpoint import find_setpoint
+from drivers.makes.window import find_window
 from drivers.mapfile import Condition
 from drivers.models import INVERTERS, METERS, STORAGE, layout_of
 from drivers.points import Point
@@ -19,6 +20,10 @@ _Sums = dict[str, list[Point]]
 
 class SunSpec(Device):
     meter_unit: int | None = None
+
+    @property
+    def is_fronius(self) -> bool:
+        return (self.manufacturer or "").lower().startswith("fronius")
 
     def first(self, model_id: int, last_offset: int) -> Model | None:
         return next((m for m in self.models if m.id == model_id and m.reaches(last_offset)), None)
@@ -55,17 +60,25 @@ class SunSpec(Device):
             if ac := self.first(701, 5):
                 self.on_grid = Condition(point=ac.point(5), one_of=(1,))
                 self.off_grid = Condition(point=ac.point(5), one_of=(0,))
+        elif inverter:
+            layout = inverter | {"pv_w": inverter["inverter_w"], "pv_wh": produced}
         else:
-            layout = inverter | ({"pv_w": inverter["inverter_w"], "pv_wh": produced} if inverter else {})
+            layout = {name: [tuple(points)] for name, points in inputs.items()}
         self.anchors = {m.point(0): m.id for m in self.models if m.id in INVERTERS or m.id in (124, 713)}
         return layout | await self._meter()
 
+    @property
+    def _has_only_model_124(self) -> bool:
+        return not (self.first(713, 8) or self.first(802, 56))
+
     async def _has_battery(self, storage: Layout, inputs: _Sums) -> bool:
-        """A listed model proves nothing: it may hold only sentinels, or a charge rating of 0."""
+        """A listed model proves nothing: it may hold only sentinels, or a Fronius's charge rating of 0."""
         if window := self.first(124, 22):
             rating_w = await self.registers.number(window.point(2, "u16", 18))
-            if rating_w or (rating_w == 0 and not (self.first(713, 8) or self.first(802, 56))):
+            if rating_w or (rating_w == 0 and self.is_fronius):
                 return bool(rating_w)
+            if rating_w == 0 and self._has_only_model_124:
+                return bool(await self.registers.number(window.point(8, "u16", 22)))
         signs = [point for name in ("soc_percent", "capacity_wh") for (point,) in storage.get(name, [])]
         found = await self.registers.numbers(*signs)
         charges = found[: len(storage.get("soc_percent", []))]
@@ -103,7 +116,8 @@ class SunSpec(Device):
     def _split(self, inverter: Layout, inputs: _Sums) -> Layout:
         """Tell battery from PV. AC power is the two together, so either one gives the other."""
         layout: Layout = {name: [tuple(points)] for name, points in inputs.items()}
-        ac = inverter.get("inverter_w", [])
+        # Model 124 is an addition to a PV inverter, whose sunshine must not pass for discharge.
+        ac = [] if self._has_only_model_124 and not inputs else inverter.get("inverter_w", [])
         if "pv_w" in inputs and "battery_w" in inputs:
             layout["pv_w"] += [(*terms, *(p.negated() for p in inputs["battery_w"])) for terms in ac]
         if "battery_w" not in inputs or "pv_w" not in inputs:
@@ -133,15 +147,16 @@ class SunSpec(Device):
         return {}
 
     async def find_control(self) -> Control | None:
+        if self.is_fronius and (model := self.first(124, 25)):
+            self.why_no_control = "Its storage control is off; allow inverter control in its web interface."
+            return await find_window(self.registers, model, self.model)
         if (model := self.first(704, 56)) and (
             control := await find_setpoint(self.registers, model, self.first(702, 45))
         ):
             return control
         self.why_no_control = "It has no working power setpoint (SunSpec model 704)."
         if self.first(124, 25):
-            self.why_no_control += (
-                ' Model 124 forces power only on a Fronius; for one, use driver = "fronius".'
-            )
+            self.why_no_control += " Model 124 forces power only on a Fronius."
         return None
 
     def refine(self, values: dict[str, float | None]) -> None:

@@ -248,3 +248,46 @@ async def test_failures_say_what_to_try(tmp_path):
     assert "tcp://HOST:PORT" in await message("inverter:502", status=2)
     assert "did you mean 'fronius'" in await message("tcp://127.0.0.1:1", "--driver", "fronis", status=2)
     assert "timeout" in await message("tcp://127.0.0.1:1", "--timeout", "nan", status=2)
+
+
+INVERTER = standard_model(103, {"W": 1234, "W_SF": 0})
+WINDOW = {"WChaMax": 5000, "WChaMax_SF": 0, "ChaState": 55, "ChaState_SF": 0, "StorCtl_Mod": 0}
+ONE_INPUT = [160, 28, *standard_model(160, {"DCW_SF": 1, "N": 1})[2:], *[0] * 11, 70, *[0] * 8]
+ODD_CHAINS = {
+    "an empty inverter before the real one": ("Acme", [standard_model(103, {}), INVERTER], {"inverter_w": 1234}),
+    "empty storage before the real one": (
+        "Acme",
+        [standard_model(713, {}), standard_model(713, {"SoC": 50, "Pct_SF": 0})],
+        {"soc_percent": 50},
+    ),
+    "a hybrid that does not tell PV from battery": (
+        "Acme",
+        [INVERTER, standard_model(124, WINDOW)],
+        {"battery_w": None, "pv_w": None, "soc_percent": 55, "can_control": False},
+    ),
+    "a charge but no rating": ("Acme", [standard_model(124, WINDOW | {"WChaMax": 0})], {"soc_percent": 55}),
+    "a Fronius at another base": ("Fronius", [INVERTER, standard_model(124, WINDOW)], {"can_control": True}),
+    "a Fronius without storage control": (
+        "Fronius",
+        [INVERTER, standard_model(124, WINDOW | {"StorCtl_Mod": None})],
+        {"soc_percent": 55, "can_control": False},
+    ),
+    "DC inputs alone": ("Acme", [ONE_INPUT], {"pv_w": 700, "inverter_w": None}),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", ODD_CHAINS)
+@in_loop
+async def test_odd_but_valid_chains(name):
+    maker, models, expected = ODD_CHAINS[name]
+    words = [*MARKER, *standard_model(1, {"Mn": maker}), *(word for model in models for word in model)]
+    async with serving({0: words}) as url:
+        keys = json.loads((await run(url, "--json")).stdout)
+    assert {key: keys[key] for key in expected} == expected
+
+
+@in_loop
+async def test_a_driver_that_finds_nothing_of_its_own_is_a_failure():
+    async with serving({1000: [0]}) as url:
+        result = await run(url, "--driver", "solaredge", "--json")
+    assert (result.exit_code, result.stdout) == (1, "") and "try without --driver" in result.stderr

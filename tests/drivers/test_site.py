@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from drivers.budget import DailyBudget, Pacer
 from drivers.config import DeviceConfig, check_devices
+from drivers.errors import Unreachable
 from drivers.site import Site
 from sim_devices.house import HouseSpec
 from sim_devices.registers import Registers, require
@@ -363,3 +364,114 @@ def test_naming_the_grid_meter_settles_which_one_counts(tmp_path):
 def test_a_bad_url_is_refused(url):
     with pytest.raises(ValueError, match=r"url .*; (write|use) "):
         DeviceConfig(url)
+
+
+@pytest.mark.parametrize(
+    ("spent", "in_force_w", "wanted_w", "bounds_w", "chosen_w"),
+    [
+        (20, -4000, -3600, (-3600, 9000), -3600),  # a small cut that the fuse needs
+        (20, 0, 1500, (1500, 9000), 1500),  # discharging to spare the fuse
+        (20, -3000, -3400, (-3600, 9000), -3000),  # more room under the fuse is no hurry
+        (20, 500, 700, (700, 700), 700),  # an override
+        (20, 3000, 2800, (5000, 5000), 3000),  # nor is tapering away from one
+        (40, -4000, -3600, (-3600, 9000), 0),  # with the overdraft spent, stopping is the safe way
+        (40, 0, 1500, (1500, 9000), 0),
+    ],
+)
+def test_the_fuse_and_the_owner_may_overdraw_the_pacing(spent, in_force_w, wanted_w, bounds_w, chosen_w):
+    pacer = Pacer(200)
+    for _ in range(spent):
+        pacer.spend()
+    assert pacer.choose(0, in_force_w, wanted_w, bounds_w) == chosen_w
+
+
+@in_loop
+async def test_a_limit_that_jumps_to_full_power_is_put_back_even_with_the_pacing_used_up(tmp_path):
+    async with Rig(tmp_path, "solaredge") as rig:
+        for battery_w in (3000, -3000) * 10:
+            await rig.cycle(battery_w, after_s=1)
+        full = Registers(low_word_first=True)
+        full.put(0xE00E, "f32", 5000)
+        rig.device.preset(full)
+        assert rig.battery_w == -5000
+        assert [(await rig.cycle(-3000)).problem for _ in range(3)] == [None] * 3
+        assert rig.battery_w == -3000
+
+
+@in_loop
+async def test_a_long_failing_release_does_not_put_off_control_afterwards(tmp_path):
+    async with Rig(tmp_path, "goodwe", **ACCEPT) as rig:
+        await rig.cycle(1000)
+        registers = rig.site._watches[0].device.registers
+        write = registers.link.write
+
+        async def cut_off(*_, **__):
+            raise Unreachable("It closed the connection.")
+
+        registers.link.write = cut_off
+        for _ in range(40):
+            rig.now_s += 3
+            assert not (await rig.site.release()).applied
+        registers.link.write = write
+        assert (await rig.site.release()).applied
+        assert (await rig.cycle(1000)).applied
+
+
+@in_loop
+async def test_a_solaredge_release_never_runs_the_owners_stale_command(tmp_path):
+    async with Rig(tmp_path, sim("solaredge", settings={0xE00D: 4})) as rig:
+        before = dict(rig.device.settings)
+        await rig.cycle(-500)
+        write, powers_w = rig.device.write, []
+        rig.device.write = lambda *args: (write(*args), powers_w.append(rig.battery_w))
+        assert (await rig.site.release()).applied and dict(rig.device.settings) == before
+        assert max(powers_w) < 0
+
+
+@in_loop
+async def test_settings_are_kept_when_another_device_takes_the_inverters_address(tmp_path):
+    async with Rig(tmp_path, "sunspec-battery", sim("sunspec-pv", unit=2)) as rig:
+        await rig.cycle(1000)
+        saved = tmp_path / "owner-settings.json"
+        then = json.loads(saved.read_text())
+        saved.write_text(json.dumps(then | {"device": {"url": rig.configs[1].url, "unit": 2}}))
+        await rig.crash(rig.configs[1:])
+        assert "Another device has its address" in (await rig.site.release()).problem
+        assert rig.site.holding
+        await rig.crash(rig.configs[::-1])
+        assert (await rig.site.release()).applied and not rig.commanded
+
+
+@in_loop
+async def test_a_meter_that_wakes_after_its_inverter_is_found_within_a_minute(tmp_path):
+    async with Rig(tmp_path, "fronius") as rig:
+        read = rig.device.read
+        rig.device.read = lambda unit, *args: require(unit != 200, 11) or read(unit, *args)
+        assert (await rig.site.read()).grid_w is None
+        rig.device.read = read
+        assert [await rig.site.read() for _ in range(20)][-1].grid_w == 0
+
+
+@in_loop
+async def test_a_release_looks_again_at_a_device_whose_control_was_not_ready(tmp_path):
+    async with Rig(tmp_path, "solaredge") as rig:
+        await rig.cycle(1000)
+        await rig.crash()
+        rig.device.set_faults(missing_registers=(0xE004,))
+        assert not (await rig.site.release()).applied
+        rig.device.set_faults(missing_registers=())
+        assert (await rig.site.release()).applied and not rig.commanded
+
+
+@in_loop
+async def test_a_fronius_whose_timer_is_not_implemented_is_controlled_with_consent(tmp_path):
+    async with Rig(tmp_path, sim("fronius", settings={40358: 0xFFFF}, timer="none"), **ACCEPT) as rig:
+        assert (await rig.cycle(1000)).applied and rig.battery_w == 1000
+        assert (await rig.site.release()).applied and not rig.device.writes[40358]
+
+
+@in_loop
+async def test_plain_sunspec_controls_a_fronius_through_model_124(tmp_path):
+    async with Rig(tmp_path, "fronius") as rig:
+        await rig.crash([DeviceConfig(rig.device.url)])
+        assert (await rig.cycle(-1000)).applied and rig.battery_w == -1000
