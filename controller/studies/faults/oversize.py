@@ -37,6 +37,7 @@ _FILES: dict[str, tuple[str, Callable[[], str]]] = {
     "street: too many homes": ("street.toml", lambda: "[[homes]]\n" * (MAX_HOMES + 1)),
     "home: nested too deep": ("home.toml", lambda: f"devices = {'[' * 100_000}{']' * 100_000}"),
     "home: one endless key": ("home.toml", lambda: _filling("a.", documents.MAX_BYTES) + "a = 1"),
+    "home: the same, inline": ("home.toml", lambda: "x = {" + _filling("a.", documents.MAX_BYTES) + "a = 1}"),
 }
 
 
