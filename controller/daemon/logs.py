@@ -33,14 +33,14 @@ class Ration:
 
 def configure(verbose: bool) -> None:
     """Call this before anything else imports structlog."""
-    # structlog would load rich, for tracebacks that we do not print, at a cost of 5 MiB.
-    hidden = "rich" not in sys.modules
-    if hidden:
-        sys.modules["rich"] = None  # type: ignore[assignment]
+    # structlog would load these where they are installed, for features that we do not use, at a cost of 5 MiB.
+    hidden = {"rich", "greenlet"} - sys.modules.keys()
+    for name in hidden:
+        sys.modules[name] = None  # type: ignore[assignment]
     import structlog
 
-    if hidden:
-        del sys.modules["rich"]
+    for name in hidden:
+        del sys.modules[name]
     ration, to_journal = Ration(), "JOURNAL_STREAM" in os.environ
     render = structlog.processors.LogfmtRenderer(
         key_order=["time", "level", "event"], drop_missing=True, bool_as_flag=False

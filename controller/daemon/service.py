@@ -101,7 +101,9 @@ class Daemon:
             files.learn_history(self._clock())
             # A clock that is not set yet must not cost the home what it has learned.
             last_s = self._store.saved.progress.read_s if self._store.saved.progress else 0.0
-            home.bookkeeper.teach(self._store.history(last_s - HISTORY_DAYS * 86_400, last_s + 1))
+            for age in range(HISTORY_DAYS, -1, -1):  # By the day, to spare memory.
+                from_s = last_s - age * 86_400
+                home.bookkeeper.teach(self._store.history(from_s, min(from_s + 86_400, last_s + 1)))
             await start(files)
             await start(feeds)
             # The first cycle writes nothing; it gives the page and the neighbours something true to see.
