@@ -14,7 +14,7 @@ import threading
 import time
 import urllib.request
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 from typing import NamedTuple
@@ -23,8 +23,10 @@ from urllib.parse import parse_qsl, urlsplit
 import click
 
 from controller.daemon.local import Unreachable, ask
+from controller.daemon.store import Store
 from controller.home.status import Status
 from controller.inputs.starter import make_home
+from controller.ledger.records import Slot
 from controller.studies import wheels
 
 HOMES = 3
@@ -32,6 +34,8 @@ _BENCH_PORT, _WEB_PORT, _PRICE_PORT = 5020, 8400, 8000
 _SETTLE_S = 180.0
 _PAGE_EVERY_S, _METRICS_EVERY_S = 2, 10
 _WINDOWS = 3
+_AGE_DAYS, _SLOT_S = 90, 900
+_COOPGRID = (sys.executable, "-P", "-m", "controller")
 
 
 class Setup(NamedTuple):
@@ -119,6 +123,31 @@ def _process(log: Path, *command: object) -> Iterator[int]:
             child.terminate()
 
 
+@contextmanager
+def _daemons(homes: Sequence[Path]) -> Iterator[list[int]]:
+    with ExitStack() as stack:
+        yield [
+            stack.enter_context(_process(home / "daemon.log", *_COOPGRID, "run", "-c", home / "home.json"))
+            for home in homes
+        ]
+
+
+def _age(state_dir: Path) -> None:
+    """Gives the home a past to learn from, and makes it fetch its prices again."""
+    shutil.rmtree(state_dir / "feeds", ignore_errors=True)
+    yesterday_s = int(time.time()) // _SLOT_S * _SLOT_S - 86_400
+    with closing(Store(state_dir)) as store:
+        for day_s in range(yesterday_s - _AGE_DAYS * 86_400, yesterday_s, 86_400):
+            slots = [
+                Slot(
+                    start_s, _SLOT_S, import_wh=100 + start_s % 397, pv_wh=start_s % 499, buy=0.25, sell=0.05
+                )
+                for start_s in range(day_s, day_s + 86_400, _SLOT_S)
+            ]
+            if not store.write(slots):
+                raise click.ClickException(" ".join(store.problems))
+
+
 def _settled(homes: Sequence[Path]) -> list[Status]:
     """Waits until every home follows the whole street's plan, and has nothing to complain of."""
     deadline_s = time.monotonic() + _SETTLE_S
@@ -162,7 +191,6 @@ def _watch(
 
 
 def _measure(setup: Setup, seconds: int) -> tuple[float, float, float]:
-    coopgrid = (sys.executable, "-P", "-m", "controller")
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         homes = _write_street(folder, setup.everything)
@@ -174,19 +202,21 @@ def _measure(setup: Setup, seconds: int) -> tuple[float, float, float]:
             broker.write_text("user root\nlistener 1883 127.0.0.1\nallow_anonymous true\n")
             stack.enter_context(_process(folder / "mosquitto.log", "mosquitto", "-c", broker))
         for i, home in enumerate(homes):
-            stack.enter_context(_process(home / "sim.log", *coopgrid, "sim", "--port", _BENCH_PORT + i))
-        pids = [
-            stack.enter_context(_process(home / "daemon.log", *coopgrid, "run", "-c", home / "home.json"))
-            for home in homes
-        ]
-        return _watch(homes, pids, seconds, _visit if setup.everything else lambda second: None)
+            stack.enter_context(_process(home / "sim.log", *_COOPGRID, "sim", "--port", _BENCH_PORT + i))
+        visit = _visit if setup.everything else lambda second: None
+        with _daemons(homes):  # A first run, to compile the bytecode and to start the ledgers.
+            _settled(homes)
+            visit(0)
+        for home in homes:
+            _age(home / "state")
+        with _daemons(homes) as pids:
+            return _watch(homes, pids, seconds, visit)
 
 
 def _report(seconds: int, bytecode: str) -> None:
-    # An installed daemon has its bytecode. Compiling leaves megabytes behind, so a first run does that.
+    # An installed daemon has its bytecode. One that compiles as it starts keeps 2 to 6 MiB more.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     os.environ["PYTHONPYCACHEPREFIX"] = bytecode
-    _measure(SETUPS[-1], 1)
     click.echo("| setup | resident MiB | peak MiB | % of a core | limits |\n|---|---|---|---|---|")
     missed = []
     for setup in SETUPS:
