@@ -303,3 +303,67 @@ def test_austrian_operators(tmp_path, name, header, row, channel):
     data = read(tmp_path, [header, *(row.format(start=a, end=b, counter=280 + n / 2) for n, (a, b) in spans)])
     assert (data.format, totals(data)) == (name, {channel: 10})
     assert_unbroken(data.channels[channel], first, 20)
+
+
+@pytest.mark.parametrize("label", ["PV Haus", "Batterie", "Einspeisung alt"])
+@pytest.mark.parametrize(("word", "channel"), [("Verbrauch", "import"), ("Einspeiser", "export")])
+def test_the_name_that_a_customer_gave_the_meter_says_nothing(tmp_path, label, word, channel):
+    header = f"Datum;Zeit von;Zeit bis;{label} - AT0010000000000000001000001234567 - {word} [kWh];;"
+    data = read(tmp_path, [header, "28.06.2024;00:00:00;00:15:00;0,5;;", "28.06.2024;00:15:00;00:30:00;1;;"])
+    assert {name: kwh(series) for name, series in data.channels.items()} == {channel: [0.5, 1]}
+
+
+def test_green_button_demand_does_not_replace_energy(tmp_path):
+    demand, energy = ({"uom": 38}, [(1700000000, 900, 7000)]), ({"uom": 72}, [(1700000000, 900, 250)])
+    assert kwh(read(tmp_path, green_button(demand, energy)).channels["import"]) == [0.25]
+
+
+def test_green_button_without_links_takes_the_type_beside_the_readings(tmp_path):
+    feed = green_button(
+        ({"uom": 72, "flowDirection": 19}, [(1700000000, 900, 700)]),
+        ({"uom": 72, "powerOfTenMultiplier": 3}, [(1700000000, 900, 2)]),
+    )
+    data = read(tmp_path, feed.replace("<link ", "<other "))
+    assert {name: kwh(series) for name, series in data.channels.items()} == {"export": [0.7], "import": [2]}
+    assert any("the one beside them" in note for note in data.notes)
+
+
+def states(sensor, *values):
+    return [f"sensor.{sensor},{value},2024-01-01T{hour:02}:00:00Z" for hour, value in enumerate(values)]
+
+
+def test_a_dutch_meters_production_is_export_and_may_restart(tmp_path):
+    rows = states("meter_energy_production_tarif_1", 1, 2, 4) + states("meter_feed_in_tariff_1", 8, 9, 0.5)
+    data = read(tmp_path, ["entity_id,state,last_changed", *rows])
+    assert (kwh(data.channels["export"]), kwh(data.channels["import"])) == ([1, 2], [1, 0.5])
+
+
+def test_an_energy_monitors_power_is_no_counter(tmp_path):
+    with pytest.raises(InputError, match="--unit"):
+        read(tmp_path, ["entity_id,state,last_changed", *states("energy_monitor_power_l1", 4, 3, 5, 2)])
+
+
+@pytest.mark.parametrize(
+    "reply", ["[]", "[ [] ]\n", '{"result": {"watts": [], "watt_hours_period": []}, "message": {"code": 0}}']
+)
+def test_an_empty_reply_has_no_intervals(tmp_path, reply):
+    assert summarise(read(tmp_path, reply))["intervals"] == 0
+
+
+@pytest.mark.parametrize("area", ["DE-LU", "de_lu", "Deutschland/Luxemburg", "10Y1001A1001A82H", "GER"])
+def test_an_area_goes_by_any_of_its_names(tmp_path, area):
+    table = [
+        "Datum von;Datum bis;DE/AT/LU [€/MWh];∅ Anrainer DE/LU [€/MWh];Deutschland/Luxemburg [€/MWh]",
+        "26.06.2024 00:00;26.06.2024 01:00;10;20;30",
+    ]
+    entry = {"deliveryStart": "2024-06-25T22:00Z", "deliveryEnd": "2024-06-25T23:00Z"}
+    reply = json.dumps({"multiAreaEntries": [entry | {"entryPerArea": {"AT": 10, "GER": 30}}]})
+    for content in (table, reply):
+        assert read(tmp_path, content, area=area).channels["buy"].values.tolist() == [0.03]
+
+
+def test_irradiance_on_a_tilted_plane(tmp_path):
+    hourly = {"time": ["2025-06-01T12:00", "2025-06-01T13:00"], "global_tilted_irradiance": [100, 300]}
+    summary = summarise(read(tmp_path, json.dumps({"utc_offset_seconds": 7200, "hourly": hourly})))
+    assert (summary["first_start"], summary["ghi_wh_per_m2"]) == ("2025-06-01T09:00:00Z", 400)
+    assert "tilted" in summary["notes"][0]

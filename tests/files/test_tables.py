@@ -234,3 +234,36 @@ def test_a_time_that_the_clocks_skip(tmp_path):
     assert_clean(read(tmp_path, [*rows, "2024-03-31 02:15,"], timezone="Europe/Vienna"), SPRING)
     with pytest.raises(InputError, match="does not exist in Europe/Vienna"):
         read(tmp_path, [*rows, "2024-03-31 02:15,1"], timezone="Europe/Vienna")
+
+
+@pytest.mark.parametrize("first", [1, 3, 10])
+def test_exports_that_were_joined_repeat_their_header(tmp_path, first):
+    lines = hourly("time,kwh", *range(24, 0, -1))
+    lines.insert(1 + first, lines[0])
+    assert kwh(read(tmp_path, lines).channels["import"]) == list(range(24, 0, -1))
+
+
+@pytest.mark.parametrize("headings", ["Bezug kWh,Lieferung kWh", "kWh in,kWh out"])
+def test_a_pair_of_directions(tmp_path, headings):
+    channels = read(tmp_path, hourly(f"time,{headings}", "2,0", "1,3")).channels
+    assert (kwh(channels["import"]), kwh(channels["export"])) == ([2, 1], [0, 3])
+
+
+def test_unnamed_energy_beside_export_or_pv_is_not_left_out(tmp_path):
+    lines = hourly("time,energy_kwh,pv_kwh", "2,0", "1,3")
+    with pytest.raises(InputError, match="--column 'energy_kwh=import'"):
+        read(tmp_path, lines)
+    assert kwh(read(tmp_path, lines, columns={"energy_kwh": "load"}).channels["load"]) == [2, 1]
+
+
+def test_a_day_of_uneven_climbing_is_a_counter(tmp_path):
+    used = [(7 * hour % 13) / 8 for hour in range(23)]
+    lines = hourly("time,import_kwh", *(sum(used[:hour]) for hour in range(24)))
+    assert kwh(read(tmp_path, lines).channels["import"]) == used
+
+
+@pytest.mark.parametrize("spelling", ["{}:00 26.05.2024", "2024年5月26日 {}:00"])
+def test_the_clock_first_or_the_date_in_characters(tmp_path, spelling):
+    lines = ["time,kwh", *(f"{spelling.format(hour)},1" for hour in (9, 10))]
+    starts = read(tmp_path, lines, timezone="UTC").channels["import"].start_s.tolist()
+    assert starts == [unix("2024-05-26T09:00Z"), unix("2024-05-26T10:00Z")]

@@ -1,6 +1,7 @@
 """The bidding zones' names and the EIC codes by which ENTSO-E knows them."""
 
 import re
+import unicodedata
 
 _EIC_CODES = {
     "AT": "10YAT-APG------L",
@@ -40,18 +41,49 @@ _EIC_CODES = {
     "SK": "10YSK-SEPS-----K",
 }
 AREAS = tuple(_EIC_CODES)
+# As SMARD names the zones in German, in English and by its filter number, and as Nord Pool does.
+_OTHER_NAMES = {
+    "AT": ("Österreich", "Oesterreich", "Austria", "4170"),
+    "BE": ("Belgien", "Belgium"),
+    "CH": ("Schweiz", "Switzerland"),
+    "CZ": ("Tschechien", "Czech Republic"),
+    "DE-LU": (
+        "DE", "LU", "GER", "Deutschland", "Germany", "Deutschland/Luxemburg", "Germany/Luxembourg", "4169",
+    ),
+    "DK1": ("Dänemark 1", "Denmark 1"),
+    "DK2": ("Dänemark 2", "Denmark 2"),
+    "FR": ("Frankreich", "France"),
+    "HU": ("Ungarn", "Hungary"),
+    "IT-NORTH": ("Italien (Nord)", "Northern Italy"),
+    "NL": ("Niederlande", "Netherlands"),
+    "NO2": ("Norwegen 2", "Norway 2"),
+    "PL": ("Polen", "Poland"),
+    "SE4": ("Schweden 4", "Sweden 4"),
+    "SI": ("Slowenien", "Slovenia"),
+}  # fmt: skip
 _EIC_DIGITS = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ-"
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKD", name.casefold()))
+
+
+_ZONES = {
+    _bare(name): zone
+    for zone, code in _EIC_CODES.items()
+    for name in (zone, code, *_OTHER_NAMES.get(zone, ()))
+}
+
+
+def zone_named(name: str) -> str | None:
+    """A known zone's short name, from any of its names or its EIC code, however they are spelt."""
+    return _ZONES.get(_bare(name))
 
 
 def eic_code(area: str) -> str | None:
     """For a zone's name, or for any EIC code whose check character is right."""
-    name = area.upper().replace("_", "-")
-    code = _EIC_CODES.get("DE-LU" if name in ("DE", "LU") else name, name)
+    code = _EIC_CODES.get(zone_named(area) or "", area.upper())
     if not re.fullmatch(r"[0-9A-Z-]{16}", code):
         return None
     weighted = sum((16 - place) * _EIC_DIGITS.index(digit) for place, digit in enumerate(code))
     return code if weighted % 37 == 0 else None
-
-
-def area_name(code: str) -> str:
-    return next((name for name, known in _EIC_CODES.items() if known == code), code)

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
-from controller.inputs.feeds.areas import area_name, eic_code
+from controller.inputs.feeds.areas import zone_named
 from controller.inputs.feeds.reply import (
     BadReply,
     Reply,
@@ -57,8 +57,8 @@ def read_entsoe(text: str, area: str | None) -> Reply:
         raise BadReply("this ENTSO-E document holds no prices; ask for documentType A44")
 
     every = root.findall("TimeSeries")
-    names = [area_name(_field(series, "in_Domain.mRID", "")) for series in every]
-    chosen = choose(names, area and area_name(eic_code(area) or area))
+    names = [zone_named(code := _field(series, "in_Domain.mRID", "")) or code for series in every]
+    chosen = choose(names, area)
     every = [series for series, name in zip(every, names, strict=True) if name == chosen]
     notes: list[str] = []
     every, contract = _keep(every, "contract_MarketAgreement.type", "A01", "contract type", notes)

@@ -43,7 +43,9 @@ class _ForecastSolar(msgspec.Struct):
 
 def read_forecast_solar(document: Document, zone_name: str | None) -> Reply:
     """Each stamp ends a period. A sunrise only opens a day, so nights are gaps."""
-    if not document["result"]:
+    result = document["result"]
+    # The service writes an empty table as an empty list.
+    if not result or (isinstance(result, dict) and not any(result.values())):
         return Reply("Forecast.Solar", "pv", series_of([]))
     reply = msgspec.convert(document, _ForecastSolar)
     zone_name = (reply.message and reply.message.info and reply.message.info.timezone) or zone_name
@@ -88,6 +90,11 @@ class _Radiation(msgspec.Struct):
     time: list[str | float]
     shortwave_radiation_instant: list[float | None] | None = None
     shortwave_radiation: list[float | None] | None = None
+    global_tilted_irradiance_instant: list[float | None] | None = None
+    global_tilted_irradiance: list[float | None] | None = None
+
+
+_VARIABLES = _Radiation.__struct_fields__[1:]
 
 
 class _OpenMeteo(msgspec.Struct):
@@ -101,12 +108,13 @@ def read_open_meteo(document: Document) -> Reply:
     reply = msgspec.convert(document, _OpenMeteo)
     zone = timezone(timedelta(seconds=reply.utc_offset_seconds))
     for block, step_s in ((reply.minutely_15, 900), (reply.hourly, 3600)):
-        if block is None:
+        variable = next((name for name in _VARIABLES if getattr(block, name, None) is not None), None)
+        if block is None or variable is None:
             continue
-        points = block.shortwave_radiation_instant is not None
-        values = block.shortwave_radiation_instant if points else block.shortwave_radiation
-        if values is None:
-            continue
+        points, values = variable.endswith("instant"), getattr(block, variable)
+        tilted = (
+            ("The irradiance is on the tilted plane, not the horizontal.",) if "tilted" in variable else ()
+        )
         if len(values) != len(block.time):
             raise BadReply(f"it has {len(block.time)} times but {len(values)} values")
         stamps_s = [instant_s(stamp, zone) if isinstance(stamp, str) else stamp for stamp in block.time]
@@ -117,6 +125,6 @@ def read_open_meteo(document: Document) -> Reply:
             "irradiance",
             series_of(rows),
             stamps="start" if points else "end",
-            notes=empty_rows_note(rows),
+            notes=tilted + empty_rows_note(rows),
         )
     raise BadReply("it has no irradiance; ask for shortwave_radiation under hourly or minutely_15")

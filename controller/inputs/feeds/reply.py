@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from controller.forecast.series import Series
+from controller.inputs.feeds.areas import zone_named
 
 # Start, end and value; None where the service has no value.
 Row = tuple[float, float, float | None]
@@ -109,6 +110,8 @@ def choose(found: Iterable[str], area: str | None, what: str = "price areas") ->
     """The one that was asked for, or the only one; None if the reply has none."""
     names = sorted(set(found))
     matches = names if area is None else [name for name in names if name.casefold() == area.casefold()]
+    if not matches and (zone := zone_named(area or "")):
+        matches = [name for name in names if zone_named(name) == zone]
     if len(matches) == 1 or not names:
         return next(iter(matches), None)
     listed = quoted(", ".join(names))

@@ -35,8 +35,12 @@ def is_counter(job: Job, readings: Readings) -> bool:
         return False
     if PERHAPS_COUNTER.search(name):
         return True
-    if (np.diff(readings.values) > 0).sum() < 20 and as_intervals_kw < IMPLAUSIBLE_KW / 10:
+    steps = np.diff(readings.values[~np.isnan(readings.values)])
+    if (steps > 0).sum() < 20 and as_intervals_kw < IMPLAUSIBLE_KW / 10:
         return False
+    # No home's use climbs by uneven steps for most of a day without falling once.
+    if steps.min() >= 0 and (np.diff(steps) < -1e-6).sum() >= 5 and len(steps) * step_h >= 20:
+        return True
     fix = job.hint("readings", "counter", "interval")
     raise job.error(f"{quoted(readings.name)} keeps rising, so it may be a running counter; add {fix}")
 

@@ -5,7 +5,9 @@ which lies under that of its UsagePoint and points to a ReadingType with the uni
 """
 
 from array import array
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import TextIO
 from xml.parsers import expat
 
@@ -140,6 +142,15 @@ def _above(entry: _Entry, candidates: list[_Entry]) -> _Entry | None:
     return candidates[0] if len(candidates) == 1 else None
 
 
+def _blocks(entries: list[_Entry], types: list[_Entry]) -> Iterator[tuple[_Entry, list[_Entry]]]:
+    """Each block of readings, with the ReadingType beside it if types and runs of blocks take turns."""
+    in_turn = (entry for entry in entries if entry.readings or entry.kind == "ReadingType")
+    runs = [list(run) for has_readings, run in groupby(in_turn, lambda it: bool(it.readings)) if has_readings]
+    for number, run in enumerate(runs):
+        for block in run:
+            yield block, [types[number]] if len(runs) == len(types) else []
+
+
 def read_green_button(job: Job, text: TextIO) -> FileData:
     entries = _Feed(job, text).entries
     points, meter_readings, types = (
@@ -150,20 +161,28 @@ def read_green_button(job: Job, text: TextIO) -> FileData:
     job.timezone = "UTC"
     job.note("starts are read as seconds since 1970 in UTC")
     streams: dict[tuple[str, tuple[str, ...]], array[float]] = {}
-    for block in (entry for entry in entries if entry.readings):
+    for block, beside in _blocks(entries, types):
         owner, point = _above(block, meter_readings), _above(block, points)
-        linked = [entry for entry in types if owner and entry.address in owner.related] or types
+        linked = [entry for entry in types if owner and entry.address and entry.address in owner.related]
+        if not linked and beside and len(types) > 1:
+            job.note("no link says which ReadingType some readings have; the one beside them is taken")
+        linked = linked or beside or types
         if len(linked) > 1:
-            raise job.error("no link says which ReadingType these readings have", int(block.readings[3]))
+            fault = "no link says which ReadingType these readings have; export one kind of reading at a time"
+            raise job.error(fault, int(block.readings[3]))
         described = tuple(linked[0].fields.get(name, "") if linked else "" for name in _FIELDS)
         meter = point.address.rpartition("/")[2] if point else ""
         streams.setdefault((meter, described), array("d")).extend(block.readings)
     parts: dict[str, dict[str, list[Series]]] = {}
+    # Demand in W may be each interval's peak, so it counts only where there is no energy.
+    with_energy = {meter for meter, described in streams if described[0] == "72"}
     for (meter, described), numbers in streams.items():
         fields = dict(zip(_FIELDS, described, strict=True))
         channel = _DIRECTIONS.get(fields["flowDirection"])
         if channel is None or fields["uom"] not in ("", *_UNITS) or fields["commodity"] not in _ELECTRICITY:
             job.note(f"not used: {len(numbers) // 4} readings that are not electricity imported or exported")
+        elif fields["uom"] == "38" and meter in with_energy:
+            job.note(f"not used: {len(numbers) // 4} readings of demand in W")
         elif len(series := _series(job, fields, numbers)):
             parts.setdefault(meter, {}).setdefault(channel, []).append(series)
     finest = {

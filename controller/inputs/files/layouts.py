@@ -47,7 +47,7 @@ _LAYOUTS = (
         ("entity id", "state", "last (changed|updated)"),
         "UTC",
         # Dutch meter integrations name the directions as the house sees them.
-        roles={r"meter feed in|feed in tariff? \d": "import"},
+        roles={r"meter feed in|feed in tariff? \d": "import", r"energy production tariff? \d": "export"},
         states=True,
     ),
     # An energy community's shares are parts of the metered value, which is in a column of its own.
@@ -58,7 +58,16 @@ _LAYOUTS = (
         export="gemessene menge",
         ignore="restnetz|eigendeckung|gemeinschaft|ideal",
     ),
-    _austrian("Wiener Netze", "datum", "zeit von", "zeit bis", ignore="restnetz|eigendeckung|gemeinschaft"),
+    # Before the meter's number stands whatever name the customer gave it, which says nothing.
+    _austrian(
+        "Wiener Netze",
+        "datum",
+        "zeit von",
+        "zeit bis",
+        usage=r"\bat\d\w+ verbrauch kwh$",
+        export=r"\bat\d\w+ einspeis(er|ung) kwh$",
+        ignore="restnetz|eigendeckung|gemeinschaft",
+    ),
     _austrian("Netz Oberösterreich", "datum", "kwh", "kw", "status"),
     _austrian("Kärnten Netz", "datum", "zeit", "kwh", "status"),
     _austrian("Netz Burgenland", "startdatum", "startuhrzeit", "enddatum", "enduhrzeit"),
@@ -80,25 +89,3 @@ def recognise(header: Sequence[str]) -> Layout:
         if all(any(re.fullmatch(pattern, name) for name in names) for pattern in layout.headings):
             return layout
     return Layout("table")
-
-
-# Bidding zones by their codes, with the names that SMARD gives them in German and English.
-AREAS = {
-    "de lu": "deutschland luxemburg|germany luxembourg",
-    "de": "deutschland|germany",
-    "lu": "deutschland luxemburg|germany luxembourg",
-    "at": "osterreich|austria",
-    "be": "belgien|belgium",
-    "ch": "schweiz|switzerland",
-    "cz": "tschechien|czech republic",
-    "dk1": "danemark 1|denmark 1",
-    "dk2": "danemark 2|denmark 2",
-    "fr": "frankreich|france",
-    "hu": "ungarn|hungary",
-    "it north": "italien nord|northern italy",
-    "nl": "niederlande|netherlands",
-    "no2": "norwegen 2|norway 2",
-    "pl": "polen|poland",
-    "se4": "schweden 4|sweden 4",
-    "si": "slowenien|slovenia",
-}

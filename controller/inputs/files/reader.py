@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -106,6 +107,8 @@ def _read(job: Job, data: bytes) -> FileData:
         raise job.error("is empty; export it again")
     if opening.startswith("<") and any(mark in head for mark in ("naesb.org/espi", "IntervalBlock")):
         return read_green_button(job, text)
+    if len(head) < _HEAD_CHARACTERS and re.fullmatch(r"\[(\[\],?)*\]", "".join(opening.split())):
+        return FileData("Home Assistant", {}, job.notes, None, [], "as stamped")
     is_states = opening.startswith("[") and opening[1:].lstrip()[:1] in ("[", "]")
     if is_states or (opening.startswith("{") and '"interval_start"' in head):
         if text.encoding != "utf-8":

@@ -78,6 +78,9 @@ def _best_header(rows: list[list[str]]) -> tuple[bool, int, int] | None:
         below = dated[index + 1 + apart :]
         if dated[index] or len(cells) < 2 or not below or not below[0]:
             continue
+        # Exports that were joined repeat their header.
+        if any(rows[earlier] == cells and dated[earlier + 1] for earlier in range(index)):
+            continue
         width = sum(bool(cell.strip()) for cell in cells)
         named = width > 1 and any(TIME.search(plain(cells[at])) for at in below[0] if at < len(cells))
         if named or not any(map(is_number, cells)):
@@ -103,7 +106,7 @@ def find_table(job: Job, head: str, lines: Iterable[str]) -> Table:
         )
     _, _, separator, header, above = max(found)
     stamped = [cells for cells in above if any(map(parse_stamp, cells)) and len(cells) >= len(header)]
-    if len(stamped) > 3 and any(map(is_number, stamped[-1])):
+    if len(stamped) > 3 and any(is_number(cell) for cells in stamped[3:] for cell in cells):
         raise job.error("rows with stamps stand above the header; put a header on the first line")
     if above:
         job.note(f"lines above the header: {len(above)}")

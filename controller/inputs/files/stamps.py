@@ -27,7 +27,7 @@ _ZONE_HOURS = {
 }  # fmt: skip
 _DATE = re.compile(
     r"(?:[^\W\d]{2,10}\.?,? +)??(?:"
-    r"(?P<y1>\d{4})[-/.] ?(?P<m1>\d\d?)[-/.] ?(?P<d1>\d\d?)"
+    r"(?P<y1>\d{4})[-/.年] ?(?P<m1>\d\d?)[-/.月] ?(?P<d1>\d\d?)日?"
     r"|(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)[-/.] ?(?P<y2>\d{4}|\d\d)"
     r"|(?P<d3>\d\d?)(?:st|nd|rd|th)?[-/. ]*(?P<m3>[^\W\d]{3,10})[-/., ]*(?P<y3>\d{4}|\d\d)"
     r"|(?P<m4>[^\W\d]{3,10})[-. ]+(?P<d4>\d\d?)(?:st|nd|rd|th)?[-, ]+(?P<y4>\d{4})"
@@ -38,6 +38,7 @@ _CLOCK = re.compile(
     r"(?:[\s,t_]|at|um|- )*(?:(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?)?)?\s*(?:([ap])\.?m\.?|uhr)?"
     r"\s*\(?([a-z]{1,4})?\s*(?:([+-])(\d\d?):?(\d\d)?)?\)?(?:\[[\w/+-]+\])?"
 )
+_CLOCK_FIRST = re.compile(r"^(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? +(.{8,})", re.IGNORECASE)
 _SERIAL = re.compile(r"\d+(?:[.,]\d+)?")
 
 
@@ -99,7 +100,7 @@ def _counted(text: str) -> Stamp | None:
 
 
 def parse_stamp(cell: str) -> Stamp | None:
-    text = cell[:100].strip().strip("=\"'")
+    text = _CLOCK_FIRST.sub(r"\2 \1", cell[:100].strip().strip("=\"'"))
     match = _DATE.match(text)
     if not match:
         return _counted(text)

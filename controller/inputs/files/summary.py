@@ -29,6 +29,8 @@ def summarise(data: FileData) -> dict[str, Any]:
 
 def _figures(channels: Channels, currency: str | None) -> dict[str, Any]:
     parts = list(channels.values())
+    if not parts:
+        return {"kind": "meter", "channels": [], "intervals": 0, "first_start": None, "last_end": None}
     kwh = {
         name: round(float(series.values @ (series.end_s - series.start_s)) / 3600, 6)
         for name, series in channels.items()

@@ -1,5 +1,6 @@
 """The one reader of tables. No row is left out without an error or a note."""
 
+import re
 from array import array
 
 import numpy as np
@@ -134,9 +135,8 @@ def _unit(job: Job, layout: Layout, channel: str, track: Track, values: Vector) 
         if is_price and track.text in PRICES:
             unit = unit_named("per kWh")
         elif not is_price and layout.states:
-            is_energy = (
-                counters.rises(values) or "energy" in track.text or np.nanmin(values) == np.nanmax(values)
-            )
+            by_name = re.search("energy|tarif", track.text) and "power" not in track.text
+            is_energy = by_name or counters.rises(values) or np.nanmin(values) == np.nanmax(values)
             unit = unit_named("kWh") if is_energy and not track.text.endswith("power state") else None
         elif not is_price:
             unit = unit_named(layout.unit or "")

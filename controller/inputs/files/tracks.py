@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from controller.forecast.series import Series
+from controller.inputs.feeds.areas import zone_named
 from controller.inputs.files import words
 from controller.inputs.files.data import PRICES, FileData
 from controller.inputs.files.intervals import to_channels
 from controller.inputs.files.job import Job, listed, quoted
-from controller.inputs.files.layouts import AREAS, Layout
+from controller.inputs.files.layouts import Layout
 from controller.inputs.files.numbers import Index, Numbers
 from controller.inputs.files.rows import Table
 from controller.inputs.files.words import Unit, plain
@@ -63,21 +64,25 @@ def _channel(layout: Layout, track: Track) -> str | None:
     return named
 
 
+def _zone(track: Track) -> str | None:
+    """The bidding zone that a series' name begins with."""
+    parts = plain(track.area or track.name).split()
+    return next(filter(None, (zone_named(" ".join(parts[:count])) for count in (3, 2, 1))), None)
+
+
 def _in_area(job: Job, tracks: list[Track]) -> list[Track]:
-    """The price series of the area asked for: by SMARD's name for its code, else by the words given."""
-    wanted = plain(job.hints.area or "")
-    names = [plain(track.area or track.name) for track in tracks]
-    aliases = [pattern for code, pattern in AREAS.items() if code == wanted or re.fullmatch(pattern, wanted)]
-    literal = re.escape(wanted)
-    for pattern in (
-        f"^{literal}$",
-        *(f"^({alias})" for alias in aliases),
-        rf"^{literal}\b",
-        rf"\b{literal}\b",
-    ):
-        if found := [track for track, name in zip(tracks, names, strict=True) if re.search(pattern, name)]:
-            return found
-    if len(tracks) == 1 and not tracks[0].area and not re.match("|".join(AREAS.values()), names[0]):
+    """The price series of the area asked for: by its whole name, by its zone, else by the words given."""
+    area = job.hints.area or ""
+    wanted, zone = re.escape(plain(area)), zone_named(area)
+
+    def matching(pattern: str) -> list[Track]:
+        return [track for track in tracks if re.search(pattern, plain(track.area or track.name))]
+
+    # The zone that Germany shared with Austria until 2018 is not today's.
+    in_zone = [track for track in tracks if zone and _zone(track) == zone and "de at lu" not in track.text]
+    if found := matching(f"^{wanted}$") or in_zone or matching(rf"^{wanted}\b") or matching(rf"\b{wanted}\b"):
+        return found
+    if len(tracks) == 1 and not tracks[0].area and not _zone(tracks[0]):
         job.note("the file names no price area, so the area given is not checked")
         return tracks
     raise job.error(f"has no price area {quoted(job.hints.area or '')}; it has {_areas(tracks)}")
@@ -136,6 +141,9 @@ def choose(job: Job, layout: Layout, table: Table, tracks: list[Track]) -> dict[
     if not found and any(words.SAYS_EXPORT.search(plain(" ".join(cells))) for cells in table.above):
         job.note("a line above the header says that this is export")
         found["export"], usage, unnamed = usage or unnamed, [], []
+    # From a supplier, "Lieferung" is import. Beside the import it is the other direction.
+    if "import" in found and (delivery := [track for track in unnamed if "lieferung" in track.text]):
+        found.setdefault("export", delivery)
     present = {*found, *chosen}
     if usage:
         is_load = "import" in present or "grid" in present or ("pv" in present and "export" not in present)
@@ -147,6 +155,11 @@ def choose(job: Job, layout: Layout, table: Table, tracks: list[Track]) -> dict[
         channel = job.hints.channel or ("buy" if hinted and hinted.kind == "price" else "import")
         if unnamed and channel not in present:
             found[channel] = unnamed
+    elif not (layout.headings or told or job.hints.channel or present & {"import", "load", "grid"}):
+        for track in unnamed:
+            if track.unit:
+                fix = f"{job.column_hint(track.name, 'import')}, or load, grid or ignore in its place"
+                raise job.error(f"{quoted(track.name)} does not say what it measures; add {fix}")
     for named, candidates in found.items():
         if named and candidates and named not in chosen:
             chosen[named] = _narrow(job, named, candidates)

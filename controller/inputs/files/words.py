@@ -50,7 +50,7 @@ COUNTER = re.compile(r"counter|cumul|kumul|za?e?hlerstand|meterstand|lifetime")
 PERHAPS_COUNTER = re.compile(r"total|reading|meter|register|index|\bsum\b|\bstand\b|\b[12] 8 \d\b")
 # Parts of one quantity, which add up, and the column that already holds their sum.
 PART = re.compile(
-    r"tarif+ ?\d|tarief ?\d|(hoch|nieder)tarif|phase|\b([tl] ?[123]|ht|nt|day|night|dag|nacht|(off ?)?peak"
+    r"tarif+ ?\d|tarief ?\d|(hoch|nieder)tarif|phase|\b([tl] ?[123]|ht|nt|day|night|dag|nacht|jour|nuit|(off ?)?peak"
     r"|shoulder|low|normal|[12] 8 [12])\b"
 )
 WHOLE = re.compile(r"total|totaal|gesamt|einheitstarif|\b[12] 8 0\b")
@@ -60,9 +60,9 @@ _CHANNELS = {
     channel: re.compile(pattern)
     for channel, pattern in {
         "export": r"export|ein(ge)?speis|inject|teruglever|feed ?(in|out)|returned|received|surplus|uberschuss"
-        r"|to grid|\b(sell|sold|2 (8|29) \d)\b|verkauf",
+        r"|to grid|\b(sell|sold|2 (8|29) \d)\b|verkauf|rue?ckliefer|^(kwh|grid) out\b",
         "import": r"import|bezug|bezogen|afname|offtake|delivered|from grid|grid (consum|usage)|soutirage|prelevement"
-        r"|purchase|\b(buy|bought|levering|1 (8|29) \d)\b",
+        r"|purchase|\b(buy|bought|levering|1 (8|29) \d)\b|^(kwh in|grid in)$",
         "pv": r"\bpv|solar|photovolt|generat|produ[ck]|erzeug|opwek|yield|ertrag",
         "load": r"\bload|demand|hausverbrauch|\b(house|home|household) (consum|power|usage|k?wh?$)|\blast\b",
         "grid": r"\b(grid|net|netz|mains)\b",
@@ -115,5 +115,7 @@ def unit_named(text: str) -> Unit | None:
         currency = _SYMBOLS.get(money[0], money[0].upper())
     elif small and small[0] in ("p", "pence"):
         currency = "GBP"
+    elif small and small[0].startswith("euro"):
+        currency = "EUR"
     name = f"{small[0] if small else currency or 'price'}/{prefix}Wh"
     return Unit(name, "price", (100 if small else 1) * {"": 0.001, "k": 1, "M": 1000}[prefix], currency)
