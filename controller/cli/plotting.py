@@ -23,7 +23,7 @@ def _check(context: click.Context, option: click.Parameter, path: Path | None) -
         if not path.parent.is_dir():
             raise InputError(f"--plot {path}: there is no folder {path.parent}; create it first")
     if importlib.util.find_spec("matplotlib") is None:
-        raise click.ClickException("--plot needs matplotlib; install it with: pip install 'coopgrid[plot]'")
+        raise click.ClickException("--plot needs matplotlib; install it with: pip install matplotlib")
     return path
 
 

@@ -160,6 +160,8 @@ def _fit_table(value: Any, kind: kinds.StructType, place: str) -> dict[str, Any]
             raise _Misfit(f"{prefix}{key[:100]} is not a known key; {fix}")
         if field.encode_name in table:
             raise _Misfit(f"{prefix}{field.encode_name} is given twice; keep one")
+        if item is None and not field.required and not getattr(field.type, "includes_none", False):
+            continue  # Programs write null for a key that they leave to its default.
         table[field.encode_name] = _fit(item, field.type, prefix + field.encode_name)
     for field in kind.fields:
         if field.required and field.encode_name not in table:

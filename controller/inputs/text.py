@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from pathlib import Path
 from typing import TextIO
 
@@ -15,6 +16,18 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PIECE_BYTES = 2**20
+_ACCENTED = "À-ÖØ-öø-ÿŠŒŽšœžŸ"
+_LETTER = f"[A-Za-z{_ACCENTED}]"
+_SIGNS = "¢¥¨©®±¶¹¼½¾÷‰"
+# What other code pages look like when they are read as Windows-1252.
+_NOT_WESTERN = "|".join(
+    (
+        r"[^\x00-\x7f\xa0]{4}",
+        f"(?<!{_LETTER})[{_ACCENTED}]{{2,3}}(?!{_LETTER})",  # a word of accented letters alone
+        f"[{_SIGNS}£³][a-z{_ACCENTED}]|[ºªµ§][{_ACCENTED}]|{_LETTER}[„“”‚¿][a-z]",  # a sign in a word
+        f"[{_ACCENTED}{_SIGNS}](?!®)[{_SIGNS}¡£§µ¿°]|[{_SIGNS}]«|[ƒ†‡ˆ˜¤¦¬¯¸]",
+    )
+)
 
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
@@ -40,8 +53,16 @@ def read_within(file: io.BufferedIOBase, limit_bytes: int) -> bytes | None:
 
 
 def decode(data: bytes, name: str) -> str:
-    """The whole text, with plain line ends."""
-    return open_text(data, name).read().lstrip("\ufeff")
+    """The whole text, with plain line ends. Text that another code page would garble is refused."""
+    file = open_text(data, name)
+    text = file.read().lstrip("\ufeff")
+    if file.encoding == "cp1252" and (odd := re.search(_NOT_WESTERN, text)):
+        line = text.count("\n", 0, odd.start()) + 1
+        raise InputError(
+            f"{name}, line {line}: the encoding is neither UTF-8 nor, it seems, Windows-1252, and other "
+            "code pages cannot be told apart; save it as UTF-8"
+        )
+    return text
 
 
 def open_text(data: bytes, name: str) -> TextIO:

@@ -98,6 +98,9 @@ def codes(search: Search, graph: Graph, remembered: Checked | None, max_rounds: 
     # The grid starts by supplying exactly what is missing, so every estimate of the imbalance starts at zero.
     grid_kw = street.net_kw - remembered.all_kw if remembered else street.net_kw
     marginal = np.zeros(slots)
+    # The sum rounds the price. Past a limit far out of reach, that trifle would be multiplied by the limit.
+    highest = np.where(street.net_kw + street.power_kw < grid.import_kw, grid.buy, grid.highest)
+    lowest = np.where(street.net_kw - street.power_kw > -grid.export_kw, grid.sell, grid.lowest)
     estimates = np.tile(np.concatenate([street.price, np.zeros(slots)]), (len(graph.nodes), 1))
     while not search.done and search.rounds < max_rounds:
         search.rounds += 1
@@ -117,4 +120,4 @@ def codes(search: Search, graph: Graph, remembered: Checked | None, max_rounds: 
             # The certificate needs one price that all share. The grid's is used; the others add zeros.
             told = yield from tally(search.circle, [], marginal, grid.dearest or 1.0)
             own_kw = battery.battery_kw if battery else own_kw
-            yield from search.check(own_kw, grid.within_range(told.vector))
+            yield from search.check(own_kw, np.clip(told.vector, lowest, highest))

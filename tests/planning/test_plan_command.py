@@ -7,6 +7,7 @@ from click.testing import CliRunner
 
 from controller.cli.main import coopgrid
 from controller.inputs.case import load_case
+from controller.inputs.errors import InputError
 from controller.studies import bench
 from controller.studies.central import solve_central
 from controller.studies.generated import paper_street, street
@@ -69,7 +70,7 @@ def test_a_missing_matplotlib_is_named_before_any_work(plan, tmp_path, monkeypat
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     result = plan({}, "--plot", tmp_path / "plan.png")
     assert result.exit_code == 1
-    assert "coopgrid[plot]" in result.stderr
+    assert "pip install matplotlib" in result.stderr
 
 
 @pytest.mark.parametrize(
@@ -144,3 +145,52 @@ def test_the_benchmark_measures_a_folder(tmp_path):
     assert "notes.json" in result.stderr
     assert float(measured["off by %"]) <= 0.1
     assert float(measured["busiest kB"]) <= 100
+
+
+def test_null_leaves_an_optional_key_to_its_default(plan, case):
+    del case["method"]
+    expected = plan(case, "--json").stdout
+    case |= dict.fromkeys(["method", "start", "import_limit_kw"])
+    battery = case["homes"][0]["battery"]
+    battery |= dict.fromkeys(["wear_per_kwh", "charge_efficiency"])
+    assert json.loads(plan(case, "--json").stdout) == json.loads(expected)
+    battery["capacity_kwh"] = None
+    assert "capacity_kwh is null" in plan(case).stderr
+
+
+def named_case(folder, name, encoding):
+    text = f'step_minutes = 60\nbuy = [1]\nsell = [0]\n[[homes]]\nname = "{name}"\nload_kw = [1]\n'
+    (folder / "case.toml").write_bytes(text.encode(encoding))
+    return folder / "case.toml"
+
+
+@pytest.mark.parametrize(
+    "name", ["Größe „Süß“", "Conceição, 2ª", "Hääyö", "Þórður", "« été » à 5 €", "¿Qué? 12½ m², 20°C, £5"]
+)
+def test_western_windows_text_loads(tmp_path, name):
+    assert load_case(named_case(tmp_path, name, "cp1252")).homes[0].name == name
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Дом 1", "cp1251"),
+        ("家", "gbk"),
+        ("田中", "shift_jis"),
+        ("집", "euc_kr"),
+        ("Σπίτι", "cp1253"),
+        ("Łódź", "cp1250"),
+    ],
+)
+def test_other_code_pages_are_refused_and_not_garbled(tmp_path, name, encoding):
+    with pytest.raises(InputError, match=r"line 5: .* save it as UTF-8"):
+        load_case(named_case(tmp_path, name, encoding))
+
+
+def test_limits_far_out_of_reach_do_not_spoil_the_certificate(plan, case):
+    free, limited = (
+        json.loads(plan(case | limits, "--method", "codes", "--max-rounds", 3000, "--json").stdout)
+        for limits in ({}, {"import_limit_kw": 1e9, "export_limit_kw": 1e9})
+    )
+    assert limited["converged"]
+    assert limited["cost"] == pytest.approx(free["cost"], abs=0.002)
