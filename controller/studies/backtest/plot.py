@@ -95,6 +95,8 @@ def _draw_detail(power: Axes, stored: Axes, comparison: Comparison) -> None:
         if limit_kw is not None and limit_kw <= 1.5 * np.abs(street_kw[last]).max():
             power.axhline(sign * limit_kw, color="#d55e00", linestyle="--", linewidth=1, label="limit")
     power.set(title="The last days: power, above 0 for import", ylabel="kW")
+    power.use_sticky_edges = False
+    power.margins(y=0.18)
     power.legend(frameon=False, ncols=4, loc="upper left")
 
     for name in ("self_consumption", "coopgrid", "hindsight"):
