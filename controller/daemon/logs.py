@@ -53,7 +53,7 @@ def configure(verbose: bool) -> None:
         if left_out:
             event["left_out"] = left_out
         if not to_journal:
-            event |= {"time": time.strftime("%Y-%m-%dT%H:%M:%S%z"), "level": level}
+            event.update(time=time.strftime("%Y-%m-%dT%H:%M:%S%z"), level=level)
         # A name may hold anything; it must not start a line of its own or steer the terminal.
         text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in render(logger, level, event))
         return f"<{_PRIORITIES.get(level, 6)}>{text}" if to_journal else text
