@@ -130,7 +130,7 @@ class Site:
             await asyncio.wait(retries, timeout=_RETRY_LIMIT_S)
         for watch in late:
             watch.values, watch.grid_present = {}, None  # they were asked for in an earlier cycle
-        self._reading = self._combine()
+        self._reading = self._combine(now_s)
         return self._reading
 
     def _sources(self, part: Part) -> list[Watch]:
@@ -141,11 +141,12 @@ class Site:
             return named + [watch for watch in free if watch in listed or not watch.known]
         return named or [watch for watch in free if part in watch.proven] or listed[:1]
 
-    def _combine(self) -> SiteReading:
+    def _combine(self, now_s: float) -> SiteReading:
+        awake = [watch for watch in self._watches if not watch.may_be_asleep(now_s)]
         values: dict[str, float | None] = {}
         problems = [
             f"{watch.device.name}: {watch.problem or 'It is slow to answer; check its connection.'}"
-            for watch in self._watches
+            for watch in awake
             if watch.problem or not watch.values
         ]
         problems += [f"{w.device.name}: {warning}" for w in self._watches for warning in w.device.warnings]
@@ -167,7 +168,8 @@ class Site:
                 f"{watch.device.name}: It gives no believable {' or '.join(lacking)}; it may be asleep or "
                 f"starting. If this lasts, check that it really measures the {part}, or set its `reads`."
                 for watch in sources
-                if watch.values
+                if watch in awake
+                and watch.values
                 and not watch.problem
                 and (lacking := [name for name in NEEDED[part] if watch.values.get(name) is None])
             ]

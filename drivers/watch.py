@@ -12,6 +12,7 @@ _POLLS_BETWEEN_SURVEYS, _POLLS_BETWEEN_SEARCHES = 1024, 64
 # After a start or a failure, a device's meter and battery may wake later than the device does.
 _EARLY_SURVEYS = (16, 64, 256)
 _LARGEST_W = 500_000.0
+_DUSK_W, _LONGEST_NIGHT_S = 100.0, 20 * 3600
 _FROZEN_POLLS, _FROZEN_WH = 20, 500.0
 NEEDED: dict[Part, tuple[str, ...]] = {
     "grid": ("grid_w",),
@@ -54,10 +55,16 @@ class Watch:
         self._discovering = asyncio.Lock()
         self._meter: tuple[float | None, ...] = ()
         self._meter_since_s, self._meter_polls = 0.0, 0
+        self._dusk_s: float | None = None
 
     @property
     def busy(self) -> bool:
         return self.task is not None and not self.task.done()
+
+    def may_be_asleep(self, now_s: float) -> bool:
+        """A PV inverter that had all but stopped producing is expected to say nothing until the morning."""
+        recent = self._dusk_s is not None and 0 <= now_s - self._dusk_s < _LONGEST_NIGHT_S
+        return recent and self.device.parts == {"pv"}
 
     def start(self, now_s: float) -> asyncio.Task[None]:
         if self.task and self.task.done() and not self.task.cancelled():
@@ -93,6 +100,8 @@ class Watch:
             values |= {name: None for name in values if PART_OF.get(name) == "grid"}
             self.problem = "Its meter's readings have stopped changing; check the cable to the meter."
         self.values, self.grid_present = values, grid_present
+        if (pv_w := values.get("pv_w")) is not None:
+            self._dusk_s = now_s if pv_w < _DUSK_W else None
         self.proven |= {part for part, names in NEEDED.items() if values.get(names[0]) is not None}
         self._plan_discovery()
 

@@ -475,3 +475,17 @@ async def test_plain_sunspec_controls_a_fronius_through_model_124(tmp_path):
     async with Rig(tmp_path, "fronius") as rig:
         await rig.crash([DeviceConfig(rig.device.url)])
         assert (await rig.cycle(-1000)).applied and rig.battery_w == -1000
+
+
+@pytest.mark.parametrize("fault", [{"offline": True}, {"all_ones": True}])
+@pytest.mark.parametrize(
+    ("pv_kw", "hours", "reported"), [(0.02, 12, False), (0.02, 21, True), (1.5, 0, True)]
+)
+@in_loop
+async def test_a_pv_inverter_that_leaves_at_dusk_is_no_fault(tmp_path, fault, pv_kw, hours, reported):
+    async with Rig(tmp_path, "sunspec-pv", house=HouseSpec(pv_kw=(pv_kw,)), timeout_s=2) as rig:
+        await rig.site.read()
+        rig.device.set_faults(**fault)
+        rig.now_s += 3600 * hours
+        reading = await rig.site.read()
+        assert (reading.pv_w, bool(reading.problems)) == (None, reported)
