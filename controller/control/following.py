@@ -13,16 +13,23 @@ that imports:
 
 So all unwanted charging stops before any battery starts to discharge, and one battery never feeds another
 unless the plan says so.
+
+Trading with the grid also counts as unwanted while it can be done later at the same price. Waiting costs
+nothing, and the later plan knows more: the sun may have come out, or the evening's load may need the energy.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from controller.control.limits import Allowed
-from controller.planning.problem import Battery
+from controller.planning.problem import Battery, Market, Schedule, Vector
 
 OFFER_LENGTH = 9
 _TIE = 0.01  # of the mean price
+_CATCH_UP = 2.0  # A battery waits only while later slots have this many times the room that it needs.
+_IDLE = 0.02  # of a battery's power
 
 
 class Prices(NamedTuple):
@@ -47,6 +54,35 @@ def willingness(battery: Battery, worth: float, prices: Prices) -> Willingness:
     up = 0 if takes >= buy - tie else 2 if gives <= buy + tie else 1
     down = 0 if gives <= sell + tie else 2 if takes >= sell - tie else 1
     return Willingness(up, down)
+
+
+def willingness_under(
+    battery: Battery, market: Market, schedule: Schedule, grid_kw: Vector, *, may_wait: bool = True
+) -> Willingness:
+    """For the first slot of a plan in which the street draws `grid_kw`."""
+    prices = Prices(float(market.buy[0]), float(market.sell[0]), float(abs(market.buy).mean()))
+    up, down = willingness(battery, float(schedule.worth[0]), prices)
+    if may_wait:
+        planned_kw = schedule.battery_kw
+        up = up or _can_wait(-planned_kw, battery.charge_kw, market.buy, grid_kw, market.import_limit_kw)
+        down = down or _can_wait(
+            planned_kw, battery.discharge_kw, -market.sell, -grid_kw, market.export_limit_kw
+        )
+    return Willingness(int(up), int(down))
+
+
+def _can_wait(
+    planned_kw: Vector, most_kw: float, price: Vector, grid_kw: Vector, limit_kw: float | None
+) -> bool:
+    """Whether the first slot's charging fits in before the price rises or the energy is needed.
+
+    With all signs turned, the same for selling.
+    """
+    as_good = (price[1:] <= price[0] + 1e-9 * abs(price[0])) & (planned_kw[1:] >= -_IDLE * most_kw)
+    later = slice(1, 1 + int(np.logical_and.accumulate(as_good).sum()))
+    if limit_kw is not None and (limit_kw - grid_kw[later]).sum() < _CATCH_UP * grid_kw[0]:
+        return False
+    return bool((most_kw - planned_kw[later]).sum() >= _CATCH_UP * planned_kw[0] > 0)
 
 
 def offer(net_kw: float, planned_kw: float, allowed: Allowed, willing: Willingness) -> list[float]:

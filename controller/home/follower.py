@@ -47,7 +47,7 @@ class Follower:
         else:
             net_kw = expected_kw if snapshot.net_kw is None else snapshot.net_kw
             planned_kw = allowed.clamp(float(guide.battery_kw[0]))
-        terms = following.offer(net_kw, planned_kw, allowed, guide.willingness())
+        terms = following.offer(net_kw, planned_kw, allowed, guide.willingness)
         self._offer = _Offer(plan, planned_kw, terms, now)
 
         self.street_kw = None

@@ -1,6 +1,7 @@
 """A plan as this home keeps it, and how its side of the problem is drawn up."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from controller.control import following
 from controller.control.decide import bound_course
@@ -30,6 +31,8 @@ class Brief:
     bound_kw: Vector
     """What the battery does where no plan can move it. `household` counts that as load."""
     household: Household
+    learning: bool = False
+    """Whether later forecasts will know more than this one, so that waiting can pay."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +53,16 @@ class Plan:
     def battery_kw(self) -> Vector:
         return self.schedule.battery_kw + self.brief.bound_kw
 
+    @cached_property
     def willingness(self) -> following.Willingness:
         battery, market = self.brief.household.battery, self.brief.market
         if battery is None:
             return following.Willingness(0, 0)
-        prices = following.Prices(float(market.buy[0]), float(market.sell[0]), float(abs(market.buy).mean()))
-        return following.willingness(battery, float(self.schedule.worth[0]), prices)
+        own_kw = self.brief.household.net_kw - self.schedule.battery_kw
+        grid_kw = self.agreement.grid_kw if self.agreement else own_kw
+        return following.willingness_under(
+            battery, market, self.schedule, grid_kw, may_wait=self.brief.learning
+        )
 
 
 def draw_up(
@@ -93,4 +100,5 @@ def draw_up(
         end_value = end_value_per_kwh(prices.buy, prices.sell, start)
     start = replace(start, end_value_per_kwh=end_value)
     bound_kw, free = bound_course(snapshot, start, net_kw, max(start_s, snapshot.now.unix_s), street.slot_s)
-    return Brief(slot, prices, market, load_kw, pv_kw, start, bound_kw, Household(net_kw - bound_kw, free))
+    household = Household(net_kw - bound_kw, free)
+    return Brief(slot, prices, market, load_kw, pv_kw, start, bound_kw, household, outlook.given is None)

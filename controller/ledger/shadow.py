@@ -109,7 +109,8 @@ def _solo_kw(shadow: _Shadow, outlook: Outlook, net_kw: float, hours: float) -> 
     schedule = plan_alone(market, Household(outlook.household.net_kw, battery))
     allowed = battery_range(battery, hours)
     planned_kw = allowed.clamp(float(schedule.battery_kw[0]))
-    prices = following.Prices(float(market.buy[0]), float(market.sell[0]), float(abs(market.buy).mean()))
-    willing = following.willingness(battery, float(schedule.worth[0]), prices)
+    willing = following.willingness_under(
+        battery, market, schedule, outlook.household.net_kw - schedule.battery_kw
+    )
     offer = following.offer(net_kw, planned_kw, allowed, willing)
     return planned_kw + following.move_kw(offer, offer, market.import_limit_kw, market.export_limit_kw)

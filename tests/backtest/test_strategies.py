@@ -130,7 +130,7 @@ def test_the_yardsticks_match_known_answers(name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("tariff", "least"), [("feed-in", 0.93), ("paper", 0.98)])
+@pytest.mark.parametrize(("tariff", "least"), [("feed-in", 0.94), ("paper", 0.99)])
 def test_the_score_on_real_homes(tariff, least):
     saved = possible = 0.0
     for season in SEASONS:
