@@ -47,16 +47,21 @@ class Bookkeeper:
         self._slot_s = street.slot_s
         self._outlook = outlook
         self._plan: Plan | None = None
+        self._sees_pv = False
 
     def record(self, snapshot: Snapshot) -> None:
+        self._sees_pv |= snapshot.reading.pv_kw is not None
         self.teach(self.ledger.record(snapshot.reading, snapshot.now.unix_s))
         self.ledger.bind(_binding(snapshot))
 
     def teach(self, slots: Iterable[Slot]) -> None:
         """Energy that was spread over a gap says nothing about the time of day."""
         for slot in slots:
+            # Unmeasured PV is part of the load, and a weather service's forecast of it must not be added.
+            self._sees_pv |= slot.pv_wh > 0
+            pv_kw = slot.pv_kw if self._sees_pv else None
             if not slot.estimated and slot.length_s == self._slot_s:
-                self._outlook.learner.observe(slot.start_s // self._slot_s, slot.load_kw, slot.pv_kw)
+                self._outlook.learner.observe(slot.start_s // self._slot_s, slot.load_kw, pv_kw)
 
     def note(self, plan: Plan | None) -> None:
         if plan is None or plan is self._plan:

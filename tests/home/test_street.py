@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from controller.control.overrides import Request
+from controller.control.reading import Reading
 from controller.forecast.prices import Published
+from controller.forecast.series import Series
 from controller.forecast.tariff import AS_PUBLISHED, Tariff
 from controller.home import report
 from controller.studies import generated
@@ -221,3 +223,13 @@ def test_with_no_sum_a_home_follows_only_its_own_departure():
     assert [site.house.battery_w for site in street.sites] == pytest.approx(
         np.add(before, [1000, 0, 0]), abs=30
     )
+
+
+def test_a_weather_forecast_is_not_added_to_pv_that_no_device_measures():
+    street = field_street([0], terms={"slot_minutes": 1, "horizon_hours": 0.5})
+    (site,) = street.sites
+    site.distort = lambda reading: Reading(grid_kw=-3.0)
+    site.home.outlook.given = None
+    site.home.outlook.weather = Series.regular(MIDNIGHT, 86_400, np.array([3.5]))
+    street.live(600)
+    assert site.home.plan.brief.household.net_kw[0] == pytest.approx(-3, abs=0.3)
