@@ -72,9 +72,9 @@ class Senses:
                 self._last_battery = read, now
             if self._last_battery:
                 last, read_at = self._last_battery
-                self._gauge.watch(
-                    last, reading.charge_percent, self._told_kw, battery_kw, self._passed_s(now)
-                )
+                # A charge that came without the ratings is not in `last`.
+                percent = reading.charge_percent if read else None
+                self._gauge.watch(last, percent, self._told_kw, battery_kw, self._passed_s(now))
                 if self._fresh(read_at, now):
                     battery = self._narrowed(last, overrides)
                     age_s = now.monotonic_s - read_at.monotonic_s

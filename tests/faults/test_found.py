@@ -6,7 +6,6 @@ import msgspec
 import pytest
 
 from controller.control.overrides import Request
-from controller.control.reading import Reading
 from controller.control.settings import BatterySettings
 from controller.home import report
 from controller.inputs import documents
@@ -31,13 +30,14 @@ def test_a_stuck_charge_reading_does_not_cost_the_reserve():
     assert not report.problems(site.home)
 
 
-def test_what_the_battery_gave_while_unreadable_counts_toward_the_reserve():
+@pytest.mark.parametrize("lost", ["charge_percent", "max_discharge_kw"])
+def test_what_the_battery_gave_while_unreadable_counts_toward_the_reserve(lost):
     street = field_street([True], stored_kwh=1.1)
     (site,) = street.sites
     site.house.set_extra_load(4500)
     site.home.override(Request("pause", 0.1), street.unix_s)
     street.live(3)
-    site.distort = lambda reading: Reading(grid_kw=reading.grid_kw, battery_kw=reading.battery_kw)
+    site.distort = lambda reading: replace(reading, **{lost: None})
     site.home.override(Request("discharge", 60), street.unix_s)
     street.live(9)
     street.crash(site)
