@@ -1,6 +1,7 @@
 """Seeded street-days, each with a few kinds of fault that come and go, also on top of each other."""
 
 import random
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -88,7 +89,10 @@ def live_day(
 
 
 def _job(seed: int, _: object) -> Verdict:
-    return live_day(seed)
+    verdict = live_day(seed)
+    if verdict.breach:
+        print(f"BREACH {verdict.breach}", file=sys.stderr, flush=True)  # The table may be many minutes away.
+    return verdict
 
 
 def _spells(scene: Scene) -> Iterator[tuple[float, float]]:
