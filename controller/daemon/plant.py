@@ -13,6 +13,8 @@ from drivers.site import CommandResult, Site
 _RELEASE_TRIES = 3
 _REFUSALS = 3
 _REST_AFTER_REFUSALS_S = 300.0
+# A fuse bears this much more for hours. Cutting for every flicker of the load would use up the day's writes.
+_FUSE_SLACK_W = 150.0
 
 
 class Plant:
@@ -90,7 +92,7 @@ class Plant:
         # An override that the fuse cuts short would otherwise chase every flicker of the load.
         if forced is not None and low_w <= 1000 * forced <= high_w:
             return 1000 * forced, 1000 * forced
-        return low_w, high_w
+        return low_w - _FUSE_SLACK_W, high_w + _FUSE_SLACK_W
 
     async def hand_back(self) -> CommandResult:
         """Release for good, and drop the connections."""

@@ -61,7 +61,9 @@ async def use_up_the_pacing(plant):
 async def test_the_fuse_does_not_wait_for_pacing(tmp_path):
     async with goodwe_plant(tmp_path, fuse_kw=4.0) as (rig, plant):
         await use_up_the_pacing(plant)
-        assert await plant.apply(-2.8) == -3
+        rig.bench.house.set_extra_load(1900)  # 100 W over the fuse is not worth a write
+        await plant.read()
+        assert await plant.apply(-2.9) == -3
         for load_w, battery_kw in ((2000, -2.8), (6000, 1.2)):
             rig.bench.house.set_extra_load(load_w)
             await plant.read()
