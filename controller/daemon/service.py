@@ -121,7 +121,10 @@ class Daemon:
         command = self.home.cycle(reading, now)
         self.wire.flush()
         if write:
-            self.home.applied(await self.plant.apply(command.battery_kw), Now(now.unix_s, time.monotonic()))
+            self.home.applied(
+                await self.plant.apply(command.battery_kw, self.home.snapshot),
+                Now(now.unix_s, time.monotonic()),
+            )
             self._narrator.tell(self._problems())
         self._record()
         self._cycled_s = time.monotonic()
