@@ -18,6 +18,9 @@ from controller.inputs.text import decode, read_bytes
 T = TypeVar("T")
 MAX_BYTES = 1 << 20
 MAX_DEPTH = 20
+_MAX_MARKS = 500_000
+_MAX_VALUES = {"JSON": 10_000_000, "TOML": 1_000_000}
+_DEEP_KEY = r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}"""
 
 
 class _Misfit(ValueError):
@@ -33,14 +36,25 @@ def parse(path: Path, limit_bytes: int = MAX_BYTES) -> Any:
     text = decode(read_bytes(path, limit_bytes), str(path))
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
-    is_json = text.lstrip().startswith("{") or path.suffix.lower() == ".json"
+    form = "JSON" if text.lstrip().startswith("{") or path.suffix.lower() == ".json" else "TOML"
+    _check_size(text, form, path)
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
+        return json.loads(text, object_pairs_hook=_without_repeats) if form == "JSON" else tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{path}: nested more than {MAX_DEPTH} deep") from None
     except ValueError as error:
         hint = "; replace curly quotes by straight ones" if re.search("[=:]\\s*[“„‘]", text) else ""
-        raise InputError(f"{path}: not valid {'JSON' if is_json else 'TOML'}: {error}{hint}") from None
+        raise InputError(f"{path}: not valid {form}: {error}{hint}") from None
+
+
+def _check_size(text: str, form: str, path: Path) -> None:
+    """Refuse, before parsing, what would take minutes or all the memory to parse."""
+    if text.count(",") > _MAX_VALUES[form]:
+        raise InputError(f"{path}: more than the limit of {_MAX_VALUES[form]:,} values in {form}; shorten it")
+    if sum(map(text.count, "{[=\"'")) > _MAX_MARKS:
+        raise InputError(f"{path}: more than the limit of {_MAX_MARKS:,} brackets and quotes; shorten it")
+    if form == "TOML" and re.search(_DEEP_KEY, text):
+        raise InputError(f"{path}: nested more than {MAX_DEPTH} deep")
 
 
 def convert(data: Any, shape: type[T], name: str) -> T:
@@ -102,12 +116,30 @@ def _fit(value: Any, kind: kinds.Type, place: str) -> Any:
                 raise _Misfit(f"{place} has {len(value)} entries; the limit is {kind.max_length}")
             if kind.min_length is not None and len(value) < kind.min_length:
                 raise _Misfit(f"{place} has {len(value)} entries; give at least {kind.min_length}")
+            if _all_fit(value, kind.item_type):
+                return value
             return [_fit(item, kind.item_type, f"{place}[{i}]") for i, item in enumerate(value)]
+        case kinds.ListType() | kinds.VarTupleType() if not isinstance(value, tuple):
+            raise _Misfit(f"{place} is {_shown(value)}; use a list in square brackets")
+        case kinds.StrType() if not isinstance(value, str):
+            raise _Misfit(f"{place} is {_shown(value)}; use text in quotes")
         case kinds.DictType() if isinstance(value, dict):
             return {key: _fit(item, kind.value_type, f"{place}.{key}") for key, item in value.items()}
         case kinds.StructType():
             return _fit_table(value, kind, place)
     return value
+
+
+def _all_fit(values: list[Any], kind: kinds.Type) -> bool:
+    """The quick way through a long series of numbers: only its extremes can be out of range."""
+    if not (isinstance(kind, kinds.FloatType) and values and set(map(type, values)) <= {int, float}):
+        return False
+    try:
+        _fit_number(min(values), kind, "")
+        _fit_number(max(values), kind, "")
+    except _Misfit:
+        return False
+    return not math.isnan(sum(values))
 
 
 def _looks_like(value: Any, kind: kinds.Type) -> bool:

@@ -43,13 +43,14 @@ def _steps(search: Search) -> _Steps:
     slope, own_slope = street.price_unit / mean_kw, street.price_unit / own_kw
     # A bound's push reaches every earlier slot, so a longer horizon needs a gentler one.
     days = len(street.net_kw) * search.grid.hours / 24
+    past_two_days = max(days / 2, 1)
     return _Steps(
         rho=3.5 * slope,
         price=0.22 * slope,
         grid=0.2 / slope,
         battery=0.016 / max(own_slope, slope / 4),
-        bounds=0.5 * own_slope / days**0.3,
-        bounds_rho=1.2 * own_slope / days**1.5,
+        bounds=0.5 * own_slope / days**0.3 / past_two_days**1.7,
+        bounds_rho=1.2 * own_slope / days**1.5 / past_two_days**0.5,
     )
 
 

@@ -367,3 +367,12 @@ def test_irradiance_on_a_tilted_plane(tmp_path):
     summary = summarise(read(tmp_path, json.dumps({"utc_offset_seconds": 7200, "hourly": hourly})))
     assert (summary["first_start"], summary["ghi_wh_per_m2"]) == ("2025-06-01T09:00:00Z", 400)
     assert "tilted" in summary["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("opening", "piece", "count", "message"),
+    [("[[", "0,", 12_000_001, "12,000,000 values"), ('<IntervalBlock a="', "x", 4 << 20, "one XML tag")],
+)
+def test_what_would_exhaust_the_parser_is_refused(tmp_path, opening, piece, count, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, opening + piece * count)

@@ -78,6 +78,9 @@ def test_a_missing_matplotlib_is_named_before_any_work(plan, tmp_path, monkeypat
     [
         (("sell",), [0.1], "sell has 1 values"),
         (("buy",), [], "buy has 0"),
+        (("buy",), 0.3, "buy is 0.3; use a list"),
+        (("buy", 5), 1e9, "buy[5]"),
+        (("homes", 0, "name"), 1, "homes[0].name is 1; use text"),
         (("buy", 3), float("nan"), "buy[3]"),
         (("homes", 0, "pv_kw"), [1, 2], "homes[0].pv_kw"),
         (("homes", 1, "load_kw", 2), None, "homes[1].load_kw[2]"),
@@ -194,3 +197,27 @@ def test_limits_far_out_of_reach_do_not_spoil_the_certificate(plan, case):
     )
     assert limited["converged"]
     assert limited["cost"] == pytest.approx(free["cost"], abs=0.002)
+
+
+def test_codes_settles_with_slots_of_many_hours(plan, case):
+    codes, admm = (
+        json.loads(plan(case | {"step_minutes": 720}, "--method", m, "--max-rounds", 5000, "--json").stdout)
+        for m in ("codes", "admm")
+    )
+    assert codes["converged"]
+    assert codes["cost"] == pytest.approx(admm["cost"], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("opening", "piece", "count", "message"),
+    [
+        ("", "a.", 1000, "nested"),
+        ("[", '"a" . ', 1000, "nested"),
+        ("buy = [", "1,", 1_000_001, "1,000,000 values"),
+        ('{"homes": [', "{},", 500_001, "500,000 brackets"),
+    ],
+)
+def test_what_would_exhaust_the_parser_is_refused_first(tmp_path, opening, piece, count, message):
+    (tmp_path / "case").write_text(opening + piece * count)
+    with pytest.raises(InputError, match=message):
+        load_case(tmp_path / "case")

@@ -82,7 +82,8 @@ def zone_named(name: str) -> str | None:
 
 def eic_code(area: str) -> str | None:
     """For a zone's name, or for any EIC code whose check character is right."""
-    code = _EIC_CODES.get(zone_named(area) or "", area.upper())
+    name = area.upper().replace("_", "-")
+    code = _EIC_CODES.get("DE-LU" if name in ("DE", "LU") else name, name)
     if not re.fullmatch(r"[0-9A-Z-]{16}", code):
         return None
     weighted = sum((16 - place) * _EIC_DIGITS.index(digit) for place, digit in enumerate(code))

@@ -61,7 +61,11 @@ class _Feed:
         try:
             piece = text.read(2**20).lstrip("\ufeff \t\n")
             while piece:
+                reached = parser.CurrentByteIndex
                 parser.Parse(piece)
+                # The parser starts an unfinished tag again with every piece.
+                if len(piece) == 2**20 and parser.CurrentByteIndex == reached:
+                    raise job.too_large("1 MiB in one XML tag or comment")
                 piece = text.read(2**20)
             parser.Parse("", True)
         except expat.ExpatError as error:

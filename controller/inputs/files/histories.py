@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import msgspec
 
-from controller.inputs.files.job import Job
+from controller.inputs.files.job import MAX_VALUES, Job
 from controller.inputs.files.rows import Row, Table
 
 T = TypeVar("T")
@@ -58,6 +58,8 @@ def home_assistant_table(job: Job, data: bytes) -> Table:
                 count += 1
                 yield count, [entity, _cell(state.state), state.last_changed, unit]
 
+    if data.count(b",") > MAX_VALUES:
+        raise job.too_large(f"{MAX_VALUES:,} values")
     job.place = "entry"
     return Table.of(["entity_id", "state", "last_changed", "unit"], rows())
 
