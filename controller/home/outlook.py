@@ -39,14 +39,28 @@ class Outlook:
 
     def ahead(self, first_slot: int, count: int) -> tuple[Vector, Vector]:
         span = first_slot * self._slot_s, self._slot_s, count
-        if self._load.count:
-            self.learner.observe(self._slot, self._load.value, self._pv.value)
-        learned = self.learner.predict(first_slot, count, self.weather.means(*span) if self.weather else None)
+        learned = self._learned(first_slot, count)
         if self.given is None:
             return learned
         load_kw, pv_kw = (series.means(*span) for series in self.given)
         known = ~np.isnan(load_kw)
         return np.where(known, load_kw, learned[0]), np.where(known, np.nan_to_num(pv_kw), learned[1])
+
+    def _learned(self, first_slot: int, count: int) -> tuple[Vector, Vector]:
+        load_kw, pv_kw = self._load.value, self._pv.value
+        if load_kw is not None:
+            self.learner.observe(self._slot, load_kw, pv_kw)
+        # A plan made in the middle of a slot, as after a start, knows better than any forecast how that is going.
+        begun = load_kw is not None and first_slot == self._slot
+        weather = (
+            self.weather.means((first_slot + begun) * self._slot_s, self._slot_s, count)
+            if self.weather
+            else None
+        )
+        later = self.learner.predict(first_slot + begun, count, weather)
+        if not begun:
+            return later
+        return np.append(load_kw or 0.0, later[0][:-1]), np.append(pv_kw or 0.0, later[1][:-1])
 
 
 class _Mean:

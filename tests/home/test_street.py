@@ -233,3 +233,10 @@ def test_a_weather_forecast_is_not_added_to_pv_that_no_device_measures():
     site.home.outlook.weather = Series.regular(MIDNIGHT, 86_400, np.array([3.5]))
     street.live(600)
     assert site.home.plan.brief.household.net_kw[0] == pytest.approx(-3, abs=0.3)
+
+
+def test_the_first_plan_of_a_new_home_counts_on_the_load_that_it_sees():
+    street = field_street([1])
+    street.sites[0].home.outlook.given = None
+    street.live(6)
+    assert street.sites[0].home.plan.brief.load_kw == pytest.approx([0.5] * 24)
