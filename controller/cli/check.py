@@ -18,6 +18,7 @@ def command(file: Path | None, config_path: Path, as_json: bool) -> None:
     from datetime import datetime
 
     from controller.daemon.forecast_files import read
+    from controller.home.terms import host_and_port
     from controller.inputs.config import load_config
     from controller.inputs.feeds.settings import check_feeds
     from controller.protocol.identity import key_text
@@ -35,10 +36,13 @@ def command(file: Path | None, config_path: Path, as_json: bool) -> None:
 
     today = datetime.now(street.zone).date()
     roster = street.planners(today)
+    listed = [host_and_port(address)[0] for member in street.homes for address in member.addresses]
+    needs_ipv6 = any(":" in host for host in listed) and ":" not in home.network.host
     notes = [
         note
         for applies, note in (
             (home.battery and not home.control, "The battery is only watched until you set control = true."),
+            (needs_ipv6, 'The roster has IPv6 addresses, which need host = "::" under [network].'),
             (key not in roster.index, "This home is not a member today: see since and until in its line."),
             (street.tariff_on(today) is None, "No tariff applies today, so nothing will be planned."),
             (

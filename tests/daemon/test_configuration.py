@@ -120,3 +120,10 @@ def test_the_terms_ignore_what_is_not_in_force(home, tmp_path_factory):
     )
     edit(home / "street.toml", "[[tariffs]]", "[[tariffs]]\nsince = 2030-07-01\nbuy = 1\n[[tariffs]]")
     assert terms(today) == before != terms(later) != terms(date(2030, 7, 1))
+
+
+def test_an_ipv6_neighbour_of_a_home_that_listens_on_ipv4_is_pointed_out(home):
+    edit(home / "street.toml", '" },', '", addresses = ["[fd00::2]"] },')
+    assert "IPv6" in run("check", home / "home.toml").stdout
+    edit(home / "home.toml", '\nhost = "0.0.0.0"', '\nhost = "::"')
+    assert "IPv6" not in run("check", home / "home.toml").stdout
