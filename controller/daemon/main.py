@@ -5,6 +5,7 @@ import contextlib
 import signal
 import time
 from dataclasses import replace
+from typing import Any
 
 from controller.daemon.service import Daemon
 from controller.daemon.stepping import SteppedClock
@@ -28,7 +29,8 @@ async def serve(config: Config, step_s: float | None) -> None:
     async with daemon.running():
         work = asyncio.create_task(daemon.keep_cycling() if step_s is None else stepped.drive(daemon))
         stopped = asyncio.create_task(stop.wait())
-        await asyncio.wait([work, stopped, daemon.wire.crashed], return_when=asyncio.FIRST_COMPLETED)
+        ends: list[asyncio.Future[Any]] = [work, stopped, daemon.wire.crashed]
+        await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
         work.cancel()
         stopped.cancel()
         with contextlib.suppress(asyncio.CancelledError, BrokenPipeError):

@@ -35,7 +35,8 @@ class Series:
 
         def integral(rate: Vector) -> Vector:
             running = np.concatenate(([0.0], np.cumsum(rate * (ends - starts))))
-            return np.diff(np.interp(edges, knots, np.repeat(running, 2)[1:-1]))
+            at_edges: Vector = np.interp(edges, knots, np.repeat(running, 2)[1:-1])
+            return np.diff(at_edges)
 
         covered = integral(np.ones(len(values))) > step_s - 1e-3
         # A step inside one interval takes its value exactly, so that homes agree on it to the bit.

@@ -67,7 +67,7 @@ def status(home: Home, troubles: Sequence[str] = ()) -> Status:
         mode=how,
         summary=sentence,
         live=_live(home, snapshot),
-        plan=plan and _plan(plan, street.slot_s),
+        plan=_plan(plan, street.slot_s) if plan else None,
         today=_today(home, snapshot),
         month=_month(home, snapshot),
         neighbours=_neighbours(home, snapshot),
@@ -87,7 +87,7 @@ def _live(home: Home, snapshot: Snapshot) -> Live:
         battery_kw=reading.battery_kw,
         setpoint_kw=home.command.battery_kw,
         charge_percent=reading.charge_percent,
-        reserve_percent=battery and 100 * battery.min_kwh / battery.capacity_kwh,
+        reserve_percent=100 * battery.min_kwh / battery.capacity_kwh if battery else None,
         street_kw=home.follower.street_kw if home.plan else None,
         **asdict(reading.counters),
     )

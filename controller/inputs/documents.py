@@ -6,8 +6,9 @@ import json
 import math
 import re
 import tomllib
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import msgspec
 from msgspec import inspect as kinds
@@ -59,7 +60,7 @@ def _check_size(text: str, form: str, path: Path) -> None:
 
 def convert(data: Any, shape: type[T], name: str) -> T:
     try:
-        return msgspec.convert(_fit(data, _kind_of(shape), ""), shape)
+        return msgspec.convert(_fit(data, _kind_of(cast(Hashable, shape)), ""), shape)
     except _Misfit as error:
         raise InputError(f"{name}: {error}") from None
     except msgspec.ValidationError as error:

@@ -76,7 +76,7 @@ class Circle:
                 _expect(part, length)
                 sum_wide = sum_wide + np.frombuffer(part, "<i8", len(wide))
                 sum_narrow = sum_narrow + np.frombuffer(part, "<i4", offset=split)
-            return sum_wide.astype("<i8").tobytes() + sum_narrow.astype("<i4").tobytes()
+            return b"".join((sum_wide.astype("<i8").tobytes(), sum_narrow.astype("<i4").tobytes()))
 
         result = yield from self.merge(add)
         _expect(result, length)

@@ -43,13 +43,13 @@ class _Message(msgspec.Struct, array_like=True, frozen=True):
     pass
 
 
-class Call(_Message, tag=0):
+class Call(_Message, tag=0, frozen=True):
     topic: Topic
     terms: bytes
     nonce: Nonce
 
 
-class Join(_Message, tag=1):
+class Join(_Message, tag=1, frozen=True):
     topic: Topic
     echo: Nonce
     nonce: Nonce
@@ -57,13 +57,13 @@ class Join(_Message, tag=1):
     """The size and negated convener's rank of a group that this home would leave only for a better one."""
 
 
-class Refuse(_Message, tag=2):
+class Refuse(_Message, tag=2, frozen=True):
     topic: Topic
     echo: Nonce
     objection: Objection
 
 
-class Start(_Message, tag=3):
+class Start(_Message, tag=3, frozen=True):
     topic: Topic
     echo: Nonce
     id: Nonce
@@ -71,7 +71,7 @@ class Start(_Message, tag=3):
     """One bit for each home of the roster in force."""
 
 
-class Part(_Message, tag=4):
+class Part(_Message, tag=4, frozen=True):
     """A piece of the message of step `number`. `label` is the start of the group's id."""
 
     label: bytes
@@ -82,7 +82,7 @@ class Part(_Message, tag=4):
     data: bytes
 
 
-class Ask(_Message, tag=5):
+class Ask(_Message, tag=5, frozen=True):
     """A request to send these parts again, or all of them."""
 
     label: bytes
@@ -91,7 +91,7 @@ class Ask(_Message, tag=5):
     parts: list[PartIndex]
 
 
-class Leave(_Message, tag=6):
+class Leave(_Message, tag=6, frozen=True):
     """Spares the convener a time-out; nothing depends on its arrival."""
 
     label: bytes

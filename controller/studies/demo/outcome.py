@@ -27,7 +27,8 @@ def outcome(
 
     def kwh(counter: str) -> Vector:
         """By slot and home."""
-        return np.diff([[state[counter] for state in street] for street in states], axis=0) / 1000
+        wh: Vector = np.array([[state[counter] for state in street] for street in states])
+        return np.diff(wh, axis=0) / 1000
 
     grid_kw = (kwh("import_wh") - kwh("export_wh")).sum(axis=1) / market.slot_hours
     delivered_kw = (kwh("discharged_wh") - kwh("charged_wh")) / market.slot_hours

@@ -66,7 +66,7 @@ class Demo:
             f"Starting {count} simulated {'house' if count == 1 else 'houses'}, each with its own daemon"
         )
         for i, path in enumerate(files.homes):
-            arguments = ("sim", files.write_bench(i), "--stepped", "--json")
+            arguments = ("sim", str(files.write_bench(i)), "--stepped", "--json")
             self._benches.append(
                 await Child.start(f"the simulator of home {i + 1}", path / "sim.log", *arguments)
             )
