@@ -119,8 +119,10 @@ class Book:
     def turn_to(self, day: date) -> None:
         """Finish the days before this one, and forget what has grown too old."""
         self.open_day = day
+        # Either the clock was ahead, or new slots or a new zone moved midnight. What the street has seen stands.
         for early in [state for state in self.days.values() if state.day >= day and state.shown]:
-            self.update(replace(early, shown=None))  # the clock was ahead
+            if not (early.final or early.draft or early.reports):
+                self.update(replace(early, shown=None))
         for age in range(REPORT_DAYS, 0, -1):
             past = day - timedelta(age)
             if self.is_finished(past) and not (self.state(past).draft or self.state(past).final):

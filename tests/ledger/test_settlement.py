@@ -478,3 +478,17 @@ def test_the_worked_example_in_the_docs(rule):
         )
     assert whole == pytest.approx(np.sum(homes, axis=0))
     assert street.homes[0].day().bill_cents == round(100 * whole[column])
+
+
+@pytest.mark.parametrize("present", [3, 2])
+def test_longer_slots_that_move_midnight_leave_a_settled_day_as_it_was(present):
+    street = Street(slot_s=3600)
+    street.run_days()
+    street.settle(street.homes[:present])
+    home = street.homes[0]
+    before = home.saved.days[DAY]
+    assert before.shown.final == (present == 3)
+    street.slot_s = 7200  # The slot that began at midnight now begins an hour before it.
+    home.restart()
+    home.write()
+    assert home.saved.days[DAY] == before
