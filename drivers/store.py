@@ -23,15 +23,18 @@ class WriteCount(msgspec.Struct, frozen=True):
     writes: int
 
 
-def save(path: Path, record: OwnerSettings | WriteCount) -> None:
-    """After a power cut at any moment, the file is whole: the old one or the new."""
+def save(path: Path, record: object) -> None:
+    """As JSON. After a power cut at any moment, the file is whole: the old one or the new."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_suffix(".new")
-    with draft.open("wb") as file:
-        file.write(msgspec.json.encode(record))
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
+    try:
+        with draft.open("wb") as file:
+            file.write(msgspec.json.encode(record))
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
     _sync(path.parent)
 
 

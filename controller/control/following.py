@@ -26,7 +26,6 @@ import numpy as np
 from controller.control.limits import Allowed
 from controller.planning.problem import Battery, Market, Schedule, Vector
 
-OFFER_LENGTH = 9
 _TIE = 0.01  # of the mean price
 _CATCH_UP = 2.0  # A battery waits only while later slots have this many times the room that it needs.
 _IDLE = 0.02  # of a battery's power

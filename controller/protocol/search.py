@@ -71,6 +71,7 @@ class Search:
         self.street = street
         self._floor = np.where(street.net_kw < -grid.export_kw, grid.lowest, grid.sell)
         self.own = Responder(battery, self._floor, grid.hours) if battery else None
+        self.tolerance = TOLERANCE
         self.hurried = False
         self.rounds = 0
         self._hurry = hurry
@@ -89,7 +90,8 @@ class Search:
 
     @property
     def _allowed_gap(self) -> float:
-        return TOLERANCE * max(self._idle_cost - self.lower, self._least_value) if self.lower > -inf else 0.0
+        value = max(self._idle_cost - self.lower, self._least_value)
+        return self.tolerance * value if self.lower > -inf else 0.0
 
     @property
     def certified(self) -> bool:

@@ -7,10 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from matplotlib import font_manager, rc_context
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ft2font import FT2Font
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
@@ -18,17 +17,17 @@ from controller.inputs.case import Case
 from controller.planning.alone import plan_alone
 from controller.planning.problem import Vector
 from controller.studies.plan import Result
-from controller.studies.plan_table import headline, printable
+from controller.studies.plan_table import headline
+from controller.studies.plot_labels import labels_and_fonts
 
 _MOST_NAMED = 10
-_LONGEST_LABEL = 18
 _TOGETHER, _ALONE, _OTHER = "#222222", "#b0b0b0", "#e0b040"
 
 
 def plot_plan(result: Result, case: Case, path: Path) -> None:
     """The file's ending chooses the format; PNG without one."""
     named = len(case.homes) <= _MOST_NAMED
-    labels, families = _labels([home.name for home in case.homes] if named else [])
+    labels, families = labels_and_fonts([home.name for home in case.homes] if named else [])
     with rc_context({"font.family": families, "font.size": 9, "text.parse_math": False}):
         figure = Figure(figsize=(15, 10), dpi=110, layout="constrained")
         figure.suptitle(f"{headline(result)}. Cost {result['cost']:,.2f}", fontsize=13)
@@ -46,25 +45,6 @@ def plot_plan(result: Result, case: Case, path: Path) -> None:
             lines = [Line2D([], [], color=f"C{i}") for i in range(len(labels))]
             figure.legend(lines, labels, loc="outside lower center", ncols=5, frameon=False)
         figure.savefig(path, format=path.suffix[1:].lower() or "png")
-
-
-def _labels(names: list[str]) -> tuple[list[str], list[str]]:
-    """Short labels and the fonts for them. A name that no installed font can draw becomes its number."""
-    names = [printable(name).strip() for name in names]
-    families, lacking = ["DejaVu Sans"], {ord(c) for name in names for c in name}
-    lacking -= FT2Font(font_manager.findfont(families[0])).get_charmap().keys()
-    for font in font_manager.fontManager.ttflist:
-        usable = font.style == "normal" and font.weight == 400 and not font.name.startswith("Last Resort")
-        if lacking and usable and Path(font.fname).exists():
-            found = lacking & FT2Font(font.fname).get_charmap().keys()
-            families += [font.name] if found else []
-            lacking -= found
-    labels = []
-    for number, name in enumerate(names, start=1):
-        if lacking.intersection(map(ord, name)):
-            name = f"home no. {number}"
-        labels.append(name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL - 7]}…{name[-6:]}")
-    return labels, families
 
 
 def _draw_day(panels: list[Axes], result: Result, case: Case, named: bool) -> None:

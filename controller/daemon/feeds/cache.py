@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import hashlib
-import os
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,6 +14,7 @@ from controller.forecast.series import Series
 from controller.inputs.errors import InputError
 from controller.inputs.feeds.reply import Row, series_of
 from controller.inputs.text import read_bytes
+from drivers import store
 
 _LIMIT_BYTES = 16 * 2**20
 _T = TypeVar("_T")
@@ -42,7 +42,7 @@ class Cache:
         async with self._writing:
             for name, content in list(self._unsaved.items()):
                 try:
-                    await asyncio.to_thread(self._write, self._folder / f"{name}.json", content)
+                    await asyncio.to_thread(store.save, self._folder / f"{name}.json", content)
                 except OSError as error:
                     self.problem = (
                         f"Prices and forecasts cannot be saved in {self._folder} ({error.strerror}), so a "
@@ -61,18 +61,6 @@ class Cache:
                 path.replace(path.with_suffix(".damaged"))
                 log.warning("damaged feed cache set aside", path=str(path), cause=str(error))
             return None
-
-    def _write(self, path: Path, content: object) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        draft = path.with_suffix(".new")
-        try:
-            with draft.open("wb") as file:
-                file.write(msgspec.json.encode(content))
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
 
 
 class StoredSeries(msgspec.Struct):

@@ -14,17 +14,11 @@ from controller.planning.problem import Household
 from controller.protocol.admm import MAX_ROUNDS, admm
 from controller.protocol.circle import Circle, Narrow, Script, Step, Wide
 from controller.protocol.negotiation import never
-from controller.protocol.search import Search, open_search
+from controller.protocol.search import TOLERANCE, Search, open_search
 from controller.studies.backtest.outcome import Outcome, Progress
 
 FINER_BY = 50
 FINE_ROUNDS = 150  # After these, the daemons' own gap will do.
-
-
-class _FineSearch(Search):
-    @property
-    def _allowed_gap(self) -> float:
-        return super()._allowed_gap / (FINER_BY if self.rounds < FINE_ROUNDS else 1)
 
 
 @dataclass
@@ -50,9 +44,9 @@ def hindsight(scenario: Scenario, progress: Progress) -> Outcome:
 
     def script(seat: int, home: Household) -> Script[None]:
         circle = _Seat(seat, len(homes), board)
-        opened = yield from open_search(circle, scenario.market, home, None, never)
-        battery = opened.own.battery if opened.own else None
-        searches.append(search := _FineSearch(circle, opened.grid, opened.street, battery, never))
+        search = yield from open_search(circle, scenario.market, home, None, never)
+        search.tolerance /= FINER_BY
+        searches.append(search)
         if not search.done:
             yield from admm(search, None, MAX_ROUNDS)
 
@@ -61,6 +55,9 @@ def hindsight(scenario: Scenario, progress: Progress) -> Outcome:
         if board.terms:
             wides, narrows = zip(*board.terms, strict=True)
             board.terms, board.totals = [], [(np.sum(wides, axis=0), np.sum(narrows, axis=0, dtype=np.int32))]
+        for search in searches:
+            if search.rounds >= FINE_ROUNDS:
+                search.tolerance = TOLERANCE
         progress(searches[0].rounds / FINE_ROUNDS if searches else 0.0)
     doubt = None if searches[0].certified else f"it was not certified as the best within {MAX_ROUNDS} rounds"
     return Outcome([search.battery_kw for search in searches], doubt=doubt)

@@ -15,7 +15,7 @@ from controller.planning.problem import Vector
 from controller.studies.backtest.compare import Comparison
 from controller.studies.backtest.outcome import grid_kw
 from controller.studies.backtest.report import period
-from controller.studies.plan_plot import _labels
+from controller.studies.plot_labels import labels_and_fonts
 
 _DETAIL_DAYS = 3
 _COLOURS = {
@@ -31,7 +31,7 @@ _COLOURS = {
 def plot_backtest(comparisons: Sequence[Comparison], path: Path) -> None:
     """The file's ending chooses the format; PNG without one."""
     base = comparisons[0]
-    labels, families = _labels([comparison.scenario.name for comparison in comparisons])
+    labels, families = labels_and_fonts([comparison.scenario.name for comparison in comparisons])
     layout = [["costs", "saved"], ["power", "power"], ["stored", "stored"]]
     heights = [3.2, 2.8, 2.2]
     if len(comparisons) > 1:
