@@ -76,7 +76,9 @@ def draw_setting(
     morning = datetime.fromisoformat(day).replace(tzinfo=ZoneInfo(zone))
     first_s, midnight_s = (-(-at.timestamp() // slot_s) * slot_s for at in (morning, morning + timedelta(1)))
     if grain.hours:
-        start_s, end_s = midnight_s - 3600 * grain.hours / 3, midnight_s + 3600 * grain.hours * 2 / 3
+        # The audit bills the houses' counters slot by slot from the start, so that must be a boundary.
+        start_s = (midnight_s - 3600 * grain.hours / 3) // slot_s * slot_s
+        end_s = start_s + 3600 * grain.hours
     else:
         start_s = first_s + (0 if place else rng.uniform(9, 20) * 3600 // slot_s * slot_s)
         end_s = max(start_s + DAY_S, midnight_s + 3.5 * slot_s + 3600)
