@@ -14,8 +14,9 @@ from controller.protocol.messages import Objection
 
 _COUNTS = ("negotiations_failed", "datagrams_sent", "datagrams_received", "datagrams_dropped")
 _STUCK_GAUGE_PART = 0.15  # of the capacity; some batteries show 100 % for their first tenth
+_SILENT = "does not answer; check that its daemon runs and that the two can reach each other"
+_AWAITED = "has no plan with this home yet"
 _OBJECTIONS = {
-    None: "does not answer; check that its daemon runs and that the two can reach each other",
     Objection.TERMS: "has another street file; compare the terms that `coopgrid check` prints in both homes",
     Objection.CLOCK: "has a clock that differs from this one; check time synchronisation in both homes",
     Objection.PRICES: "has other prices for today; compare the price sources of both homes",
@@ -152,12 +153,14 @@ def _month(home: Home, snapshot: Snapshot) -> Month | None:
 def _neighbours(home: Home, snapshot: Snapshot) -> list[Neighbour]:
     street, together = home.street, set(home.plan.members if home.plan else ())
     day = street.day_of(int(snapshot.now.unix_s // street.slot_s)) if snapshot.clock_set else None
+
+    def why_not(key: bytes) -> str:
+        if (objection := home.node.objections.get(key)) is not None:
+            return _OBJECTIONS[objection]
+        return _SILENT if together else _AWAITED
+
     return [
-        Neighbour(
-            member.name,
-            key in together,
-            None if key in together else _OBJECTIONS[home.node.objections.get(key)],
-        )
+        Neighbour(member.name, key in together, None if key in together else why_not(key))
         for key, member in street.members.items()
         if key != home.key and (day is None or member.belongs(day))
     ]

@@ -57,12 +57,14 @@ def _why(street: Street, power_kw: float, snapshot: Snapshot, plan: Plan) -> str
         purpose = f"for the {at(dearest)} peak" if rises else f"to use from {at(int(discharges[0]))}"
     if power_kw <= -_REST_KW:
         if own_kw <= power_kw + _REST_KW:
-            source = "this home's spare solar"
+            source = " from this home's spare solar"
+        elif own_kw <= power_kw / 2:
+            source = ", mostly from this home's spare solar"
         elif street_kw < _REST_KW or off_plan_kw < -_REST_KW:
-            source = "the street's spare solar"
+            source = " from the street's spare solar"
         else:
-            source = f"the grid at {price(market.buy[0])}"
-        return f" from {source}{', ' + purpose if purpose else ''}"
+            source = f" from the grid at {price(market.buy[0])}"
+        return f"{source}{', ' + purpose if purpose else ''}"
     if power_kw >= _REST_KW:
         if street_kw < -_REST_KW and off_plan_kw < _REST_KW and power_kw > own_kw + _REST_KW:
             return f", to sell at {price(market.sell[0])}"

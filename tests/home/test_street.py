@@ -1,17 +1,19 @@
 """Real homes on a simulated network: planning, falling back, and being overruled."""
 
 import itertools
+from dataclasses import replace
 
 import msgspec
 import numpy as np
 import pytest
 
+from controller.control.decide import Command
 from controller.control.overrides import Request
 from controller.control.reading import Reading
 from controller.forecast.prices import Published
 from controller.forecast.series import Series
 from controller.forecast.tariff import AS_PUBLISHED, Tariff
-from controller.home import report
+from controller.home import report, words
 from controller.studies import generated
 from controller.studies.network import Weather
 from controller.studies.plan import plan_case
@@ -240,3 +242,26 @@ def test_the_first_plan_of_a_new_home_counts_on_the_load_that_it_sees():
     street.sites[0].home.outlook.given = None
     street.live(6)
     assert street.sites[0].home.plan.brief.load_kw == pytest.approx([0.5] * 24)
+
+
+def test_no_neighbour_is_blamed_before_it_has_been_called():
+    street = field_street([True, False])
+    street.cycle(street.sites[:1])
+    assert reasons(street.sites[0]) == {"home 01": "has no plan with this home yet"}
+
+
+@pytest.mark.parametrize(
+    ("spare_kw", "source"),
+    [
+        (0.0, "kW from the grid at 0.15"),
+        (1.5, "kW, mostly from this home's spare solar"),
+        (2.5, "kW from this home's spare solar"),
+    ],
+)
+def test_the_status_names_where_most_of_a_charge_comes_from(spare_kw, source):
+    street = field_street([True], CHEAP_NOW, stored_kwh=1.0)
+    street.live(20)
+    home = street.sites[0].home
+    plan = replace(home.plan, schedule=replace(home.plan.schedule, battery_kw=np.array([-2.0] * 24)))
+    snapshot = replace(home.snapshot, net_kw=-spare_kw)
+    assert source in words.summary(home.street, "street", snapshot, Command(-2.0, None), plan)
