@@ -133,6 +133,10 @@ class Demo:
             # A device without counters is metered by its power, which must be seen before it changes.
             await ask_all(self._benches, {"now": unix_s - _GLANCE_S})
             await ask_all(self._daemons, {"now": unix_s - _GLANCE_S, "write": False})
+            if self.files.repeats:
+                await (
+                    self._talk()
+                )  # Plan ahead of the slot, or the pages would show each home alone meanwhile.
         self._unix_s = unix_s
         houses = await ask_all(self._benches, {"now": unix_s})
         plans_made = -1
