@@ -213,6 +213,7 @@ class Ledger:
         book, slot_start_s = self._book, unix_s // self._slot_s * self._slot_s
         self._quiet_s = (slot_start_s, slot_start_s + self._slot_s)
         before = book.progress()
-        yield from settlement.settle(book, circle, seats, unix_s, self.recording)
+        trusts_clock = self._meter is not None and meter.trusts_clock(self._meter.progress)
+        yield from settlement.settle(book, circle, seats, unix_s, self.recording, trusts_clock)
         if book.progress() == before:
             self._quiet_s = (slot_start_s, slot_start_s + max(self._slot_s, RETRY_S))

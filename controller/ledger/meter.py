@@ -19,6 +19,7 @@ IMPORT, EXPORT, CHARGED, DISCHARGED, PV = range(5)
 _CLOSE_S = 60.0
 _MAX_KW = 5000.0
 _MAX_KWH = 1e12
+_LEAP_S, _DOUBT_S = 2 * 86400, 86400
 _LUMP_KWH = 0.25
 _CRUMB_KWH, _CRUMB_KW = 0.05, 0.001
 
@@ -32,6 +33,17 @@ def begin(unix_s: float, slot_s: int) -> Progress:
 
 def has_grid(reading: Reading) -> bool:
     return any(value is not None for value in (*_powers_kw(reading)[:1], *_counters_kwh(reading)[:2]))
+
+
+def trusts_clock(progress: Progress) -> bool:
+    """After a leap of days, the new date is believed once it has lasted for a day."""
+    return progress.leap_s is None or abs(progress.read_s - progress.leap_s[1]) >= _DOUBT_S
+
+
+def _note_leap(progress: Progress, unix_s: float) -> None:
+    if abs(unix_s - progress.read_s) > _LEAP_S:
+        believed_s = progress.leap_s[0] if progress.leap_s and not trusts_clock(progress) else progress.read_s
+        progress.leap_s = (believed_s, unix_s) if abs(unix_s - believed_s) > _LEAP_S else None
 
 
 class Meter:
@@ -74,6 +86,7 @@ class Meter:
             caught_up = blind and booked_kwh > _LUMP_KWH + 30 * seconds / 3600
             estimated |= caught_up or (seconds > 0 and not measured and index in self._needed)
         self._previous = reading
+        _note_leap(progress, unix_s)
         from_s, progress.read_s = progress.read_s, unix_s
         if stepped_back:
             self._add(kwh, 1.0, 0.0, estimated)

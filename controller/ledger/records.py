@@ -119,6 +119,8 @@ class Progress(msgspec.Struct):
     storage: Storage
     needed_s: list[tuple[int, int]] = []
     """Start and end of each day whose slots the ledger needs back after a restart."""
+    leap_s: tuple[float, float] | None = None
+    """The readings before and after the last gap of days, which may have been a wrong clock."""
 
 
 class Sheet(msgspec.Struct, frozen=True, array_like=True):

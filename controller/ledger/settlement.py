@@ -61,19 +61,22 @@ class _Motion:
         return len(self.draft.grid_wh) + 2 + self.words
 
 
-def settle(book: Book, circle: Circle, seats: Sequence[bytes], unix_s: float, voting: bool) -> Script[None]:
+def settle(
+    book: Book, circle: Circle, seats: Sequence[bytes], unix_s: float, voting: bool, trusts_clock: bool
+) -> Script[None]:
     """A home that is not `voting` still passes on what is final, and adds zeros so that the masks cancel."""
     today = book.calendar.day_of(unix_s)
     wanted = [day for day in book.unsettled() if voting and day < today]
     slot_s = book.calendar.slot_s
-    own = Agenda(today, int(unix_s) - book.calendar.start_s(today), int(unix_s // slot_s), slot_s, wanted)
+    today_s = int(unix_s) - book.calendar.start_s(today)
+    own = Agenda(today, today_s, int(unix_s // slot_s), slot_s, wanted, trusts_clock)
 
     def join_agendas(parts: list[bytes]) -> bytes:
         return _encode(functools.reduce(Agenda.joined, [views.decode(part, Agenda) for part in parts], own))
 
     agenda = views.decode((yield from circle.merge(join_agendas)), Agenda)
     days = _chosen(agenda)
-    if not days:
+    if not (days and agenda.date_is_sure):
         return
     terms = [book.terms(day) if voting and book.first_day <= day < today else None for day in days]
     mine = [_view(book, day, day_terms, today) for day, day_terms in zip(days, terms, strict=True)]

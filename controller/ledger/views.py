@@ -28,9 +28,12 @@ class Agenda(msgspec.Struct, frozen=True, array_like=True):
     slot: int
     slot_s: int
     days: Annotated[list[date], msgspec.Meta(max_length=2 * LEARN_DAYS)]
+    date_is_sure: bool
+    """Whether any home trusts its clock. A day settled ahead of its time could never be recorded."""
 
     def joined(self, other: "Agenda") -> "Agenda":
-        return msgspec.structs.replace(self, days=sorted({*self.days, *other.days})[-2 * LEARN_DAYS :])
+        days = sorted({*self.days, *other.days})[-2 * LEARN_DAYS :]
+        return msgspec.structs.replace(self, days=days, date_is_sure=self.date_is_sure or other.date_is_sure)
 
 
 class Camp(msgspec.Struct, frozen=True, array_like=True):

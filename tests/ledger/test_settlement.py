@@ -492,3 +492,40 @@ def test_longer_slots_that_move_midnight_leave_a_settled_day_as_it_was(present):
     home.restart()
     home.write()
     assert home.saved.days[DAY] == before
+
+
+@pytest.mark.parametrize("homes", [1, 3])
+@pytest.mark.parametrize("wrong_days", [9, 400, -9])
+def test_a_date_that_is_wrong_for_some_hours_in_every_home_settles_nothing(homes, wrong_days):
+    street = Street(homes, slot_s=COARSE_S)
+    street.run_slot()
+    street.late_s = wrong_days * 86_400
+    for home in street.homes:
+        home.read(street.now_s + street.late_s)
+        home.restart()
+        home.read(street.now_s + street.late_s + 3 * 3600)
+    street.settle()
+    assert not any(
+        state.final or state.reports for home in street.homes for state in home.saved.days.values()
+    )
+    street.late_s = 6 * 3600
+    street.run_days()
+    street.settle()
+    assert all(home.day().final for home in street.homes)
+    assert street.homes[0].day().bill_cents == pytest.approx(street.true_bill_cents(), abs=1)
+
+
+def test_a_street_that_was_dark_for_days_settles_a_day_after_it_is_back():
+    street = Street(slot_s=COARSE_S)
+    street.run_days()
+    for home in street.homes:
+        home.up = False
+    street.run_days(3)
+    for home in street.homes:
+        home.up = True
+    street.run_slot()
+    street.settle()
+    assert not street.homes[0].day().final
+    street.run_days()
+    street.settle()
+    assert all(home.day().final for home in street.homes)
