@@ -24,9 +24,12 @@ class Forced(Control):
 
     async def force(self, battery_w: float, timer_s: int, values: Values) -> list[Write]:
         command = _STOP if not battery_w else _CHARGE if battery_w < 0 else _DISCHARGE
-        # The power goes first, or the battery would start at the old one.
-        writes = [Write(_POWER, encode("u16", abs(battery_w)))] if battery_w else []
-        writes.append(Write(_COMMAND, (command,)))
+        writes = [Write(_COMMAND, (command,))]
+        if battery_w:
+            # Both directions share one power. Between the two writes, the lower of old and new must apply.
+            power = Write(_POWER, encode("u16", abs(battery_w)))
+            rises = power.words > await self.holding(_POWER)
+            writes = [*writes, power] if rises else [power, *writes]
         if not self.revert_timer:
             return [*writes, Write(_MODE, (_FORCED,))]
         heartbeat = Write(_HEARTBEAT, (min(timer_s, _LONGEST_HEARTBEAT_S),), renews=True, flash=False)

@@ -1,5 +1,7 @@
 """What every driver owes the controller, against its simulator."""
 
+from itertools import pairwise
+
 import pytest
 
 from drivers.mapfile import map_files
@@ -77,6 +79,21 @@ async def test_charge_discharge_hold_and_release(tmp_path, device, config, lasts
         assert (await rig.site.release()).applied
         assert (rig.site.holding, rig.commanded, rig.battery_w) == (False, False, near(OWN_W))
         assert owner_settings(rig) == before
+
+
+@controlled
+@in_loop
+async def test_no_write_on_the_way_passes_the_old_power_or_the_new(tmp_path, device, config, lasts_s):
+    """The link can fail after any of them, and the battery then stays as it is."""
+    async with Rig(tmp_path, device, **config, writes_per_day=100_000) as rig:
+        write, powers_w = rig.device.write, []
+        rig.device.write = lambda *args: (write(*args), powers_w.append(rig.battery_w))
+        steps_w = (OWN_W, -1000, 4000, -1000, 0, 500, -4000, 500, 0, -4000, 0, 500)
+        for old_w, new_w in pairwise(steps_w):
+            powers_w.clear()
+            assert (await rig.cycle(new_w, after_s=10)).battery_w == new_w
+            ends_w = old_w, new_w, 0
+            assert min(ends_w) - 10 <= min(powers_w) <= max(powers_w) <= max(ends_w) + 10, ends_w
 
 
 @controlled
@@ -172,7 +189,7 @@ async def test_meters_count_import_as_positive(tmp_path, meter):
         assert last.grid_w == near(-1000)
         assert last.import_wh - first.import_wh == pytest.approx(2500, abs=100)
         assert last.export_wh - first.export_wh == pytest.approx(500, abs=100)
-        assert (last.battery_w, last.pv_w, rig.site.supplies) == (None, None, {"grid"})
+        assert (last.battery_w, last.pv_w, last.problems) == (None, None, ())
         rig.bench.house.set_power_cut(True)
         assert (await rig.site.read()).grid_present is False
 
@@ -194,4 +211,5 @@ async def test_a_hybrid_without_a_battery_is_a_pv_inverter(tmp_path, kind):
     async with Rig(tmp_path, kind, house=NO_BATTERY) as rig:
         reading = await rig.site.read()
         assert (reading.pv_w, reading.grid_w, reading.problems) == (near(1500), near(-800), ())
-        assert rig.site.supplies == {"grid", "pv"} and not rig.site.abilities.can_control
+        assert (reading.battery_w, reading.soc_percent) == (None, None)
+        assert rig.site.abilities.why_not == "No battery inverter has answered."
