@@ -92,12 +92,6 @@ class Site:
         return self._custody.holding
 
     @property
-    def supplies(self) -> frozenset[Part]:
-        """The parts that some device measures, or may once it answers. Tells "no PV" from "PV missing"."""
-        unknown = any(not watch.known and watch.device.config.reads is None for watch in self._watches)
-        return frozenset(part for part in PARTS if unknown or self._sources(part))
-
-    @property
     def abilities(self) -> Abilities:
         """Of the battery, as far as the readings so far have shown."""
         sources = self._sources("battery")

@@ -352,8 +352,13 @@ def test_a_bad_list_of_devices_is_refused_with_the_fix(devices, message):
         check_devices(devices)
 
 
-def test_naming_the_grid_meter_settles_which_one_counts(tmp_path):
-    assert Site([replace(METER, reads=("grid",)), SMA], tmp_path).supplies >= {"grid", "battery"}
+@in_loop
+async def test_naming_the_grid_meter_settles_which_one_counts(tmp_path):
+    devices = sim("sma", reversed=True), "eastron-sdm630"
+    async with Rig(tmp_path, *devices, configs=[{}, {"reads": ("grid",)}]) as rig:
+        await rig.cycle(-3000)
+        reading = await rig.site.read()
+        assert (reading.grid_w, reading.battery_w, reading.problems) == (2200, -3000, ())
 
 
 @pytest.mark.parametrize(
