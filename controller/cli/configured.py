@@ -1,17 +1,44 @@
-"""The option of every command that acts on one home."""
+"""How a command that acts on one home finds its configuration."""
 
+import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
+
+from controller.inputs.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.inputs.config import Config
 
 config_option = click.option(
     "--config",
     "-c",
     "config_path",
-    type=click.Path(path_type=Path),
+    # Some uses of a command never open the file, and a release must go on without it.
+    type=click.Path(readable=False, path_type=Path),
     default=Path("/etc/coopgrid/home.toml"),
     envvar="COOPGRID_CONFIG",
     show_default=True,
     show_envvar=True,
     help="The home's configuration.",
 )
+
+
+def read_config(path: Path) -> "Config":
+    from controller.inputs.config import load_config
+
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder; name the file, such as {path / 'home.toml'}")
+    if is_there(path) and not os.access(path, os.R_OK):
+        raise InputError(f"{path}: this user may not read it; run the command with sudo")
+    return load_config(path)
+
+
+def is_there(path: Path) -> bool:
+    """Raises InputError where that cannot be told."""
+    try:
+        return path.exists()
+    except OSError as error:
+        fix = "run the command with sudo" if isinstance(error, PermissionError) else "check the path"
+        raise InputError(f"{path}: {error.strerror}; {fix}") from None

@@ -1,6 +1,7 @@
 """`coopgrid override`: the owner's say over the battery."""
 
 import re
+import time
 from pathlib import Path
 from typing import get_args
 
@@ -8,12 +9,14 @@ import click
 
 from controller.cli.configured import config_option
 from controller.cli.output import json_option, print_json
-from controller.cli.status import ask_daemon
+from controller.cli.status import ask_daemon, say
 from controller.control.overrides import MAX_MINUTES, Kind, Request
 from controller.daemon.web import words
+from controller.home.status import Status
 from controller.inputs.documents import convert
 from controller.inputs.errors import InputError
 
+_WAIT_S, _ASK_EVERY_S = 12.0, 0.2  # A cycle comes at least every 10 s.
 _MINUTES = {"d": 1440, "h": 60, "m": 1}
 _PART = r"(\d{1,9}(?:\.\d{1,9})?) *(d(?:ays?)?|h(?:ours?)?|m(?:in(?:ute)?s?)?) *"
 
@@ -26,6 +29,19 @@ def _minutes(duration: str) -> float:
     if not 0 < minutes <= MAX_MINUTES:
         raise InputError(f"--for is {duration!r}; use more than 0m and at most {MAX_MINUTES // 1440}d")
     return minutes
+
+
+def _once_acted_on(config_path: Path, request: Request) -> Status:
+    from controller.daemon.local import PENDING
+
+    status, deadline_s = ask_daemon(config_path, request), time.monotonic() + _WAIT_S
+    while status.summary == PENDING and time.monotonic() < deadline_s:
+        time.sleep(_ASK_EVERY_S)
+        try:
+            status = ask_daemon(config_path)
+        except click.ClickException:
+            break  # The override is stored all the same.
+    return status
 
 
 @click.command()
@@ -66,11 +82,12 @@ def command(
     except InputError as error:
         as_flags = re.sub(r"\b(power|reserve)_(kw|percent)\b", r"--\1-\2", str(error))
         raise InputError(as_flags) from None
-    status = ask_daemon(config_path, request)
+    status = _once_acted_on(config_path, request)
     if as_json:
         print_json(status)
         return
-    for line in [words.override(status, active) for active in status.overrides] or [
-        "No override is in force"
-    ]:
-        click.echo(f"{line}.")
+    for active in status.overrides:
+        say(f"Asked for: {words.override(status, active)}.")
+    if not status.overrides:
+        say("No override is in force.")
+    say(f"Now: {words.sentence(status.summary)}")

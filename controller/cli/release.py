@@ -1,22 +1,26 @@
 """`coopgrid release`: give the inverter back its owner's settings, with no daemon running."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from controller.cli.configured import config_option
+from controller.cli.configured import config_option, is_there, read_config
 from controller.cli.output import json_option, print_json
 from controller.inputs.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.inputs.config import Config
 
 
 @click.command()
 @config_option
 @click.option(
     "--state-dir",
-    type=click.Path(path_type=Path),
+    type=click.Path(readable=False, path_type=Path),
     envvar="STATE_DIRECTORY",
     show_envvar=True,
-    help="The home's state folder. Used only if the configuration has a mistake.",
+    help="A state folder to release from, if the configuration has a mistake or its own holds nothing.",
 )
 @json_option
 def command(config_path: Path, state_dir: Path | None, as_json: bool) -> None:
@@ -30,18 +34,8 @@ def command(config_path: Path, state_dir: Path | None, as_json: bool) -> None:
 
     from controller.daemon.plant import Plant
     from controller.daemon.state_dir import InUse, claimed
-    from controller.inputs.config import Config, HomeFile, load_config
 
-    try:
-        config = load_config(config_path)
-        config.check_devices()
-    except InputError as mistake:
-        if state_dir is None:
-            raise InputError(f"{mistake}. To release all the same, add --state-dir") from None
-        # The saved settings say which device they are for.
-        config = Config(config_path, HomeFile(state_dir=str(state_dir.absolute())))
-        if not Plant(config, time.time).holding:
-            raise
+    config = _holder(config_path, state_dir)
 
     async def release() -> bool:
         plant = Plant(config, time.time)
@@ -64,3 +58,30 @@ def command(config_path: Path, state_dir: Path | None, as_json: bool) -> None:
         print_json({"released": held})
     else:
         click.echo("Released: the inverter has its own settings again." if held else "Nothing was held.")
+
+
+def _holder(config_path: Path, state_dir: Path | None) -> "Config":
+    """The configuration to release with. The saved settings say which device they are for."""
+    from msgspec.structs import replace
+
+    from controller.inputs.config import Config, HomeFile
+
+    try:
+        config = read_config(config_path)
+        config.check_devices()
+    except InputError as mistake:
+        if state_dir is None:
+            raise InputError(f"{mistake}. To release all the same, add --state-dir") from None
+        if not _holds(state_dir):
+            raise InputError(f"{mistake}. Nothing is held in {state_dir}") from None
+        return Config(config_path, HomeFile(state_dir=str(state_dir.absolute())))
+    if not _holds(config.state_dir) and state_dir is not None and _holds(state_dir):
+        return Config(config_path, replace(config.home, state_dir=str(state_dir.absolute())))
+    return config
+
+
+def _holds(state_dir: Path) -> bool:
+    """Raises InputError for a folder that is closed to this user, in which anything may be held."""
+    from drivers.custody import Custody
+
+    return is_there(Custody(state_dir).path)

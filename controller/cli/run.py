@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from controller.cli.configured import config_option
+from controller.cli.configured import config_option, read_config
 
 
 @click.command()
@@ -27,14 +27,17 @@ def command(config_path: Path, verbose: bool, step_s: float | None) -> None:
     import asyncio
 
     from controller.daemon.main import serve
-    from controller.daemon.service import CannotStart
+    from controller.daemon.service import CannotStart, NotReleased
     from controller.daemon.state_dir import InUse, claimed
-    from controller.inputs.config import load_config
 
-    config = load_config(config_path)
+    config = read_config(config_path)
     config.check()
     try:
         with claimed(config.state_dir):
             asyncio.run(serve(config, step_s))
-    except (CannotStart, InUse) as error:
+    except CannotStart as error:
         raise click.ClickException(str(error)) from None
+    except InUse as error:
+        raise click.ClickException(f"{error}; stop it first, or give each home its own state_dir") from None
+    except NotReleased:
+        raise click.exceptions.Exit(1) from None  # The log's last line says why.

@@ -1,5 +1,6 @@
 """`coopgrid sim`: simulated meters and inverters for a bench."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -121,7 +122,7 @@ def _record(path: Path, url: str, kind: str, unit: int | None, as_json: bool) ->
     from sim_devices.bench import DeviceSpec
     from sim_devices.record import RecordingFailed, record
 
-    if path.exists():
+    if os.path.exists(path):
         raise InputError(f"{path} exists; give --record a new name")
     try:
         capture = record(url, DeviceSpec(kind, url).kind, unit)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from controller.cli.configured import config_option
+from controller.cli.configured import config_option, read_config
 from controller.cli.output import json_option, print_json
 from controller.inputs.errors import InputError
 
@@ -44,7 +44,7 @@ def command(
     """
     from controller.daemon.statements import merging, tables
     from controller.daemon.statements.period import parse_cents, parse_period
-    from controller.inputs.config import load_config, load_street
+    from controller.inputs.config import load_street
 
     if as_csv and as_json:
         raise InputError("--csv and --json exclude each other; give one")
@@ -55,7 +55,7 @@ def command(
     days = None if period is None else parse_period(period)
     result: object
     if files:
-        street = load_street(street_path) if street_path else load_config(config_path).street
+        street = load_street(street_path) if street_path else read_config(config_path).street
         result = merged = merging.merge(
             files, street, days, None if invoice is None else parse_cents(invoice)
         )
@@ -78,10 +78,9 @@ def _own(config_path: Path, period: "Period | None", by_slot: bool) -> tuple[obj
     from controller.daemon.statements import signed, tables
     from controller.daemon.statements.period import month_of
     from controller.daemon.store import Archive
-    from controller.inputs.config import load_config
     from controller.ledger.terms import Calendar
 
-    config = load_config(config_path)
+    config = read_config(config_path)
     street, archive = config.street, Archive(config.state_dir)
     period = period or month_of(archive.latest_day() or datetime.now(street.zone).date())
     if by_slot:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from controller.cli.configured import config_option
+from controller.cli.configured import config_option, read_config
 from controller.cli.output import json_option, print_json
 from controller.control.overrides import Request
 from controller.daemon.web import words
@@ -20,12 +20,16 @@ _REASONS_SHOWN = 10
 def ask_daemon(config_path: Path, request: Request | None = None) -> Status:
     from controller.daemon.local import Unreachable, ask
     from controller.daemon.panel import Refused
-    from controller.inputs.config import load_config
 
     try:
-        return ask(load_config(config_path).state_dir, request)
+        return ask(read_config(config_path).state_dir, request)
     except (Unreachable, Refused) as error:
         raise click.ClickException(str(error)) from None
+
+
+def say(line: str) -> None:
+    """Names and devices' texts come from others, and must not steer the terminal."""
+    click.echo(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", line))
 
 
 def _now(status: Status) -> Iterator[str]:
@@ -77,7 +81,8 @@ def _neighbours(status: Status) -> Iterator[str]:
 
 def _lines(status: Status) -> Iterator[str]:
     yield f"{status.name}, {status.street}, {words.local(status, status.time_s):%Y-%m-%d %H:%M %Z}"
-    yield f"{words.mode(status)}. {words.sentence(status.summary)}"
+    summary_says_it = status.has_battery and status.mode in ("observing", "released")
+    yield ("" if summary_says_it else f"{words.mode(status)}. ") + words.sentence(status.summary)
     sections = {
         "Problems": status.problems,
         "Overrides": [words.override(status, active) for active in status.overrides],
@@ -102,5 +107,4 @@ def command(config_path: Path, as_json: bool) -> None:
         print_json(status)
         return
     for line in _lines(status):
-        # Names and devices' texts come from others, and must not steer the terminal.
-        click.echo(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", line))
+        say(line)

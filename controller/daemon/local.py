@@ -19,6 +19,8 @@ from controller.home.status import Status
 
 NAME = "daemon.sock"
 TIMEOUT_S = 10.0
+PENDING = "Your overrides have changed; the battery follows in a few seconds."
+"""The summary between an override and the cycle that acts on it."""
 _MAX_REQUEST_BYTES = 4096
 _MAX_CLIENTS = 32
 _MAX_PATH_BYTES = 100
@@ -80,7 +82,7 @@ class LocalSocket:
             listener.close()
             self._problems = [
                 f"The commands status and override cannot reach this daemon at {path}: "
-                f"{error.strerror or error}. Give it a state directory of its own and restart it."
+                f"{error.strerror or error}. Give it a writable state directory of its own and restart it."
             ]
             return
         self._server = await asyncio.start_unix_server(self._accept, sock=listener, limit=_MAX_REQUEST_BYTES)
@@ -136,7 +138,7 @@ def ask(state_dir: Path, request: Request | None = None) -> Status:
             link.sendall(msgspec.json.encode(request) + b"\n")
             with link.makefile("rb") as stream:
                 reply = msgspec.json.decode(stream.readline(), type=_Reply)
-    except (FileNotFoundError, ConnectionRefusedError):
+    except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
         raise Unreachable(
             f"no daemon is running for this home (nothing listens at {path}); "
             "start its service, or `coopgrid run`"

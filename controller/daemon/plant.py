@@ -15,6 +15,8 @@ _REFUSALS = 3
 _REST_AFTER_REFUSALS_S = 300.0
 # A fuse bears this much more for hours. Cutting for every flicker of the load would use up the day's writes.
 _FUSE_SLACK_W = 150.0
+# An owner may know the usable capacity better than the inverter does, but not by this factor.
+_WRONG_UNIT = 10.0
 
 
 class Plant:
@@ -25,6 +27,7 @@ class Plant:
         self._revert_s = config.home.revert_s
         self._clock = clock
         self._fuse_kw = config.home.fuse_kw
+        self._capacity_kwh = config.home.battery.capacity_kwh if config.home.battery else None
         self._within_fuse_w = UNBOUNDED
         self._commanding: asyncio.Task[CommandResult] | None = None
         self._answers = False
@@ -62,8 +65,17 @@ class Plant:
             max_discharge_kw=_kilo(read.max_discharge_w),
             grid_present=read.grid_present,
             counters=Counters(*map(_kilo, counters)),
-            problems=read.problems,
+            problems=read.problems + self._capacity_problems(_kilo(read.capacity_wh)),
             uncontrollable=self._refusal if abilities.can_control else abilities.why_not,
+        )
+
+    def _capacity_problems(self, reported_kwh: float | None) -> tuple[str, ...]:
+        given_kwh = self._capacity_kwh
+        if not given_kwh or not reported_kwh or 1 / _WRONG_UNIT < given_kwh / reported_kwh < _WRONG_UNIT:
+            return ()
+        return (
+            f"battery.capacity_kwh is {given_kwh:g}, but the inverter reports {reported_kwh:.3g} kWh. "
+            "Give it in kWh, or leave it out.",
         )
 
     async def apply(self, battery_kw: float | None, snapshot: Snapshot | None = None) -> float | None:

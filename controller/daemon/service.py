@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Protocol
 
+import msgspec
 import structlog
 
 from controller.control.overrides import Overrides, Request
@@ -14,7 +15,7 @@ from controller.control.settings import ControlSettings
 from controller.control.snapshot import Now
 from controller.daemon.feeds.service import Feeds
 from controller.daemon.forecast_files import ForecastFiles
-from controller.daemon.local import LocalSocket
+from controller.daemon.local import PENDING, LocalSocket
 from controller.daemon.narrator import Narrator
 from controller.daemon.panel import Refused
 from controller.daemon.plant import Plant
@@ -33,6 +34,10 @@ _STALLED_AFTER_S = 60.0
 
 
 class CannotStart(Exception):
+    pass
+
+
+class NotReleased(Exception):
     pass
 
 
@@ -73,7 +78,7 @@ class Daemon:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        """However this is left, the inverter is released first."""
+        """However this is left, the inverter is released first. Raises `NotReleased` if that fails."""
         config, home = self._config, self.home
         files = ForecastFiles(config, home.outlook)
         feeds = Feeds(
@@ -114,6 +119,8 @@ class Daemon:
             log.info("started", home=config.name, port=self.wire.port, control=config.home.control)
             notify("READY=1")
             yield
+        if self.plant.holding:
+            raise NotReleased
 
     async def cycle(self, *, write: bool = True) -> None:
         reading = await self.plant.read()
@@ -139,7 +146,10 @@ class Daemon:
             await self.cycle()
 
     def status(self) -> Status:
-        return report.status(self.home, self._problems())
+        home = self.home
+        status = report.status(home, self._problems())
+        decided = home.snapshot is None or home.snapshot.overrides == home.overrides
+        return status if decided else msgspec.structs.replace(status, summary=PENDING)
 
     def override(self, request: Request) -> None:
         try:

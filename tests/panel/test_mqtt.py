@@ -157,7 +157,7 @@ def test_allowed_commands_are_obeyed_unless_retained_or_bad(broker):
             assert b"retain" in wait_for(lambda: watcher.seen.get(f"{ROOT}/override/result"))
             assert not command(watcher, '{"kind": "charge"}', retain=True)["accepted"]
             for bad in ("", "ON", b"\xff", '{"kind": "hold", "minutes": -1}'):
-                assert command(watcher, bad)["error"]
+                assert "send JSON such as" in command(watcher, bad)["error"]
             watcher.publish(f"{ROOT}/override", '{"kind": "charge"}' + " " * 100_000)
             press = json.loads(watcher.seen[HOLD_BUTTON])["payload_press"]
             assert command(watcher, press) == {"accepted": True, "error": None}

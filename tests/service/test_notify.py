@@ -12,7 +12,7 @@ from contextlib import ExitStack
 import pytest
 
 from controller.control.overrides import Request
-from controller.daemon.local import ask
+from controller.daemon.local import PENDING, ask
 from controller.inputs.starter import make_home
 from tests.support import COOPGRID, coopgrid
 
@@ -115,3 +115,31 @@ def test_the_units_last_command_releases_after_a_kill(service):
     assert service.bench()["commanded"]
     assert coopgrid("release", "--config", service.config).returncode == 0
     assert not service.bench()["commanded"]
+
+
+def test_release_takes_a_state_folder_that_the_configuration_no_longer_names(service):
+    service.hear("READY=1")
+    service.take_hold()
+    service.daemon.kill()
+    service.daemon.wait()
+    service.config.write_text(json.dumps(json.loads(service.config.read_text()) | {"state_dir": "new"}))
+    done = coopgrid("release", "--config", service.config, "--state-dir", service.folder / "state", "--json")
+    assert json.loads(done.stdout) == {"released": True}
+    assert not service.bench()["commanded"]
+
+
+def test_a_stop_that_cannot_release_is_a_failure(service):
+    service.hear("READY=1")
+    service.take_hold()
+    service.bench(faults={"exception": 4})
+    service.daemon.terminate()
+    assert service.daemon.wait(PATIENCE_S) == 1
+    assert "coopgrid release" in (service.folder / "log").read_text().splitlines()[-1]
+
+
+def test_the_status_never_explains_an_override_with_the_decision_before_it(service):
+    service.hear("READY=1")
+    service.take_hold()
+    assert ask(service.folder / "state", Request("hold")).summary == PENDING
+    done = coopgrid("override", "discharge", "--power-kw", 300, "--config", service.config)
+    assert done.stdout.splitlines()[-1].startswith("Now: Discharging at 5.0 kW: you asked")

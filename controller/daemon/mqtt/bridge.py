@@ -170,7 +170,9 @@ class MqttBridge:
             return "a retained command would repeat at every connection; publish it without retain"
         try:
             self._panel.override(msgspec.json.decode(message.payload, type=Request))
-        except (msgspec.DecodeError, UnicodeError, Refused) as error:
+        except (msgspec.DecodeError, UnicodeError) as error:
+            return f'{error}; send JSON such as {{"kind": "hold", "minutes": 60}}'
+        except Refused as error:
             return str(error)
         return None
 
