@@ -28,10 +28,11 @@ config_option = click.option(
 def read_config(path: Path) -> "Config":
     from controller.inputs.config import load_config
 
-    if os.path.isdir(path):
-        raise InputError(f"{path} is a folder; name the file, such as {path / 'home.toml'}")
-    if is_there(path) and not os.access(path, os.R_OK):
-        raise InputError(f"{path}: this user may not read it; run the command with sudo")
+    if is_there(path):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; name the file, such as {path / 'home.toml'}")
+        if not os.access(path, os.R_OK):
+            raise InputError(f"{path}: this user may not read it; run the command with sudo")
     return load_config(path)
 
 

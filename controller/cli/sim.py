@@ -1,11 +1,11 @@
 """`coopgrid sim`: simulated meters and inverters for a bench."""
 
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
+from controller.cli.configured import is_there
 from controller.cli.output import json_option, print_json
 from controller.inputs.errors import InputError
 
@@ -122,7 +122,7 @@ def _record(path: Path, url: str, kind: str, unit: int | None, as_json: bool) ->
     from sim_devices.bench import DeviceSpec
     from sim_devices.record import RecordingFailed, record
 
-    if os.path.exists(path):
+    if is_there(path):
         raise InputError(f"{path} exists; give --record a new name")
     try:
         capture = record(url, DeviceSpec(kind, url).kind, unit)
