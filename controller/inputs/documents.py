@@ -7,6 +7,7 @@ import math
 import re
 import tomllib
 from collections.abc import Hashable
+from datetime import date
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -14,6 +15,7 @@ import msgspec
 from msgspec import inspect as kinds
 
 from controller.inputs.errors import InputError
+from controller.inputs.slips import fix_for
 from controller.inputs.text import decode, read_bytes
 
 T = TypeVar("T")
@@ -21,11 +23,18 @@ MAX_BYTES = 1 << 20
 MAX_DEPTH = 20
 _MAX_MARKS = 500_000
 _MAX_VALUES = {"JSON": 10_000_000, "TOML": 1_000_000}
+_INDEX = r"\[\d+\]"
 _DEEP_KEY = r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}"""
 
 
 class _Misfit(ValueError):
     pass
+
+
+class _UnknownKey(_Misfit):
+    def __init__(self, place: str, key: str, fix: str) -> None:
+        super().__init__(f"{place} is not a known key; {fix}")
+        self.place, self.key = place, key
 
 
 def load(path: Path, shape: type[T], limit_bytes: int = MAX_BYTES) -> T:
@@ -44,8 +53,8 @@ def parse(path: Path, limit_bytes: int = MAX_BYTES) -> Any:
     except RecursionError:
         raise InputError(f"{path}: nested more than {MAX_DEPTH} deep") from None
     except ValueError as error:
-        hint = "; replace curly quotes by straight ones" if re.search("[=:]\\s*[“„‘]", text) else ""
-        raise InputError(f"{path}: not valid {form}: {error}{hint}") from None
+        fix = fix_for(error, text, form)
+        raise InputError(f"{path}: not valid {form}: {error}{f'; {fix}' if fix else ''}") from None
 
 
 def _check_size(text: str, form: str, path: Path) -> None:
@@ -102,14 +111,21 @@ def _fit(value: Any, kind: kinds.Type, place: str) -> Any:
             if value is None and kind.includes_none:
                 return None
             fitting = [option for option in options if _looks_like(value, option)]
-            return _fit(value, (fitting or options)[0], place) if fitting or len(options) == 1 else value
+            if fitting or len(options) == 1:
+                return _fit(value, (fitting or options)[0], place)
+            if all(wanted := list(map(_described, options))):
+                raise _Misfit(f"{place} is {_shown(value)}; use {' or '.join(wanted)}")
+        case kinds.DateType():
+            return _fit_date(value, place)
         case kinds.FloatType() | kinds.IntType():
             return _fit_number(value, kind, place)
         case kinds.StrType() if isinstance(value, str) and re.search("[\ud800-\udfff\0]", value):
             raise _Misfit(f"{place} holds a character that is not text; remove it")
         case kinds.LiteralType():
             for choice in kind.values:
-                if str(choice).casefold() == str(value).strip().casefold():
+                if str(choice).casefold() == str(value).strip().casefold() or (
+                    type(value) is float and value == choice
+                ):
                     return choice
             raise _Misfit(f"{place} is {_shown(value)}; use one of {', '.join(map(str, kind.values))}")
         case kinds.ListType() | kinds.VarTupleType() if isinstance(value, list):
@@ -121,7 +137,9 @@ def _fit(value: Any, kind: kinds.Type, place: str) -> Any:
                 return value
             return [_fit(item, kind.item_type, f"{place}[{i}]") for i, item in enumerate(value)]
         case kinds.ListType() | kinds.VarTupleType() if not isinstance(value, tuple):
-            raise _Misfit(f"{place} is {_shown(value)}; use a list in square brackets")
+            of_tables = isinstance(value, dict) and _looks_like(value, kind.item_type)
+            heading = f", or in TOML the heading [[{re.sub(_INDEX, '', place)}]]" if of_tables else ""
+            raise _Misfit(f"{place} is {_shown(value)}; use a list in square brackets{heading}")
         case kinds.StrType() if not isinstance(value, str):
             raise _Misfit(f"{place} is {_shown(value)}; use text in quotes")
         case kinds.DictType() if isinstance(value, dict):
@@ -150,7 +168,36 @@ def _looks_like(value: Any, kind: kinds.Type) -> bool:
         return isinstance(kind, kinds.StructType | kinds.DictType)
     if isinstance(value, list):
         return isinstance(kind, kinds.ListType | kinds.VarTupleType)
+    if isinstance(kind, kinds.LiteralType):
+        return str(value).strip().casefold() in (str(choice).casefold() for choice in kind.values)
+    if isinstance(value, str):
+        return isinstance(kind, kinds.StrType)
     return type(value) in (int, float) and isinstance(kind, kinds.FloatType | kinds.IntType)
+
+
+def _described(kind: kinds.Type) -> str:
+    """What to write for this kind of value; empty for one that only msgspec can judge."""
+    match kind:
+        case kinds.Metadata():
+            return _described(kind.type)
+        case kinds.FloatType() | kinds.IntType():
+            return "a number without quotes"
+        case kinds.StrType():
+            return "text in quotes"
+        case kinds.LiteralType():
+            return " or ".join(map(_shown, kind.values))
+        case kinds.ListType() | kinds.VarTupleType():
+            return "a list in square brackets"
+        case kinds.StructType() | kinds.DictType():
+            return "a table of keys and values"
+    return ""
+
+
+def _fit_date(value: Any, place: str) -> date:
+    try:
+        return date.fromisoformat(str(value).strip() if isinstance(value, str | date) else "")
+    except ValueError:
+        raise _Misfit(f"{place} is {_shown(value)}; use a date like 2026-03-01, with no time") from None
 
 
 def _fit_number(value: Any, kind: kinds.FloatType | kinds.IntType, place: str) -> float:
@@ -190,12 +237,19 @@ def _fit_table(value: Any, kind: kinds.StructType, place: str) -> dict[str, Any]
                 continue
             close = difflib.get_close_matches(folded[:100], fields, n=1)
             fix = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(fields)}"
-            raise _Misfit(f"{prefix}{key[:100]} is not a known key; {fix}")
+            raise _UnknownKey(prefix + key[:100], folded, fix)
         if field.encode_name in table:
             raise _Misfit(f"{prefix}{field.encode_name} is given twice; keep one")
         if item is None and not field.required and not getattr(field.type, "includes_none", False):
             continue  # Programs write null for a key that they leave to its default.
-        table[field.encode_name] = _fit(item, field.type, prefix + field.encode_name)
+        try:
+            table[field.encode_name] = _fit(item, field.type, prefix + field.encode_name)
+        except _UnknownKey as error:
+            # In TOML, a key added at the end of the file falls into the last table.
+            if error.key not in fields or error.key in (name.strip().casefold() for name in value):
+                raise
+            home = f"up into {place}" if place else "to the top of the file, above the first table"
+            raise _Misfit(f"{error.place} is not a known key here; move it {home}") from None
     for field in kind.fields:
         if field.required and field.encode_name not in table:
             raise _Misfit(f"{prefix}{field.encode_name} is missing; add it")

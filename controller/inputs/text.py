@@ -16,6 +16,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PIECE_BYTES = 2**20
+_PATH_FIXES = {
+    r"[\\\x00-\x1f]": "write the path with / in place of \\",
+    r"(^|/)~/": "write the home folder in full in place of ~",
+    r"\*": "name each file, without *",
+}
 _ACCENTED = "À-ÖØ-öø-ÿŠŒŽšœžŸ"
 _LETTER = f"[A-Za-z{_ACCENTED}]"
 _SIGNS = "¢¥¨©®±¶¹¼½¾÷‰"
@@ -36,7 +41,9 @@ def read_bytes(path: Path, limit_bytes: int) -> bytes:
         with path.open("rb") as file:
             data = read_within(file, limit_bytes) if path.stat().st_size <= limit_bytes else None
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}; check the path") from None
+        name = str(path) if str(path).isprintable() else repr(str(path))
+        fix = next((fix for slip, fix in _PATH_FIXES.items() if re.search(slip, str(path))), "check the path")
+        raise InputError(f"{name}: cannot be read: {error.strerror}; {fix}") from None
     if data is None:
         raise InputError(f"{path}: larger than the limit of {limit_bytes / 2**20:g} MiB")
     return data
