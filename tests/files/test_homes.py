@@ -66,3 +66,14 @@ def test_inspect(tmp_path):
     summary = json.loads(coopgrid(*flags, "--json", cwd=tmp_path).stdout)
     assert (summary["first_start"], summary["load_kwh"]) == ("2024-05-31T22:00:00Z", 2.25)
     assert "2024-06-01T00:00:00Z to 2024-06-01T01:00:00Z" in coopgrid(*flags, cwd=tmp_path).stdout
+
+
+def test_export_beside_load_alone_is_not_dropped(tmp_path):
+    with pytest.raises(InputError, match="add the import or the PV"):
+        home(tmp_path, hours(tmp_path, "a.csv", "load_kwh,export_kwh", ["2,0", "1,3"]))
+
+
+def test_a_message_says_where_a_hint_goes(tmp_path):
+    source = saved(tmp_path, ["start,kwh", "2024-06-01 00:00,1", "2024-06-01 01:00,2"])
+    with pytest.raises(InputError, match=r'timezone = .* beside the path: \{ path = "meter.csv"'):
+        read_home([source], tmp_path)

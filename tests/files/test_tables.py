@@ -267,3 +267,32 @@ def test_the_clock_first_or_the_date_in_characters(tmp_path, spelling):
     lines = ["time,kwh", *(f"{spelling.format(hour)},1" for hour in (9, 10))]
     starts = read(tmp_path, lines, timezone="UTC").channels["import"].start_s.tolist()
     assert starts == [unix("2024-05-26T09:00Z"), unix("2024-05-26T10:00Z")]
+
+
+@pytest.mark.parametrize("hours", [range(6), range(15, 24), range(24)])
+def test_a_range_of_clock_times_is_no_offset(tmp_path, hours):
+    rows = [f"2024-06-01,{hour:02}:00-{(hour + 1) % 24:02}:00,{1 + hour % 3}" for hour in hours]
+    series = read(tmp_path, ["Date,Time,kWh", *rows], timezone="Europe/Vienna").channels["import"]
+    assert series.start_s.tolist() == [unix(f"2024-06-01T{hour:02}:00+02:00") for hour in hours]
+    assert kwh(series) == [1 + hour % 3 for hour in hours]
+
+
+@pytest.mark.parametrize(("heading", "first"), [("Hour", 0), ("Hour", 1), ("Stunde", 1), ("Hour ending", 1)])
+def test_hours_may_be_numbered(tmp_path, heading, first):
+    rows = [f"2024-06-{1 + n // 24:02},{first + n % 24},0.5" for n in range(30)]
+    series = read(tmp_path, [f"Date,{heading},kWh", *rows], timezone="Europe/Vienna").channels["import"]
+    assert (series.start_s[0], kwh(series)) == (unix("2024-06-01T00:00+02:00"), [0.5] * 30)
+
+
+def test_numbered_hours_give_way_to_a_clock(tmp_path):
+    rows = [f"2024-06-01,{1 + n // 2},{n // 2:02}:{n % 2 * 30:02},0.5" for n in range(48)]
+    series = read(tmp_path, ["Date,Hour ending,Time,kWh", *rows], timezone="UTC").channels["import"]
+    assert (series.start_s[0], kwh(series)) == (unix("2024-06-01T00:00Z"), [0.5] * 48)
+
+
+@pytest.mark.parametrize(("day", "hours"), [("2024-03-31", 23), ("2024-10-27", 25)])
+def test_hours_numbered_through_a_clock_change_are_refused(tmp_path, day, hours):
+    days = [(f"{day[:-2]}{int(day[-2:]) - 1}", 24), (day, hours)]
+    rows = [f"{date},{hour},0.5" for date, count in days for hour in range(1, count + 1)]
+    with pytest.raises(InputError, match=r"line \d+"):
+        read(tmp_path, ["Date,Hour,kWh", *rows], timezone="Europe/Vienna")

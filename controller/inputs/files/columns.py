@@ -6,8 +6,18 @@ from dataclasses import dataclass
 from controller.inputs.files.job import MAX_SERIES, Job, listed
 from controller.inputs.files.numbers import is_number
 from controller.inputs.files.rows import Table
-from controller.inputs.files.stamps import parse_clock, parse_stamp
-from controller.inputs.files.words import END, KEYS, PRICE, START, TIME, channel_named, plain, unit_named
+from controller.inputs.files.stamps import parse_clock, parse_stamp, range_start
+from controller.inputs.files.words import (
+    END,
+    HOUR,
+    KEYS,
+    PRICE,
+    START,
+    TIME,
+    channel_named,
+    plain,
+    unit_named,
+)
 
 
 @dataclass(frozen=True)
@@ -29,15 +39,22 @@ class Columns:
     values: list[int]
 
 
+def _hours(cells: list[str]) -> set[int]:
+    """The numbers in a column that counts the hours of the day; none for any other column."""
+    return set(map(int, cells)) if all(re.fullmatch("[01]?[0-9]|2[0-5]", cell) for cell in cells) else set()
+
+
 def _time_kind(name: str, cells: list[str], named: bool) -> str | None:
-    """Whether most cells are a "stamp", a "date" alone or a "clock" time."""
+    """Whether most cells are a "stamp", a "date" alone, a "clock" time or the number of an "hour"."""
     # A counter or a connection's number can pass for Unix time, so numbers need a heading that says time.
     if not named and any(is_number(cell) or cell.strip("=\"'").isdecimal() for cell in cells):
         return None
     stamps = [stamp for stamp in map(parse_stamp, cells) if stamp]
     if 2 * len(stamps) >= len(cells):
         return "stamp" if any(stamp.clock_s for stamp in stamps) else "date"
-    clocks = [cell for cell in cells if (not is_number(cell) or named) and parse_clock(cell)]
+    if HOUR.fullmatch(name) and _hours(cells):
+        return "hour"
+    clocks = [cell for cell in cells if (not is_number(cell) or named) and parse_clock(range_start(cell))]
     clocks = [cell for cell in clocks if re.search(r"\d[:.h]\d\d|\d\s*[ap]\.?m", cell.lower())]
     return "clock" if 2 * len(clocks) > len(cells) else None
 
@@ -66,13 +83,15 @@ def find_columns(job: Job, table: Table) -> Columns:
         key = next((key for key, pattern in KEYS.items() if pattern.fullmatch(name)), None)
         numeric = any(map(is_number, cells))
         named = role in ("start", "end") or bool(
-            TIME.search(name) and not (unit_named(name) or channel_named(name))
+            (TIME.search(name) or HOUR.fullmatch(name)) and not (unit_named(name) or channel_named(name))
         )
         if role == "ignore":
             job.note(f"not used, as asked: {listed([heading])}")
         elif cells and role in (None, "start", "end") and (kind := _time_kind(name, cells, named)):
             kinds[at] = kind
             sides[at] = role or ("start" if START.search(name) else "end" if END.search(name) else None)
+            if not sides[at] and _hours(cells) & {0, 24} == {24}:
+                sides[at] = "end"
         elif key and not role and not (numeric and any(re.fullmatch(r"\d+[.,]\d+", cell) for cell in cells)):
             # Of a connection's number and its meter's, the first: meters get replaced.
             if key == "label" or key not in keys.values():
@@ -85,6 +104,9 @@ def find_columns(job: Job, table: Table) -> Columns:
             or (not cells and (channel_named(name) or PRICE.search(name)))
         ):
             values.append(at)
+    # Numbered hours give the time of day only where nothing else does.
+    timed = {"stamp", "clock"} & {*kinds.values()}
+    kinds = {at: kind.replace("hour", "clock") for at, kind in kinds.items() if kind != "hour" or not timed}
     # Columns that were pointed out come first, then those whose stamps carry an offset.
     order = sorted(
         kinds, key=lambda at: (plain(table.header[at]) not in told, _lacks_zone(table, at), not sides[at])

@@ -32,6 +32,11 @@ def load_and_pv(files: Sequence[tuple[Job, Channels]]) -> tuple[Series, Series]:
                 "import and PV without export do not give the load; add the export file, or set "
                 f"{job.hint('channel', 'load')} if this is all that the home uses"
             )
+        if "export" in channels:
+            raise job.error(
+                "load and export do not give the power at the meter; add the import or the PV, or set "
+                f"{job.hint('channel', 'import')} if the load is what the home takes from the grid"
+            )
         load = channels.get("load") or channels["import"]
         return load, Series(load.start_s, load.end_s, np.zeros(len(load)))
     if channels.keys() == {"import", "export"}:

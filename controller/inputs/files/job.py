@@ -1,5 +1,6 @@
 """The reading of one file: its hints, what has been understood so far, and how to refuse it."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -13,6 +14,7 @@ MAX_ROWS = 3_000_000
 MAX_VALUES = 12_000_000
 MAX_SERIES = 500
 _MAX_NOTES = 50
+_HINT = re.compile(rf"\b({'|'.join(FileSource.__struct_fields__)}) = [\"{{]")
 
 
 @dataclass
@@ -36,6 +38,8 @@ class Job:
         self.note(f"{what}: {count} in all, the first at {self.place} {first}")
 
     def error(self, text: str, line: int | None = None) -> InputError:
+        if not self.from_flags and _HINT.search(text):
+            text += f'. Hints go beside the path: {{ path = "{self.hints.path}", ... }}'
         return InputError(f"{self.name}{f', {self.place} {line}' if line else ''}: {text}")
 
     def too_large(self, limit: str) -> InputError:

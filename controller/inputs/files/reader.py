@@ -64,11 +64,17 @@ def read_home(sources: Sequence[FileSource], base: Path) -> tuple[Series, Series
 
 def read_prices(source: FileSource, base: Path) -> tuple[Series, Series | None]:
     """Buy and, where the file has them, sell prices per kWh."""
-    channels = read_file(source, base).channels
-    if "buy" not in channels:
-        found = f", only {listed(channels)}" if channels else " of the main auction"
-        raise InputError(f"{base / source.path}: holds no buy prices{found}; point at a price file")
+    channels = read_price_file(source, base, "buy").channels
     return channels["buy"], channels.get("sell")
+
+
+def read_price_file(source: FileSource, base: Path, *sides: str) -> FileData:
+    """A file that has prices for at least one of `sides`."""
+    data = read_file(source, base)
+    if not data.channels.keys() & sides:
+        found = f", only {listed(data.channels)}" if data.channels else " of the main auction"
+        raise InputError(f"{base / source.path}: holds no {sides[0]} prices{found}; point at a price file")
+    return data
 
 
 def _unpacked(job: Job, data: bytes) -> bytes:

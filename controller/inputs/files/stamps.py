@@ -39,6 +39,7 @@ _CLOCK = re.compile(
     r"\s*\(?([a-z]{1,4})?\s*(?:([+-])(\d\d?):?(\d\d)?)?\)?(?:\[[\w/+-]+\])?"
 )
 _CLOCK_FIRST = re.compile(r"^(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? +(.{8,})", re.IGNORECASE)
+_RANGE = re.compile(r"((\d\d?):(\d\d))[-–](\d\d?):(\d\d)")
 _SERIAL = re.compile(r"\d+(?:[.,]\d+)?")
 
 
@@ -67,6 +68,15 @@ def parse_clock(text: str) -> tuple[float, float] | None:
     if sign:
         offset_s = int(sign + "1") * (int(offset_hours) * 3600 + int(offset_minutes or 0) * 60)
     return None if clock_s > DAY_S or abs(offset_s) > 14 * 3600 else (clock_s, offset_s)
+
+
+def range_start(cell: str) -> str:
+    """Of `14:00-15:00` in a column of clock times, the start: there it is a range, and no offset from UTC."""
+    if match := _RANGE.fullmatch(cell.strip()):
+        start_min, end_min = (60 * int(match[at]) + int(match[at + 1]) for at in (2, 4))
+        if 0 < (end_min - start_min) % 1440 <= 60:
+            return match[1]
+    return cell
 
 
 def _day(match: re.Match[str]) -> int | None:
@@ -144,7 +154,7 @@ class Stamps:
                 self._known_days[match[0]], self._date_length = day, match.end()
                 self._dotted = match["mark"] == "."
         if clock_cell is not None:
-            clock = self._clock(clock_cell) if clock_cell.strip() else None
+            clock = self._clock(range_start(clock_cell)) if clock_cell.strip() else None
             if clock is None:
                 return False
         self._days.append(day)

@@ -19,6 +19,7 @@ TIME = re.compile(
     r"time|date|datum|zeit|tijd|stamp|start|begin|period|interval|heure|debut|last (changed|updated)"
     r"|\b(from|von|van|end|ende|to|bis|tot|until|day|tag|hour|ts|utc|mtu|epoch|unix|when)\b"
 )
+HOUR = re.compile(r"(hour|stunde|uur|heure)( (of day|start|starting|beginning|end|ending))?")
 START = re.compile(r"start|begin|debut|\b(from|von|van|ab)\b")
 END = re.compile(r"\b(end|eind)|(end|ende|ending)\b|\b(to|bis|tot|until|till|fin|stop)\b")
 TOTAL_ROW = re.compile(r"(grand |sub)?(total|totaal|sum|gesamt|average|mean|mittel|durchschnitt)")
