@@ -38,9 +38,9 @@ def command(
 
     if cluster is not None and (jobs or not cluster.strip()):
         raise InputError("give either --jobs, or --cluster with an address such as tcp://HOST:8786")
-    scenarios, gaps = load_study(study_file, learn_days)
+    scenarios, gaps = load_study(study_file, learn_days, _warn)
     for gap in gaps:
-        click.echo(f"Warning: {report.describe_gap(gap)}", err=True)
+        _warn(report.describe_gap(gap))
     run = (
         partial(workers.run_on_cluster, cluster)
         if cluster
@@ -52,7 +52,7 @@ def command(
     except workers.WorkersFailed as error:
         raise click.ClickException(str(error)) from None
     for doubt in report.doubts(comparisons):
-        click.echo(f"Warning: {doubt}", err=True)
+        _warn(doubt)
     if as_json:
         print_json(report.result(comparisons, gaps))
     else:
@@ -62,6 +62,10 @@ def command(
 
         with writing_plot(plot):
             plot_backtest(comparisons, plot)
+
+
+def _warn(text: str) -> None:
+    click.echo(f"Warning: {text}", err=True)
 
 
 @contextmanager

@@ -17,10 +17,12 @@ from controller.planning.problem import Battery, Household, Market, Method
 MAX_HOMES = 2000
 MAX_SLOTS = 400_000
 MAX_BYTES = 64 << 20
+MAX_PRICE = 1e7
+MAX_KW = 1e6
 
-Price = Annotated[float, Meta(ge=-1e7, le=1e7)]
+Price = Annotated[float, Meta(ge=-MAX_PRICE, le=MAX_PRICE)]
 Charge = Annotated[float, Meta(ge=0, le=1e8)]
-Power = Annotated[float, Meta(ge=-1e6, le=1e6)]
+Power = Annotated[float, Meta(ge=-MAX_KW, le=MAX_KW)]
 Rating = Annotated[float, Meta(ge=0, le=1e6)]
 Limit = Annotated[float, Meta(ge=0, le=1e9)]
 Efficiency = Annotated[float, Meta(ge=0.1, le=1)]
@@ -102,10 +104,15 @@ class Case(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_default
 
 
 def load_case(path: Path) -> Case:
-    data = documents.parse(path, MAX_BYTES)
-    for key, value in data.items() if isinstance(data, dict) else ():
-        if key.strip().casefold() == "start" and value is not None:
-            data[key] = _start(value, path)
+    return as_case(documents.parse(path, MAX_BYTES), path)
+
+
+def as_case(data: object, path: Path) -> Case:
+    """`data` is what `documents.parse` made of the file."""
+    if isinstance(data, dict):
+        for key, value in data.items():
+            if key.strip().casefold() == "start" and value is not None:
+                data[key] = _start(value, path)
     return documents.convert(data, Case, str(path))
 
 
@@ -113,7 +120,9 @@ def _start(value: object, path: Path) -> datetime:
     """ISO 8601 has more spellings than msgspec takes, such as a time without seconds."""
     with suppress(ValueError):
         start = datetime.fromisoformat(str(value).strip().upper())
-        if start.tzinfo and 1970 <= start.year < 3000:
+        if not 1970 <= start.year < 3000:
+            raise InputError(f"{path}: start is in {start.year}; use a year from 1970 to 2999")
+        if start.tzinfo:
             return start
     raise InputError(
         f"{path}: start is {str(value)[:40]!r}; use a date and time with an offset, like 2026-03-01T00:00+01:00"

@@ -20,6 +20,7 @@ BASE = "base"
 
 Name = Annotated[str, Meta(max_length=200)]
 File = Annotated[str, Meta(min_length=1)] | FileSource
+Files = Annotated[tuple[File, ...], Meta(min_length=1, max_length=200)]
 
 
 class StudyBattery(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -45,7 +46,7 @@ class StudyBattery(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 class StudyHome(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     name: Name
-    files: Annotated[tuple[File, ...], Meta(min_length=1, max_length=200)]
+    files: Files
     battery: StudyBattery | None = None
 
 
@@ -53,8 +54,8 @@ class Terms(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     """What a variant may set anew. What is not set comes from the study, and failing that from its case."""
 
     tariffs: Annotated[tuple[Tariff, ...], Meta(max_length=100)] = ()
-    price_file: File | None = None
-    sell_price_file: File | None = None
+    price_file: File | Files | None = None
+    sell_price_file: File | Files | None = None
     import_limit_kw: Limit | None = None
     export_limit_kw: Limit | None = None
     overload_per_kwh: Charge | None = None
@@ -108,6 +109,11 @@ def _check_names(kind: str, names: Iterable[str]) -> None:
         if (plain := plain_name(name)) in seen:
             raise ValueError(f"two {kind} are called {name!r}; give each its own name")
         seen.add(plain)
+
+
+def sources(files: File | Files) -> list[FileSource]:
+    each = files if isinstance(files, tuple) else (files,)
+    return [FileSource(file) if isinstance(file, str) else file for file in each]
 
 
 def plain_name(name: str) -> str:

@@ -1,6 +1,7 @@
 """Reads a case, or a study file and all that it points at, into scenarios that cover the same slots."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
@@ -14,24 +15,35 @@ from controller.forecast.prices import PriceBook, Published
 from controller.forecast.series import Series
 from controller.forecast.tariff import AS_PUBLISHED, Dynamic, Tariff, in_order
 from controller.inputs import documents
-from controller.inputs.case import MAX_BYTES, MAX_SLOTS, Case, CaseBattery, load_case
+from controller.inputs.case import (
+    MAX_BYTES,
+    MAX_KW,
+    MAX_PRICE,
+    MAX_SLOTS,
+    Case,
+    CaseBattery,
+    as_case,
+    load_case,
+)
 from controller.inputs.errors import InputError
 from controller.inputs.files.clock import find_zone
+from controller.inputs.files.intervals import IMPLAUSIBLE_KW
 from controller.inputs.files.job import Job, listed
-from controller.inputs.files.reader import read_home, read_prices
+from controller.inputs.files.reader import read_home
 from controller.inputs.files.source import FileSource
 from controller.inputs.scenario import Gap, History, Scenario
 from controller.inputs.study import (
     BASE,
     MAX_HOMES,
     YEARS,
-    File,
     Study,
     StudyBattery,
     Terms,
     Variant,
     plain_name,
+    sources,
 )
+from controller.inputs.study_prices import PriceFiles
 from controller.planning.problem import Battery, Market, Vector
 
 MOST_MISSING = 0.2  # of a home's scored slots
@@ -40,19 +52,32 @@ _DAY_S = 86400
 _A_MONDAY = datetime.fromisoformat("2024-01-01T00:00Z")
 
 
-def load_study(path: Path, learn_days: int) -> tuple[list[Scenario], list[Gap]]:
-    """The base scenario and then the variants, and what the meter files lack."""
+def load_study(
+    path: Path, learn_days: int, warn: Callable[[str], None] = lambda text: None
+) -> tuple[list[Scenario], list[Gap]]:
+    """The base scenario and then the variants, and what the meter files lack. `warn` hears of likely slips."""
     data = documents.parse(path, MAX_BYTES)
     keys = {key.strip().casefold() for key in data} if isinstance(data, dict) else set()
     case: Case | None
-    if keys & {"step_minutes", "buy"}:
-        study, case = Study(case=path.name), documents.convert(data, Case, str(path))
+    if _is_case(data, keys):
+        study, case = Study(case=path.name), as_case(data, path)
+    elif stray := sorted(keys & {"buy", "sell"}):
+        raise InputError(f"{path}: in a study, {stray[0]} belongs to a tariff; write [[tariffs]] above it")
     else:
         study = documents.convert(data, Study, str(path))
         case = None if study.case is None else load_case(path.parent / study.case)
     reader = _Reader(path, study, case, learn_days)
     places = {f"variants[{i}].": variant for i, variant in enumerate(study.variants)}
-    return [reader.scenario(*entry) for entry in {"": Variant(name=BASE), **places}.items()], reader.gaps
+    scenarios = [reader.scenario(*entry) for entry in {"": Variant(name=BASE), **places}.items()]
+    for doubt in dict.fromkeys(reader.doubts):
+        warn(doubt)
+    return scenarios, reader.gaps
+
+
+def _is_case(data: dict[str, object], keys: set[str]) -> bool:
+    """A case has a list of prices. One that lacks it is still known by having no key of a study's."""
+    listed_prices = any(key.strip().casefold() == "buy" and isinstance(data[key], list) for key in data)
+    return listed_prices or bool(keys & {"step_minutes", "buy"} and not keys & {"timezone", "case"})
 
 
 @dataclass(frozen=True)
@@ -70,12 +95,14 @@ class _Reader:
         if not isinstance(zone, ZoneInfo):
             raise self._unfit(f'timezone is {study.timezone!r}; use a name like "Europe/Vienna"')
         self._zone = zone
-        self._price_files: dict[str, tuple[Series, Series | None]] = {}
+        self._price_files = PriceFiles(path.parent)
+        self.doubts: list[str] = []
         self._case_prices: tuple[Series, Series] | None = None
         homes = self._read_case(case) if case else []
         for home in study.homes:
-            load, pv = read_home([_source(file) for file in home.files], path.parent)
+            load, pv = read_home(sources(home.files), path.parent)
             homes.append(_Readings(home.name, load, pv, home.battery))
+            self._check_size(homes[-1])
         self._homes = {plain_name(home.name): home for home in homes}
         if len(self._homes) < len(homes):
             raise self._unfit("a home has the name of one in the case; give each its own name")
@@ -155,11 +182,21 @@ class _Reader:
         self._case_prices = series(case.buy), series(case.sell)
         return [_Readings(h.name, series(h.load_kw), series(h.pv_kw), h.battery) for h in case.homes]
 
+    def _check_size(self, home: _Readings) -> None:
+        peak_kw = max(np.abs(series.values).max() for series in (home.load, home.pv))
+        text = (
+            f"{home.name!r} reaches {peak_kw:,.0f} kW, which is too much for a home; check its files' units"
+        )
+        if peak_kw > MAX_KW:
+            raise self._unfit(text)
+        if peak_kw > IMPLAUSIBLE_KW:
+            self.doubts.append(text)
+
     def _choose_slot_s(self) -> int:
         """Slots finer than the readings would let the forecasts see the rest of a reading's interval."""
         if self._case:
             return round(60 * self._case.step_minutes)
-        steps_s = {float(np.median(h.load.end_s - h.load.start_s)): h.name for h in self._homes.values()}
+        steps_s = {step_s: home.name for home in self._homes.values() for step_s in _steps_s(home)}
         if (coarsest_s := max(steps_s)) > 3600:
             raise self._unfit(
                 f"the readings of {steps_s[coarsest_s]!r} cover {coarsest_s / 3600:g} hours each; "
@@ -170,13 +207,23 @@ class _Reader:
     def _choose_period(self, learn_days: int) -> tuple[range, int]:
         study = self._study
         spans = {
-            repr(home.name): (home.load.start_s[0], home.load.end_s[-1]) for home in self._homes.values()
+            name: (series.start_s[0], series.end_s[-1])
+            for home in self._homes.values()
+            for name, series in (
+                (repr(home.name), home.load),
+                (f"the export or PV of {home.name!r}", home.pv),
+            )
         }
         start_s, end_s = max(span[0] for span in spans.values()), min(span[1] for span in spans.values())
         for terms in (study, *study.variants):
-            for file in filter(None, (terms.price_file, terms.sell_price_file)):
-                prices = self._price_file(file)[0]
-                spans[_source(file).path] = prices.start_s[0], prices.end_s[-1]
+            for files, side in ((terms.price_file, "buy"), (terms.sell_price_file, "sell")):
+                if not files:
+                    continue
+                prices = self._price_files.read(files, side).prices
+                spans[" with ".join(file.path for file in sources(files))] = (
+                    prices.start_s[0],
+                    prices.end_s[-1],
+                )
                 start_s, end_s = (
                     max(start_s, prices.start_s[0] - learn_days * _DAY_S),
                     min(end_s, prices.end_s[-1]),
@@ -195,10 +242,16 @@ class _Reader:
                 f"no whole day is covered by everything: {latest} begins on {self._time(spans[latest][0]):%F} and "
                 f"{earliest} ends on {self._time(spans[earliest][1]):%F}; check the files, first_day and last_day"
             )
-        if slots.stop <= scored:
+        if odd := {self._time(at_s).year for at_s in (start_s, end_s - 1)}.difference(YEARS):
             raise self._unfit(
-                f"it covers {(end_s - start_s) / _DAY_S:.4g} days, which leaves none to score after {learn_days} of "
-                "learning; give a lower --learn-days"
+                f"it reaches into {min(odd)}, but a backtest needs days from {YEARS[0]} to {YEARS[-1]}; "
+                "check the files' dates, or set first_day and last_day"
+            )
+        if slots.stop <= scored:
+            days = round(float(end_s - start_s) / _DAY_S, 1)
+            raise self._unfit(
+                f"it covers {days:g} day{'s' * (days != 1)} from {self._time(start_s):%F}, which leaves none to "
+                f"score after {learn_days} of learning; give a lower --learn-days"
             )
         if len(slots) > MAX_SLOTS:
             raise self._unfit(
@@ -225,17 +278,25 @@ class _Reader:
 
     def _prices(self, place: str, variant: Variant, tariffs: list[Tariff]) -> tuple[Vector, Vector]:
         terms: Terms = variant if variant.price_file else self._study
-        published = self._price_file(terms.price_file) if terms.price_file else self._case_prices
-        buy, sell = published or (None, None)
+        buy: Series | None
+        sell: Series | None
+        buy, sell = self._case_prices or (None, None)
+        currency = None
+        if terms.price_file:
+            buy, sell, currency = self._price_files.read(terms.price_file, "buy")
         if sell_file := variant.sell_price_file or terms.sell_price_file:
-            first, second = self._price_file(sell_file)
-            sell = second or first
+            sell, _, other = self._price_files.read(sell_file, "sell")
+            if currency and other and currency != other and not any(map(_converts, tariffs)):
+                raise self._unfit(
+                    f"{place}price_file is in {currency} but sell_price_file in {other}; convert one, "
+                    "or give the exchange rate as a tariff's factor"
+                )
         if tariffs == [AS_PUBLISHED] and sell is None:
             raise self._unfit(
                 f"{place}price_file has no selling price; add sell_price_file, or [[tariffs]] with "
                 'buy = { source = "file" } and sell = 0.05'
             )
-        if not (sources := {source for tariff in tariffs for source in tariff.sources}):
+        if not (named := {source for tariff in tariffs for source in tariff.sources}):
             if (
                 variant.price_file
                 or variant.sell_price_file
@@ -248,7 +309,7 @@ class _Reader:
             )
         book = PriceBook(tariffs, self._zone, self._slot_s)
         if either := buy or sell:
-            for source in sources:
+            for source in named:
                 book.update(Published(source, either, sell))
         scored = self._slots[self._learn_slots :]
         prices = book.ahead(scored.start, len(scored))
@@ -258,12 +319,11 @@ class _Reader:
                 f"{place}tariffs give no price for {self._slot_time(self._learn_slots + known):%F %R}; "
                 "complete the price file, check each tariff's since, or narrow first_day and last_day"
             )
+        if (highest := np.abs([prices.buy, prices.sell]).max()) > MAX_PRICE:
+            raise self._unfit(
+                f"{place}tariffs give a price of {highest:.3g} per kWh; check the price file's unit and the factor"
+            )
         return prices.buy, prices.sell
-
-    def _price_file(self, file: File) -> tuple[Series, Series | None]:
-        if repr(file) not in self._price_files:
-            self._price_files[repr(file)] = read_prices(_source(file), self._path.parent)
-        return self._price_files[repr(file)]
 
     def _time(self, unix_s: float) -> datetime:
         return datetime.fromtimestamp(unix_s, self._zone)
@@ -278,8 +338,16 @@ class _Reader:
         return InputError(f"{self._path}: {text}")
 
 
-def _source(file: File) -> FileSource:
-    return FileSource(file) if isinstance(file, str) else file
+def _steps_s(home: _Readings) -> list[float]:
+    """How long its readings of load and of PV usually are. A sensor may give one zero for a whole night."""
+    load_s, pv_s = (series.end_s - series.start_s for series in (home.load, home.pv))
+    return [
+        float(np.median(lengths_s)) for lengths_s in (load_s, pv_s[home.pv.values != 0]) if len(lengths_s)
+    ]
+
+
+def _converts(tariff: Tariff) -> bool:
+    return any(isinstance(side, Dynamic) and side.factor != 1 for side in (tariff.buy, tariff.sell))
 
 
 def _fill(kw: Vector, missing: np.ndarray, first: int, day: int) -> bool:

@@ -194,3 +194,72 @@ def test_the_manuals_example(read, tmp_path):
     (base, twice), _ = read((ROOT / "docs/backtest.md").read_text().split("```toml")[1].split("```")[0])
     assert base.market.buy[5] == pytest.approx((0.05 + 0.10) * 1.2)
     assert twice.homes[0].battery.capacity_kwh == 20
+
+
+def test_a_case_spells_its_start_as_for_a_plan(tmp_path):
+    (base,), _ = load_study(saved(tmp_path, small_case(start="2026-05-04T06:00+02:00")), 0)
+    assert f"{base.time_of(base.first_slot):%F %R}" == "2026-05-04 06:00"
+
+
+def test_a_file_of_selling_prices_may_say_so(read, tmp_path):
+    write_table(tmp_path / "out.csv", "export price EUR/MWh", [40] * 240)
+    (base,), _ = read(ZONE + 'price_file = "prices.csv"\nsell_price_file = "out.csv"\n' + HOMES)
+    assert base.market.sell == pytest.approx(0.04)
+
+
+def test_two_currencies_need_an_exchange_rate(read, tmp_path):
+    write_table(tmp_path / "out.csv", "price p/kWh", [5] * 240)
+    files = ZONE + 'price_file = "prices.csv"\nsell_price_file = "out.csv"\n'
+    with pytest.raises(InputError, match="in EUR but sell_price_file in GBP"):
+        read(files + HOMES)
+    (base,), _ = read(files + SPOT.replace('"file"', '"file", factor = 1.2') + HOMES)
+    assert base.market.sell == pytest.approx(0.06)
+
+
+def test_price_files_may_follow_one_another(read, tmp_path):
+    write_table(tmp_path / "early.csv", "eur_per_mwh", [50] * 120 + [70] * 24)
+    write_table(tmp_path / "late.csv", "price ct/kWh", [7] * 480, first="2026-05-09", minutes=15)
+    text = ZONE + 'price_file = ["late.csv", { path = "early.csv" }]\n' + SPOT + HOMES
+    (base,), _ = read(text)
+    assert base.market.sell == pytest.approx([0.05] * 72 + [0.07] * 120)
+    for heading, words in (("eur_per_mwh", "2026-05-08T22:00:00Z differs"), ("gbp_per_mwh", "is in EUR")):
+        write_table(tmp_path / "late.csv", heading, [80] * 120, first="2026-05-09")
+        with pytest.raises(InputError, match=r"early\.csv: .*" + words):
+            read(text)
+
+
+def test_the_export_file_counts_toward_period_and_slot(read, tmp_path):
+    text = STUDY.replace('"ben.csv"', '"in.csv", "out.csv"')
+    write_table(tmp_path / "in.csv", "import_kwh", [1] * 240)
+    write_table(tmp_path / "out.csv", "export_kwh", [0.5] * 120, first="2026-05-05")
+    (base,), gaps = read(text)
+    assert (gaps, f"{base.time_of(base.first_slot):%F}", len(base.scored)) == ([], "2026-05-05", 72)
+    write_table(tmp_path / "out.csv", "export_kwh", [9] * 10, minutes=1440)
+    with pytest.raises(InputError, match="'Ben' cover 24 hours each"):
+        read(text)
+
+
+def test_a_wrong_unit_is_pointed_out(read, tmp_path):
+    warnings = []
+    read(STUDY)
+    write_table(tmp_path / "ben.csv", "load_kw", [500] * 240)
+    load_study(tmp_path / "study.toml", 2, warnings.append)
+    assert warnings == ["'Ben' reaches 500 kW, which is too much for a home; check its files' units"]
+    write_table(tmp_path / "prices.csv", "eur_per_kwh", [1e9] * 240)
+    with pytest.raises(InputError, match="check the price file's unit"):
+        read(ZONE + 'price_file = "prices.csv"\n' + SPOT + HOMES)
+    write_table(tmp_path / "ben.csv", "load_kw", [5e6] * 240)
+    with pytest.raises(InputError, match="'Ben' reaches 5,000,000 kW"):
+        read(STUDY)
+
+
+def test_readings_under_an_unset_clock_are_refused(read, tmp_path):
+    for name in ("anna", "ben"):
+        write_table(tmp_path / f"{name}.csv", "load_kw", [1] * 240, first="2000-01-01")
+    with pytest.raises(InputError, match="reaches into 2000"):
+        read(STUDY)
+
+
+def test_choices_may_be_spelt_loosely(read):
+    (_, bare), _ = read("slot_minutes = 30.0\n" + STUDY + '[[variants]]\nname = "x"\nbatteries.Anna = "None"')
+    assert (bare.slot_s, bare.homes[0].battery) == (1800, None)

@@ -96,7 +96,7 @@ def run_on_cluster(address: str, jobs: Sequence[Job[T]], watch: Watcher) -> list
         from distributed import Client, KilledWorker, as_completed
     except ImportError:
         raise WorkersFailed(
-            "--cluster needs Dask; install it with: pip install 'coopgrid[cluster]'"
+            "--cluster needs Dask; install it with: pip install 'dask[distributed]'"
         ) from None
     try:
         client = Client(address, timeout=_CONNECT_S, set_as_default=False)
