@@ -12,6 +12,15 @@ from controller.inputs.errors import InputError
 _ENDINGS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
+def _try_writing(path: Path) -> None:
+    """Leaves a file that is there as it is, and none that was not."""
+    if not path.exists():
+        path.touch()
+        path.resolve().unlink()
+    elif path.is_file():
+        path.open("ab").close()
+
+
 def _check(context: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
     if path is None:
         return None
@@ -22,6 +31,7 @@ def _check(context: click.Context, option: click.Parameter, path: Path | None) -
             raise InputError(f"--plot {path}: this is a folder; name a file in it")
         if not path.parent.is_dir():
             raise InputError(f"--plot {path}: there is no folder {path.parent}; create it first")
+        _try_writing(path)
     if importlib.util.find_spec("matplotlib") is None:
         raise click.ClickException("--plot needs matplotlib; install it with: pip install matplotlib")
     return path

@@ -221,3 +221,16 @@ def test_what_would_exhaust_the_parser_is_refused_first(tmp_path, opening, piece
     (tmp_path / "case").write_text(opening + piece * count)
     with pytest.raises(InputError, match=message):
         load_case(tmp_path / "case")
+
+
+def test_a_plot_that_cannot_be_written_is_refused_before_any_work(plan, case, tmp_path):
+    (tmp_path / "link.png").symlink_to(tmp_path / "gone" / "plan.png")
+    result = plan(case, "--json", "--plot", tmp_path / "link.png")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert "cannot be written" in result.stderr
+
+
+def test_a_bad_case_leaves_the_plot_as_it_was(plan, tmp_path):
+    (tmp_path / "old.png").write_text("old")
+    assert [plan({}, "--plot", tmp_path / name).exit_code for name in ("old.png", "new.png")] == [2, 2]
+    assert {path.name: path.read_text() for path in tmp_path.glob("*.png")} == {"old.png": "old"}
