@@ -4,13 +4,13 @@ from pathlib import Path
 
 import click
 
-from controller.cli.configured import config_option
+from controller.cli.configured import config_option, read_config
 from controller.cli.output import json_option, print_json
 from controller.inputs.errors import InputError
 
 
 @click.command()
-@click.argument("file", required=False, type=click.Path(path_type=Path))
+@click.argument("file", required=False, type=click.Path(readable=False, path_type=Path))
 @config_option
 @json_option
 def command(file: Path | None, config_path: Path, as_json: bool) -> None:
@@ -19,11 +19,10 @@ def command(file: Path | None, config_path: Path, as_json: bool) -> None:
 
     from controller.daemon.forecast_files import read
     from controller.home.terms import host_and_port
-    from controller.inputs.config import load_config
     from controller.inputs.feeds.settings import check_feeds
     from controller.protocol.identity import key_text
 
-    config = load_config(file or config_path)
+    config = read_config(file or config_path)
     config.check()
     home, street, key = config.home, config.street, config.identity().public
     check_feeds(home.feeds, street.tariffs, config.base)

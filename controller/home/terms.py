@@ -174,6 +174,7 @@ class Street(
             }
             terms |= {
                 "timezone": self.zone.key,
+                "currency": self.currency.strip().upper(),
                 "tariff": tariff and msgspec.structs.replace(tariff, since=None),
                 "links": sorted(sorted(link) for link in self.links_among(today)),
                 "homes": today,

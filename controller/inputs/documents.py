@@ -142,6 +142,8 @@ def _fit(value: Any, kind: kinds.Type, place: str) -> Any:
             raise _Misfit(f"{place} is {_shown(value)}; use a list in square brackets{heading}")
         case kinds.StrType() if not isinstance(value, str):
             raise _Misfit(f"{place} is {_shown(value)}; use text in quotes")
+        case kinds.BoolType() if not isinstance(value, bool):
+            raise _Misfit(f"{place} is {_shown(value)}; use true or false, without quotes")
         case kinds.DictType() if isinstance(value, dict):
             return {key: _fit(item, kind.value_type, f"{place}.{key}") for key, item in value.items()}
         case kinds.StructType():

@@ -1,9 +1,11 @@
 import json
 import re
 import tomllib
+from datetime import date
 
 import pytest
 from click.testing import CliRunner
+from msgspec.structs import replace
 
 from controller.cli.main import coopgrid
 from controller.inputs.config import load_config, load_street
@@ -60,6 +62,7 @@ def test_every_commented_setting_of_the_starter_files_is_valid(home):
         ("home", "reserve_percent = 10", "reserve_percent = 120", "at most 100"),
         ("home", "reserve_percent = 10", 'reserve_percent = "10"', "without quotes"),
         ("home", "control = false", "control = 0", "control"),
+        ("home", "control = false", 'control = "yes"', "use true or false"),
         ("home", "control = false", "control = fals", "line"),
         ("home", "control = false", "revert_s = 5", "revert_s"),
         ("home", 'driver = "sunspec"', 'driver = "sunspek"', "devices[0]"),
@@ -104,7 +107,6 @@ def test_files_saved_on_windows_give_the_same_terms(home, encoding):
 
 
 def test_the_terms_ignore_what_is_not_in_force(home, tmp_path_factory):
-    from datetime import date
 
     def terms(day):
         return load_street(home / "street.toml").planners(day).digest
@@ -127,3 +129,14 @@ def test_an_ipv6_neighbour_of_a_home_that_listens_on_ipv4_is_pointed_out(home):
     assert "IPv6" in run("check", home / "home.toml").stdout
     edit(home / "home.toml", '\nhost = "0.0.0.0"', '\nhost = "::"')
     assert "IPv6" not in run("check", home / "home.toml").stdout
+
+
+def test_the_terms_ignore_the_letter_case_of_the_currency(home):
+    street = load_street(home / "street.toml")
+    digests = [replace(street, currency=c).planners(date(2030, 1, 1)).digest for c in ("EUR", "eur", "GBP")]
+    assert digests[0] == digests[1] != digests[2]
+
+
+def test_check_says_what_to_name_when_given_a_folder(home):
+    result = run("check", home)
+    assert result.exit_code == 2 and "home.toml" in result.stderr
