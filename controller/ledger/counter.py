@@ -22,6 +22,11 @@ def is_lost(channel: Channel, counter_kwh: float | None) -> bool:
     return bool(channel.tracks) and (counter_kwh or 0.0) < channel.tracks[0].kwh - _JITTER_KWH
 
 
+def is_sound(channel: Channel, counter_kwh: float | None) -> bool:
+    """Whether there is a counter, and nothing so far says that it is stuck or was reset."""
+    return counter_kwh is not None and not (channel.doubts or is_lost(channel, counter_kwh))
+
+
 def advance(
     channel: Channel, counter_kwh: float | None, power_kw: float | None, seconds: float, watched: bool
 ) -> tuple[float, bool]:

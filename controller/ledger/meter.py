@@ -21,6 +21,7 @@ _MAX_KW = 5000.0
 _MAX_KWH = 1e12
 _LEAP_S, _DOUBT_S = 2 * 86400, 86400
 _LUMP_KWH = 0.25
+_STEADY_KWH = 0.005
 _CRUMB_KWH, _CRUMB_KW = 0.05, 0.001
 
 Values: TypeAlias = list[float | None]
@@ -79,6 +80,12 @@ class Meter:
             if unix_s < end_s:
                 first, second = second, first
             power_kw = None if seconds > max(self._slot_s, _CLOSE_S) else second if first is None else first
+            if (
+                seconds > _CLOSE_S
+                and _differ(first, second, seconds)
+                and counter.is_sound(channel, counters_kwh[index])
+            ):
+                power_kw = None  # Two glimpses far apart say less than even a coarse counter.
             blind = channel.power_kw is None and not is_gap
             booked_kwh, measured = counter.advance(channel, counters_kwh[index], power_kw, seconds, watched)
             channel.power_kw = powers_kw[index]
@@ -146,6 +153,10 @@ class Meter:
         else:
             slot.forced_s += seconds
             slot.forced_kwh += self.binding * seconds / 3600
+
+
+def _differ(one_kw: float | None, other_kw: float | None, seconds: float) -> bool:
+    return one_kw is None or other_kw is None or abs(one_kw - other_kw) * seconds / 3600 > _STEADY_KWH
 
 
 def _powers_kw(reading: Reading) -> Values:

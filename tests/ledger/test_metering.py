@@ -258,3 +258,14 @@ def test_an_owner_bears_the_batterys_standby_losses():
     street.settle()
     assert owner.day().battery_cents == 23
     assert (owner.day().payment_cents, neighbour.day().payment_cents) == (0, 0)
+
+
+@pytest.mark.parametrize(("counts", "expected_wh"), [(True, 0), (False, 500)])
+def test_a_glimpse_of_power_after_minutes_counts_only_if_the_counter_is_stuck(counts, expected_wh):
+    ledger = Bench().ledger
+    counters = Counters(5000.0)
+    for second in range(0, 600, 5):
+        ledger.record(Reading(0.0 if counts else 2.0, counters=counters), START_S + second)
+    ledger.record(Reading(2.02, counters=counters), START_S + 895)
+    (slot,) = ledger.record(Reading(2.0, counters=counters), START_S + 900)
+    assert slot.import_wh == pytest.approx(expected_wh, abs=5)
