@@ -67,6 +67,7 @@ def test_a_mixed_street_with_a_serial_meter_delivers_its_plan(tmp_path):
     makes = [word for make in ("fronius", "solaredge", "victron") for word in ("--inverter", make)]
     result, _ = demo(saved(case, tmp_path), *makes, "--serial-meter")
     assert delivered_part(case, result) >= 0.95
+    assert result["bill_cents"] == pytest.approx(100 * result["metered_bill"], abs=1)
 
 
 def test_a_part_of_a_day_with_odd_names_is_settled(tmp_path):

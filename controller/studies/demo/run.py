@@ -20,7 +20,7 @@ from controller.studies.plan import Result
 
 MAX_HOMES = 100
 _DAY_S = 86_400
-_GLANCE_S = 0.1
+_GLANCE_AT = 0.9  # of a step
 _DISCOVERY_S = 15.0
 _PROGRESS_LINES = 24
 
@@ -130,9 +130,11 @@ class Demo:
     async def _step(self, unix_s: float) -> list[State]:
         """The clock moves on only when every daemon has planned, followed and written."""
         if unix_s > self._unix_s:
-            # A device without counters is metered by its power, which must be seen before it changes.
-            await ask_all(self._benches, {"now": unix_s - _GLANCE_S})
-            await ask_all(self._daemons, {"now": unix_s - _GLANCE_S, "write": False})
+            # A device without counters is metered by its power, which must be seen within the step: at its
+            # end, the load has changed and the battery may just have filled.
+            glance_s = self._unix_s + _GLANCE_AT * min(unix_s - self._unix_s, self.files.step_s)
+            await ask_all(self._benches, {"now": glance_s})
+            await ask_all(self._daemons, {"now": glance_s, "write": False})
             if self.files.repeats:
                 await (
                     self._talk()
