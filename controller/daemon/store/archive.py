@@ -35,7 +35,9 @@ class Archive:
                 raise InputError(f"{self.path}: no ledger yet; `coopgrid run` starts one, or check state_dir")
             # Not read-only: after a power cut SQLite has to undo the unfinished write first. It never creates
             # the file in this mode, and falls back to reading where it may not write.
-            with closing(sqlite3.connect(f"{self.path.absolute().as_uri()}?mode=rw", 10, uri=True)) as db:
+            with closing(
+                sqlite3.connect(f"{self.path.absolute().as_uri()}?mode=rw", timeout=10, uri=True)
+            ) as db:
                 return query(db) if schema.version(db, self.path) else []
         except schema.TROUBLE as error:
             damaged = "restore it from a backup, or start the daemon to set it aside"

@@ -120,7 +120,7 @@ class Store:
         if not self.path.exists():
             self.path.touch(0o600)
         db = self._db = sqlite3.connect(
-            self.path, _LOCK_WAIT_S, isolation_level=None, check_same_thread=False
+            self.path, timeout=_LOCK_WAIT_S, isolation_level=None, check_same_thread=False
         )
         found = schema.version(db, self.path)
         # A rollback journal keeps the ledger one file, which a reader without write access can open.
