@@ -15,7 +15,7 @@ from controller.inputs.errors import InputError
 @json_option
 def command(file: Path | None, config_path: Path, as_json: bool) -> None:
     """Check a home's configuration and every file that it names. It contacts nothing."""
-    from datetime import datetime
+    from datetime import datetime, time, timedelta
 
     from controller.daemon.forecast_files import read
     from controller.home.terms import host_and_port
@@ -34,6 +34,9 @@ def command(file: Path | None, config_path: Path, as_json: bool) -> None:
                 raise InputError(f"{config.path}: mqtt.{name} names {config.base / path}, which is no file")
 
     today = datetime.now(street.zone).date()
+    midnights_s = [
+        datetime.combine(today + timedelta(days), time(), street.zone).timestamp() for days in (0, 182)
+    ]
     roster = street.planners(today)
     listed = [host_and_port(address)[0] for member in street.homes for address in member.addresses]
     needs_ipv6 = any(":" in host for host in listed) and ":" not in home.network.host
@@ -44,6 +47,11 @@ def command(file: Path | None, config_path: Path, as_json: bool) -> None:
             (needs_ipv6, 'The roster has IPv6 addresses, which need host = "::" under [network].'),
             (key not in roster.index, "This home is not a member today: see since and until in its line."),
             (street.tariff_on(today) is None, "No tariff applies today, so nothing will be planned."),
+            (
+                any(midnight_s % street.slot_s for midnight_s in midnights_s),
+                f"Slots of {street.slot_minutes} minutes do not begin at midnight in {street.zone.key}, so they "
+                "may straddle the utility's intervals; lower slot_minutes.",
+            ),
             (
                 (config.base / home.key_file).stat().st_mode & 0o007,
                 "Others can read the key file; chmod 600 it.",

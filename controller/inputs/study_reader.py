@@ -202,7 +202,13 @@ class _Reader:
                 f"the readings of {steps_s[coarsest_s]!r} cover {coarsest_s / 3600:g} hours each; "
                 "export them by the hour or finer"
             )
-        return 60 * (self._study.slot_minutes or next(m for m in (15, 30, 60) if 60 * m >= coarsest_s))
+        if self._study.slot_minutes:
+            return 60 * self._study.slot_minutes
+        # Slots are counted from midnight UTC, so in Adelaide an hour's slot would straddle two readings.
+        last_s = min(home.load.end_s[-1] for home in self._homes.values())
+        offsets_s = [self._time(last_s - days * _DAY_S).utcoffset() or timedelta() for days in (0, 182)]
+        slot_s = next(step_s for step_s in (900, 1800, 3600) if step_s >= coarsest_s)
+        return max(900, math.gcd(slot_s, *(offset.seconds for offset in offsets_s)))
 
     def _choose_period(self, learn_days: int) -> tuple[range, int]:
         study = self._study

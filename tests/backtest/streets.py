@@ -50,12 +50,12 @@ def scenario_of(folder, case, learn_days=2):
     return load_study(saved(folder, case), learn_days)[0][0]
 
 
-def write_table(path, header, values, first="2026-05-04", minutes=60):
+def write_table(path, header, values, first="2026-05-04", minutes=60, zone=VIENNA):
     """One row per value from the local time `first` on; None leaves its row out."""
-    start_s = datetime.fromisoformat(first).replace(tzinfo=VIENNA).timestamp()
+    start_s = datetime.fromisoformat(first).replace(tzinfo=zone).timestamp()
     step_s = timedelta(minutes=minutes).total_seconds()
     rows = [
-        f"{datetime.fromtimestamp(start_s + i * step_s, VIENNA).isoformat()},{value}"
+        f"{datetime.fromtimestamp(start_s + i * step_s, zone).isoformat()},{value}"
         for i, value in enumerate(values)
         if value is not None
     ]

@@ -1,3 +1,5 @@
+from zoneinfo import ZoneInfo
+
 import numpy as np
 import pytest
 
@@ -59,6 +61,19 @@ def test_days_can_be_chosen_and_follow_the_clock(read, tmp_path):
         write_table(tmp_path / f"{name}.csv", "load_kw", [1] * 240, first="2026-10-20")
     (base,), _ = read("first_day = 2026-10-24\nlast_day = 2026-10-27\n" + STUDY)
     assert (base.learn_slots, len(base.scored)) == (49, 48)
+
+
+@pytest.mark.parametrize(
+    ("zone", "per_hour"), [("Australia/Adelaide", 2), ("America/St_Johns", 2), ("Asia/Kathmandu", 4)]
+)
+def test_hourly_readings_and_bands_keep_their_hours_in_any_zone(read, tmp_path, zone, per_hour):
+    for name in ("anna", "ben"):
+        write_table(tmp_path / f"{name}.csv", "load_kw", DAYS, zone=ZoneInfo(zone))
+    (base,), gaps = read(STUDY.replace("Europe/Vienna", zone))
+    assert not gaps and f"{base.time_of(base.first_slot):%F %R}" == "2026-05-04 00:00"
+    assert base.homes[0].load_kw == pytest.approx(np.repeat(DAYS, per_hour))
+    day = np.repeat([0.3] * 17 + [0.5] * 4 + [0.3] * 3, per_hour)
+    assert base.market.buy[: 24 * per_hour] == pytest.approx(day)
 
 
 def test_a_home_may_have_several_files(read, tmp_path):

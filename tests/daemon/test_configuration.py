@@ -140,3 +140,15 @@ def test_the_terms_ignore_the_letter_case_of_the_currency(home):
 def test_check_says_what_to_name_when_given_a_folder(home):
     result = run("check", home)
     assert result.exit_code == 2 and "home.toml" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("zone", "minutes", "straddles"),
+    [("Asia/Kolkata", 60, True), ("Asia/Kolkata", 30, False), ("Europe/London", 120, True)],
+)
+def test_slots_that_miss_local_midnight_are_pointed_out(home, zone, minutes, straddles):
+    street = home / "street.toml"
+    street.write_text(re.sub(r"(?m)^timezone = .*", f'timezone = "{zone}"', street.read_text()))
+    edit(street, "slot_minutes = 15", f"slot_minutes = {minutes}")
+    result = run("check", home / "home.toml")
+    assert result.exit_code == 0 and ("lower slot_minutes" in result.stdout) == straddles
