@@ -27,7 +27,7 @@ from controller.inputs.feeds.requests import SERVICES, day_start_s
 from controller.inputs.feeds.settings import FeedSettings
 from tests.feeds import samples as made
 from tests.feeds.samples import at, steps
-from tests.support import ROOT
+from tests.support import ROOT, shared
 
 ZONE = ZoneInfo("Europe/Berlin")
 # The next day has 25 hours.
@@ -191,6 +191,22 @@ def test_each_service_gives_tomorrow_first_then_the_past_and_is_then_left_alone(
     assert prices.buy == pytest.approx(expected) and prices.firm.all()
     bench.run(3, 1800)
     assert len(bench.calls) == len(times_s)
+
+
+def test_the_two_sample_pages_of_octopus_join(bench):
+    folder, name = shared("feeds"), "prices/octopus_agile_import_rebuilt_page{}.json"
+    expected = json.loads((folder / "expected.json").read_text())[name.format(1)]["with_page2"]
+    first, second = (json.loads((folder / name.format(page)).read_text()) for page in (1, 2))
+    bench.answer = lambda path, query: json.dumps(
+        second if "page" in query else first | {"next": f"{bench.url}{path}?page=2"}
+    )
+    start_s, end_s = at(expected["first_start"]), at(expected["last_end"])
+    bench.now_s = end_s - 27 * 3600
+    bench.boot("octopus")
+    bench.run(4)
+    prices = bench.prices(start_s, expected["intervals"] // 2)
+    assert prices.firm.sum() == (end_s - start_s) / 3600
+    assert prices.buy.mean() == pytest.approx(expected["mean_per_kwh"], abs=1e-6)
 
 
 def test_octopus_import_and_export_are_products_of_their_own(bench):
