@@ -15,11 +15,12 @@ from controller.inputs.errors import InputError
 @json_option
 def command(file: Path | None, config_path: Path, as_json: bool) -> None:
     """Check a home's configuration and every file that it names. It contacts nothing."""
-    from datetime import datetime, time, timedelta
+    from datetime import datetime
 
     from controller.daemon.forecast_files import read
     from controller.home.terms import host_and_port
     from controller.inputs.feeds.settings import check_feeds
+    from controller.ledger.terms import fitting_slot_s
     from controller.protocol.identity import key_text
 
     config = read_config(file or config_path)
@@ -34,9 +35,6 @@ def command(file: Path | None, config_path: Path, as_json: bool) -> None:
                 raise InputError(f"{config.path}: mqtt.{name} names {config.base / path}, which is no file")
 
     today = datetime.now(street.zone).date()
-    midnights_s = [
-        datetime.combine(today + timedelta(days), time(), street.zone).timestamp() for days in (0, 182)
-    ]
     roster = street.planners(today)
     listed = [host_and_port(address)[0] for member in street.homes for address in member.addresses]
     needs_ipv6 = any(":" in host for host in listed) and ":" not in home.network.host
@@ -48,7 +46,7 @@ def command(file: Path | None, config_path: Path, as_json: bool) -> None:
             (key not in roster.index, "This home is not a member today: see since and until in its line."),
             (street.tariff_on(today) is None, "No tariff applies today, so nothing will be planned."),
             (
-                any(midnight_s % street.slot_s for midnight_s in midnights_s),
+                fitting_slot_s(street.zone, street.slot_s, today) < street.slot_s,
                 f"Slots of {street.slot_minutes} minutes do not begin at midnight in {street.zone.key}, so they "
                 "may straddle the utility's intervals; lower slot_minutes.",
             ),

@@ -44,6 +44,7 @@ from controller.inputs.study import (
     sources,
 )
 from controller.inputs.study_prices import PriceFiles
+from controller.ledger.terms import HALF_YEAR, fitting_slot_s
 from controller.planning.problem import Battery, Market, Vector
 
 MOST_MISSING = 0.2  # of a home's scored slots
@@ -204,11 +205,9 @@ class _Reader:
             )
         if self._study.slot_minutes:
             return 60 * self._study.slot_minutes
-        # Slots are counted from midnight UTC, so in Adelaide an hour's slot would straddle two readings.
         last_s = min(home.load.end_s[-1] for home in self._homes.values())
-        offsets_s = [self._time(last_s - days * _DAY_S).utcoffset() or timedelta() for days in (0, 182)]
         slot_s = next(step_s for step_s in (900, 1800, 3600) if step_s >= coarsest_s)
-        return max(900, math.gcd(slot_s, *(offset.seconds for offset in offsets_s)))
+        return max(900, fitting_slot_s(self._zone, slot_s, self._time(last_s).date() - HALF_YEAR))
 
     def _choose_period(self, learn_days: int) -> tuple[range, int]:
         study = self._study

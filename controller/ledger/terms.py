@@ -1,6 +1,7 @@
 """The rules under which one local day is settled, and which slots belong to it."""
 
 import hashlib
+import math
 from datetime import date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
@@ -12,6 +13,7 @@ REPORT_DAYS = 100
 """How long a home keeps a day's slots at hand to report them."""
 LEARN_DAYS = 400
 """How long it can learn, or tell others, how a day was settled."""
+HALF_YEAR = timedelta(182)
 
 
 class Terms(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -41,8 +43,7 @@ class Calendar:
         return datetime.fromtimestamp(unix_s // self.slot_s * self.slot_s, self.zone).date()
 
     def start_s(self, day: date) -> int:
-        midnight_s = int(datetime.combine(day, time(), self.zone).timestamp())
-        return -(-midnight_s // self.slot_s) * self.slot_s
+        return -(-_midnight_s(day, self.zone) // self.slot_s) * self.slot_s
 
     def end_s(self, day: date) -> int:
         return self.start_s(day + timedelta(1))
@@ -53,6 +54,18 @@ class Calendar:
     def frame(self, day: date, terms: Terms) -> Frame:
         agreed = digest((day, self.start_s(day), self.end_s(day), self.slot_s, terms))
         return Frame(agreed, len(terms.members), terms.split, round(100 * terms.standing_charge))
+
+
+def fitting_slot_s(zone: ZoneInfo, slot_s: int, day: date) -> int:
+    """The longest part of a slot that begins at local midnight, on `day` and in the other season after it.
+
+    Slots are counted from midnight UTC, so in Adelaide an hour's slot straddles two local hours.
+    """
+    return math.gcd(slot_s, _midnight_s(day, zone), _midnight_s(day + HALF_YEAR, zone))
+
+
+def _midnight_s(day: date, zone: ZoneInfo) -> int:
+    return int(datetime.combine(day, time(), zone).timestamp())
 
 
 def digest(value: object) -> bytes:

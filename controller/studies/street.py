@@ -12,7 +12,7 @@ so that nothing is ever late; give them `stepped_settings`. `live` lets both clo
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime, time, timedelta
+from datetime import datetime
 from typing import Any
 
 from controller.control.overrides import Overrides
@@ -24,6 +24,7 @@ from controller.forecast.series import Series
 from controller.home.home import Home
 from controller.home.terms import Member, Street
 from controller.ledger.ledger import Saved
+from controller.ledger.terms import Calendar
 from controller.protocol.convening import Timing
 from controller.protocol.identity import KEY_BYTES, Identity, key_text
 from controller.protocol.sealing import VERSION
@@ -239,5 +240,5 @@ class SimStreet:
 
 def next_midnight_s(unix_s: float, terms: Street) -> float:
     """The first slot boundary from `unix_s` on at which a local day has ended."""
-    day = datetime.fromtimestamp(unix_s - 1, terms.zone).date() + timedelta(days=1)
-    return -(-datetime.combine(day, time(), terms.zone).timestamp() // terms.slot_s) * terms.slot_s
+    day = datetime.fromtimestamp(unix_s - 1, terms.zone).date()
+    return float(Calendar(terms.zone, terms.slot_s).end_s(day))
