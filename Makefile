@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOCK := uv pip compile --quiet --universal --generate-hashes --python-version 3.11 --no-header --no-annotate
 
-.PHONY: demo test test-long lint bench footprint faults guest lock clean
+.PHONY: demo test test-long lint bench footprint faults guest wheels lock clean
 
 demo: .venv/demo.stamp
 	@mkdir -p build
@@ -22,16 +22,19 @@ lint: .venv/dev.stamp
 	$(BIN)/lint-imports
 
 bench: .venv/dev.stamp
-	$(BIN)/python -m controller.studies.bench $(CASES) $(ARGS)
+	$(BIN)/python -m tests.benchmarks.planning $(CASES) $(ARGS)
 
 footprint: .venv/dev.stamp
-	$(BIN)/python -m controller.studies.footprint $(ARGS)
+	$(BIN)/python -m tests.benchmarks.footprint $(ARGS)
 
 faults: .venv/dev.stamp
-	$(BIN)/python -m controller.studies.faults $(ARGS)
+	$(BIN)/python -m tests.campaign $(ARGS)
 
 guest: .venv/dev.stamp
 	tests/guest/run $(ARGS)
+
+wheels: .venv/demo.stamp
+	$(BIN)/python packaging/wheels.py $(ARGS)
 
 # Needs uv. Its output holds versions and hashes, and no addresses.
 lock:

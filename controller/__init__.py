@@ -1,1 +1,1 @@
-"""The controller of one home, and the studies that run many of them."""
+"""The controller of one home, and the tools around it."""

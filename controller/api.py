@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from controller.inputs.case import load_case
-from controller.inputs.errors import InputError
-from controller.planning.problem import Method
-from controller.studies.plan import check_size, plan_case, plan_result
+from controller.config.case import load_case
+from controller.core.planning.problem import Method
+from controller.documents.errors import InputError
+from controller.simulation.plan import check_size, plan_case, plan_result
 
 __all__ = ["InputError", "plan"]
 

@@ -1,4 +1,4 @@
-"""A device that is read by its register map. Makes that need more build on it in drivers/makes/."""
+"""A device that is read by its register map. Makes that need more build on it in drivers/inverters/."""
 
 import importlib
 from pathlib import Path
@@ -163,5 +163,5 @@ def open_device(
     unit = register_map.unit if config.unit is None else config.unit
     kind: type[Device] = Device
     if register_map.logic:
-        kind = importlib.import_module(f"drivers.makes.{register_map.logic}").DEVICE
+        kind = importlib.import_module(f"drivers.inverters.{register_map.logic}").DEVICE
     return kind(config, Registers(links[address], unit, register_map, pace, lenient))

@@ -13,12 +13,12 @@ from pathlib import Path
 from drivers.address import Address, parse_url
 from drivers.budget import UNBOUNDED, Bounds
 from drivers.config import DeviceConfig, check_devices
-from drivers.custody import Custody
 from drivers.device import open_device
 from drivers.errors import Declined, DeviceError, Silent, Unreachable
 from drivers.link import Link
 from drivers.mapfile import PART_OF, PARTS, Part
 from drivers.store import OwnerSettings
+from drivers.takeover import Takeover
 from drivers.watch import NEEDED, Backoff, Watch
 
 READ_LIMIT_S = 8.0
@@ -80,7 +80,7 @@ class Site:
         self._clock, self._maps_dir = clock, maps_dir
         self._links: dict[Address, Link] = {}
         self._watches = [Watch(open_device(config, self._links, maps_dir)) for config in devices]
-        self._custody = Custody(state_dir)
+        self._takeover = Takeover(state_dir)
         self._holder: Watch | None = None
         self._commanded: Watch | None = None
         self._reading: SiteReading | None = None
@@ -89,7 +89,7 @@ class Site:
     @property
     def holding(self) -> bool:
         """Whether the owner's settings are waiting on disk to be restored."""
-        return self._custody.holding
+        return self._takeover.holding
 
     @property
     def abilities(self) -> Abilities:
@@ -100,14 +100,14 @@ class Site:
         device = sources[0].device
         if (control := device.control) is None:
             return Abilities(False, f"{device.name}: {device.why_no_control}")
-        objection = self._custody.objection(device, control)
+        objection = self._takeover.objection(device, control)
         blind = () if any(w.device.sees_power_cut for w in self._watches) else ("report a power cut",)
         return Abilities(
             can_control=objection is None,
             why_not=objection and f"{device.name}: {objection}",
-            revert_timer=self._custody.has_timer(control),
+            revert_timer=self._takeover.has_timer(control),
             cannot=control.cannot + blind,
-            min_write_interval_s=self._custody.change_every_s(device, control),
+            min_write_interval_s=self._takeover.change_every_s(device, control),
         )
 
     async def read(self) -> SiteReading:
@@ -200,14 +200,14 @@ class Site:
         )
         try:
             async with asyncio.timeout(WRITE_LIMIT_S):
-                in_force_w = await self._custody.command(
+                in_force_w = await self._takeover.command(
                     watch.device, watch.values, round(battery_w), bounds_w, valid_for_s, self._clock()
                 )
         except Declined as reason:
             return await self._decline(f"{name}: {reason}")
         except (DeviceError, TimeoutError) as error:
             return CommandResult(False, f"{name}: {str(error) or 'It is too slow to take a command.'}")
-        problem = self._custody.problem(self._clock())
+        problem = self._takeover.problem(self._clock())
         return CommandResult(True, problem and f"{name}: {problem}", in_force_w)
 
     async def _decline(self, reason: str | None) -> CommandResult:
@@ -219,7 +219,7 @@ class Site:
         if not self.holding:
             return CommandResult(True)
         try:
-            settings = self._custody.saved()
+            settings = self._takeover.saved()
             alike = [
                 w.device.config for w in self._watches if w.device.config.driver == settings.device.driver
             ]
@@ -234,14 +234,14 @@ class Site:
             try:
                 async with asyncio.timeout(WRITE_LIMIT_S):
                     await watch.discover()
-                    await self._custody.release(watch.device, settings, now_s)
+                    await self._takeover.release(watch.device, settings, now_s)
             except (DeviceError, TimeoutError) as error:
                 self._release_problem = str(error) or "It is too slow to answer."
                 if isinstance(error, Silent | Unreachable | TimeoutError):
                     self._release_backoff.fail(now_s)
                 if watch not in self._watches or watch.device.control is None:
                     watch.forget()
-                    self._release_problem += f" If it has gone for good, delete {self._custody.path}."
+                    self._release_problem += f" If it has gone for good, delete {self._takeover.path}."
             else:
                 self._release_backoff.failures = 0
                 return CommandResult(True)

@@ -1,20 +1,9 @@
 """Every kind of device that the bench can play."""
 
-from sim_devices import (
-    capture,
-    deye,
-    eastron,
-    fronius,
-    gavazzi,
-    goodwe,
-    huawei,
-    sma,
-    solaredge,
-    sungrow,
-    sunspec,
-    victron,
-)
+from sim_devices import capture
 from sim_devices.device import Device
+from sim_devices.inverters import deye, fronius, goodwe, huawei, sma, solaredge, sungrow, sunspec, victron
+from sim_devices.meters import eastron, gavazzi
 
 KINDS: dict[str, type[Device]] = {
     "sunspec-meter": sunspec.SunSpecMeter,

@@ -11,9 +11,9 @@ from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 from sim_devices.address import Address
 from sim_devices.bench import FAMILY_HOUSE
 from sim_devices.capture import Capture
-from sim_devices.eastron import Sdm630
 from sim_devices.house import House
 from sim_devices.kinds import KINDS
+from sim_devices.meters.eastron import Sdm630
 from sim_devices.options import Options
 from sim_devices.registers import HOLDING, ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, INPUT
 

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 
-from controller.protocol.circle import Circle
+from controller.core.protocol.circle import Circle
 
 _contexts = itertools.count()
 

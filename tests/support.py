@@ -1,12 +1,14 @@
 """What tests of every part share."""
 
 import os
+import runpy
 import shutil
 import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -20,6 +22,11 @@ def shared(relative):
     if not path.exists():
         pytest.skip(f"no shared/{relative} beside the checkout")
     return path
+
+
+def wheels():
+    """packaging/wheels.py. It cannot be imported by name, since a library is called `packaging` too."""
+    return SimpleNamespace(**runpy.run_path(str(ROOT / "packaging/wheels.py")))
 
 
 def missing(reason):

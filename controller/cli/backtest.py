@@ -9,7 +9,7 @@ import click
 
 from controller.cli.output import json_option, print_json
 from controller.cli.plotting import plot_option, writing_plot
-from controller.inputs.errors import InputError
+from controller.documents.errors import InputError
 
 
 @click.command()
@@ -32,9 +32,9 @@ def command(
     study_file: Path, learn_days: int, jobs: int | None, cluster: str | None, plot: Path | None, as_json: bool
 ) -> None:
     """Replay history, and show what the street would have paid."""
-    from controller.inputs.study_reader import load_study
-    from controller.studies.backtest import report, workers
-    from controller.studies.backtest.compare import compare
+    from controller.backtest import report, workers
+    from controller.backtest.compare import compare
+    from controller.backtest.study_reader import load_study
 
     if cluster is not None and (jobs or not cluster.strip()):
         raise InputError("give either --jobs, or --cluster with an address such as tcp://HOST:8786")
@@ -58,7 +58,7 @@ def command(
     else:
         report.print_tables(comparisons)
     if plot:
-        from controller.studies.backtest.plot import plot_backtest
+        from controller.backtest.plot import plot_backtest
 
         with writing_plot(plot):
             plot_backtest(comparisons, plot)

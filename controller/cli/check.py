@@ -6,7 +6,7 @@ import click
 
 from controller.cli.configured import config_option, read_config
 from controller.cli.output import json_option, print_json
-from controller.inputs.errors import InputError
+from controller.documents.errors import InputError
 
 
 @click.command()
@@ -17,11 +17,11 @@ def command(file: Path | None, config_path: Path, as_json: bool) -> None:
     """Check a home's configuration and every file that it names. It contacts nothing."""
     from datetime import datetime
 
+    from controller.config.feeds import check_feeds
+    from controller.core.home.street import host_and_port
+    from controller.core.ledger.terms import fitting_slot_s
+    from controller.core.protocol.identity import key_text
     from controller.daemon.forecast_files import read
-    from controller.home.terms import host_and_port
-    from controller.inputs.feeds.settings import check_feeds
-    from controller.ledger.terms import fitting_slot_s
-    from controller.protocol.identity import key_text
 
     config = read_config(file or config_path)
     config.check()

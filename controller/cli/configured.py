@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from controller.inputs.errors import InputError
+from controller.documents.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.inputs.config import Config
+    from controller.config.home import Config
 
 config_option = click.option(
     "--config",
@@ -26,7 +26,7 @@ config_option = click.option(
 
 
 def read_config(path: Path) -> "Config":
-    from controller.inputs.config import load_config
+    from controller.config.home import load_config
 
     if is_there(path):
         if path.is_dir():

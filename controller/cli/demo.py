@@ -7,11 +7,11 @@ import click
 
 from controller.cli.output import json_option, print_json
 from controller.cli.plotting import plot_option, writing_plot
-from controller.inputs.errors import InputError
+from controller.documents.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.planning.problem import Method
-    from controller.studies.plan import Result
+    from controller.core.planning.problem import Method
+    from controller.simulation.plan import Result
 
 
 @click.command()
@@ -63,12 +63,12 @@ def command(
 
     import msgspec
 
-    from controller.inputs.case import load_case
-    from controller.studies.demo.children import ChildFailed
-    from controller.studies.demo.files import Options
-    from controller.studies.demo.run import Demo, check_case, check_ports
-    from controller.studies.generated import paper_street
-    from controller.studies.plan_table import printable
+    from controller.config.case import load_case
+    from controller.demo.children import ChildFailed
+    from controller.demo.files import Options
+    from controller.demo.run import Demo, check_case, check_ports
+    from controller.reports.plan_table import printable
+    from controller.simulation.generated import paper_street
 
     case = load_case(case_file) if case_file else paper_street()
     case = msgspec.structs.replace(case, method=method or case.method)
@@ -84,11 +84,11 @@ def command(
         if as_json:
             print_json(result)
         else:
-            from controller.studies.demo.table import print_demo
+            from controller.demo.table import print_demo
 
             print_demo(result, case)
         if plot:
-            from controller.studies.plan_plot import plot_plan
+            from controller.reports.plan_plot import plot_plan
 
             with writing_plot(plot):
                 plot_plan(result, case, plot)

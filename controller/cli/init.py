@@ -7,11 +7,11 @@ import click
 
 from controller.cli.configured import is_there
 from controller.cli.output import json_option, print_json
-from controller.inputs.errors import InputError
+from controller.documents.errors import InputError
 
 
 def _listed_name(folder: Path) -> str | None:
-    from controller.inputs.config import load_config
+    from controller.config.home import load_config
 
     try:
         return load_config(folder / "home.toml").name
@@ -28,7 +28,7 @@ def _listed_name(folder: Path) -> str | None:
 @json_option
 def command(folder: Path, name: str | None, state_dir: str, as_json: bool) -> None:
     """Make a key, a commented configuration and a street file in FOLDER. Existing files are kept."""
-    from controller.inputs.starter import make_home
+    from controller.config.starter import make_home
 
     has_key = is_there(folder / "home.key")
     if name is None:

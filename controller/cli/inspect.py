@@ -8,8 +8,8 @@ import click
 import msgspec
 
 from controller.cli.output import json_option, print_json
-from controller.inputs.errors import InputError
-from controller.inputs.files.source import Channel, FileSource, Role
+from controller.documents.errors import InputError
+from controller.documents.file_source import Channel, FileSource, Role
 
 
 def _choice(*values: str) -> "click.Choice[str]":
@@ -35,8 +35,8 @@ def _choice(*values: str) -> "click.Choice[str]":
 @json_option
 def command(file: str, columns: tuple[str, ...], as_json: bool, **hints: str | None) -> None:
     """Say how a price, PV forecast or meter file is read."""
-    from controller.inputs.files.reader import read_file
-    from controller.inputs.files.summary import summarise
+    from controller.datafiles.reader import read_file
+    from controller.datafiles.summary import summarise
 
     roles = {}
     for column in columns:

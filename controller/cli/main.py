@@ -7,7 +7,7 @@ import sys
 
 import click
 
-from controller.inputs.errors import InputError
+from controller.documents.errors import InputError
 
 COMMANDS = (
     "init", "check", "run", "status", "override", "release", "statement",

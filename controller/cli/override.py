@@ -10,11 +10,11 @@ import click
 from controller.cli.configured import config_option
 from controller.cli.output import json_option, print_json
 from controller.cli.status import ask_daemon, say
-from controller.control.overrides import MAX_MINUTES, Kind, Request
-from controller.daemon.web import words
-from controller.home.status import Status
-from controller.inputs.documents import convert
-from controller.inputs.errors import InputError
+from controller.core.control.overrides import MAX_MINUTES, Kind, Request
+from controller.core.home.status import Status
+from controller.documents.errors import InputError
+from controller.documents.parsing import convert
+from controller.panel import sentences
 
 _WAIT_S, _ASK_EVERY_S = 12.0, 0.2  # A cycle comes at least every 10 s.
 _MINUTES = {"d": 1440, "h": 60, "m": 1}
@@ -32,7 +32,7 @@ def _minutes(duration: str) -> float:
 
 
 def _once_acted_on(config_path: Path, request: Request) -> Status:
-    from controller.daemon.local import PENDING
+    from controller.panel.local import PENDING
 
     status, deadline_s = ask_daemon(config_path, request), time.monotonic() + _WAIT_S
     while status.summary == PENDING and time.monotonic() < deadline_s:
@@ -87,7 +87,7 @@ def command(
         print_json(status)
         return
     for active in status.overrides:
-        say(f"Asked for: {words.override(status, active)}.")
+        say(f"Asked for: {sentences.override(status, active)}.")
     if not status.overrides:
         say("No override is in force.")
-    say(f"Now: {words.sentence(status.summary)}")
+    say(f"Now: {sentences.sentence(status.summary)}")

@@ -7,10 +7,10 @@ import click
 
 from controller.cli.output import json_option, print_json
 from controller.cli.plotting import plot_option, writing_plot
-from controller.inputs.errors import InputError
+from controller.documents.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.planning.problem import Method
+    from controller.core.planning.problem import Method
 
 MAX_LOSS = 0.9
 
@@ -41,8 +41,8 @@ def command(
     as_json: bool,
 ) -> None:
     """Plan a case on a simulated network, and split its cost."""
-    from controller.inputs.case import load_case
-    from controller.studies.plan import check_size, plan_case, plan_result
+    from controller.config.case import load_case
+    from controller.simulation.plan import check_size, plan_case, plan_result
 
     if not 0 <= loss <= MAX_LOSS:
         raise InputError(f"--loss is {loss:g}; use a value from 0 to {MAX_LOSS}, such as 0.3 for 30 %")
@@ -54,11 +54,11 @@ def command(
     if as_json:
         print_json(result)
     else:
-        from controller.studies.plan_table import print_plan
+        from controller.reports.plan_table import print_plan
 
         print_plan(result)
     if plot:
-        from controller.studies.plan_plot import plot_plan
+        from controller.reports.plan_plot import plot_plan
 
         with writing_plot(plot):
             plot_plan(result, case, plot)

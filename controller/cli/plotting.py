@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from controller.inputs.errors import InputError
+from controller.documents.errors import InputError
 
 _ENDINGS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from controller.cli.output import json_option, print_json
-from controller.inputs.errors import InputError
+from controller.documents.errors import InputError
 
 if TYPE_CHECKING:
     from drivers.probe import Findings

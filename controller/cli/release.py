@@ -7,10 +7,10 @@ import click
 
 from controller.cli.configured import config_option, is_there, read_config
 from controller.cli.output import json_option, print_json
-from controller.inputs.errors import InputError
+from controller.documents.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.inputs.config import Config
+    from controller.config.home import Config
 
 
 @click.command()
@@ -64,7 +64,7 @@ def _holder(config_path: Path, state_dir: Path | None) -> "Config":
     """The configuration to release with. The saved settings say which device they are for."""
     from msgspec.structs import replace
 
-    from controller.inputs.config import Config, HomeFile
+    from controller.config.home import Config, HomeFile
 
     try:
         config = read_config(config_path)
@@ -82,6 +82,6 @@ def _holder(config_path: Path, state_dir: Path | None) -> "Config":
 
 def _holds(state_dir: Path) -> bool:
     """Raises InputError for a folder that is closed to this user, in which anything may be held."""
-    from drivers.custody import Custody
+    from drivers.takeover import Takeover
 
-    return is_there(Custody(state_dir).path)
+    return is_there(Takeover(state_dir).path)

@@ -7,7 +7,7 @@ import click
 
 from controller.cli.configured import is_there
 from controller.cli.output import json_option, print_json
-from controller.inputs.errors import InputError
+from controller.documents.errors import InputError
 
 if TYPE_CHECKING:
     from sim_devices.bench import Bench, BenchSpec, DeviceSpec
@@ -93,7 +93,7 @@ def _spec(
     """The bench file, or the built-in bench, with the flags laid over it."""
     from msgspec.structs import replace
 
-    from controller.inputs.documents import load
+    from controller.documents.parsing import load
     from sim_devices.bench import BenchSpec, DeviceSpec
     from sim_devices.options import Options
 

@@ -7,11 +7,11 @@ import click
 
 from controller.cli.configured import config_option, read_config
 from controller.cli.output import json_option, print_json
-from controller.inputs.errors import InputError
+from controller.documents.errors import InputError
 
 if TYPE_CHECKING:
-    from controller.daemon.statements.period import Period
-    from controller.daemon.statements.tables import Table
+    from controller.statements.period import Period
+    from controller.statements.tables import Table
 
 
 @click.command("statement")
@@ -42,9 +42,9 @@ def command(
 
     The output of --json is signed. Give those FILES of all homes to get the treasurer's list.
     """
-    from controller.daemon.statements import merging, tables
-    from controller.daemon.statements.period import parse_cents, parse_period
-    from controller.inputs.config import load_street
+    from controller.config.home import load_street
+    from controller.statements import merging, tables
+    from controller.statements.period import parse_cents, parse_period
 
     if as_csv and as_json:
         raise InputError("--csv and --json exclude each other; give one")
@@ -75,10 +75,10 @@ def command(
 def _own(config_path: Path, period: "Period | None", by_slot: bool) -> tuple[object, "Table"]:
     from datetime import datetime
 
-    from controller.daemon.statements import signed, tables
-    from controller.daemon.statements.period import month_of
-    from controller.daemon.store import Archive
-    from controller.ledger.terms import Calendar
+    from controller.core.ledger.terms import Calendar
+    from controller.statements import signed, tables
+    from controller.statements.period import month_of
+    from controller.store import Archive
 
     config = read_config(config_path)
     street, archive = config.street, Archive(config.state_dir)

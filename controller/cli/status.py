@@ -8,18 +8,18 @@ import click
 
 from controller.cli.configured import config_option, read_config
 from controller.cli.output import json_option, print_json
-from controller.control.overrides import Request
-from controller.daemon.web import words
-from controller.daemon.web.figures import day_ahead, present_slot
-from controller.home.status import Status
+from controller.core.control.overrides import Request
+from controller.core.home.status import Status
+from controller.panel import sentences
+from controller.panel.figures import day_ahead, present_slot
 
 _NAMES_SHOWN = 8
 _REASONS_SHOWN = 10
 
 
 def ask_daemon(config_path: Path, request: Request | None = None) -> Status:
-    from controller.daemon.local import Unreachable, ask
-    from controller.daemon.panel import Refused
+    from controller.panel.interface import Refused
+    from controller.panel.local import Unreachable, ask
 
     try:
         return ask(read_config(config_path).state_dir, request)
@@ -33,16 +33,16 @@ def say(line: str) -> None:
 
 
 def _now(status: Status) -> Iterator[str]:
-    for flow in words.flows(status):
-        size = "" if flow.size_kw == words.MISSING else f"{flow.size_kw} kW, "
+    for flow in sentences.flows(status):
+        size = "" if flow.size_kw == sentences.MISSING else f"{flow.size_kw} kW, "
         yield f"{flow.label}: {size}{flow.direction}"
     live = status.live
     if live.charge_percent is not None:
-        reserve = f", reserve {words.number(live.reserve_percent, 0)} %" if live.reserve_percent else ""
-        yield f"Charge level: {words.number(live.charge_percent, 0)} %{reserve}"
+        reserve = f", reserve {sentences.number(live.reserve_percent, 0)} %" if live.reserve_percent else ""
+        yield f"Charge level: {sentences.number(live.charge_percent, 0)} %{reserve}"
     if slot := present_slot(status):
-        unit = f"{words.price_unit(status)}{', estimated' if slot.estimated else ''}"
-        yield f"Price: buy {words.price(slot.buy)}, sell {words.price(slot.sell)} {unit}"
+        unit = f"{sentences.price_unit(status)}{', estimated' if slot.estimated else ''}"
+        yield f"Price: buy {sentences.price(slot.buy)}, sell {sentences.price(slot.sell)} {unit}"
 
 
 def _ahead(status: Status) -> list[str]:
@@ -50,17 +50,17 @@ def _ahead(status: Status) -> list[str]:
     if not slots:
         return ["No plan is agreed yet."]
     return [
-        words.prices_ahead(status, slots),
-        *words.battery_ahead(status, slots),
-        words.plan_quality(status),
+        sentences.prices_ahead(status, slots),
+        *sentences.battery_ahead(status, slots),
+        sentences.plan_quality(status),
     ]
 
 
 def _month(status: Status) -> list[str]:
     if status.month is None or not status.month.days:
         return ["No day is settled yet."]
-    amounts = ", ".join(map(" ".join, words.month_amounts(status.month, status.currency)))
-    return [f"{amounts}.", words.month_days(status.month)]
+    amounts = ", ".join(map(" ".join, sentences.month_amounts(status.month, status.currency)))
+    return [f"{amounts}.", sentences.month_days(status.month)]
 
 
 def _names(names: list[str]) -> str:
@@ -69,10 +69,10 @@ def _names(names: list[str]) -> str:
 
 
 def _neighbours(status: Status) -> Iterator[str]:
-    yield words.attendance(status)
+    yield sentences.attendance(status)
     if present := [neighbour.name for neighbour in status.neighbours if neighbour.taking_part]:
         yield f"Taking part: {_names(present)}"
-    absences = list(words.absences(status).items())
+    absences = list(sentences.absences(status).items())
     for reason, names in absences[:_REASONS_SHOWN]:
         yield f"Left out: {_names(names)} ({reason})"
     if absences[_REASONS_SHOWN:]:
@@ -80,15 +80,15 @@ def _neighbours(status: Status) -> Iterator[str]:
 
 
 def _lines(status: Status) -> Iterator[str]:
-    yield f"{status.name}, {status.street}, {words.local(status, status.time_s):%Y-%m-%d %H:%M %Z}"
+    yield f"{status.name}, {status.street}, {sentences.local(status, status.time_s):%Y-%m-%d %H:%M %Z}"
     summary_says_it = status.has_battery and status.mode in ("observing", "released")
-    yield ("" if summary_says_it else f"{words.mode(status)}. ") + words.sentence(status.summary)
+    yield ("" if summary_says_it else f"{sentences.mode(status)}. ") + sentences.sentence(status.summary)
     sections = {
         "Problems": status.problems,
-        "Overrides": [words.override(status, active) for active in status.overrides],
+        "Overrides": [sentences.override(status, active) for active in status.overrides],
         "Now": list(_now(status)),
         "Next 24 hours": _ahead(status),
-        "Today": [words.today(status)],
+        "Today": [sentences.today(status)],
         "This month": _month(status),
         "Neighbours": list(_neighbours(status)),
     }

@@ -17,9 +17,9 @@ import ifaddr
 from zeroconf import Error, IPVersion, ServiceStateChange, Zeroconf
 from zeroconf.asyncio import AsyncServiceBrowser, AsyncServiceInfo, AsyncZeroconf
 
+from controller.core.home.street import host_and_port
+from controller.core.protocol.identity import Identity, key_bytes, key_text, verify
 from controller.daemon.addresses import Address, AddressBook
-from controller.home.terms import host_and_port
-from controller.protocol.identity import Identity, key_bytes, key_text, verify
 
 SERVICE = "_coopgrid._udp.local."
 _CHECK_EVERY_S = 10.0

@@ -3,12 +3,12 @@
 import asyncio
 import math
 
-from controller.forecast.learner import HISTORY_DAYS
-from controller.forecast.series import Series
-from controller.home.outlook import Outlook
-from controller.inputs.config import Config, sources
-from controller.inputs.errors import InputError
-from controller.inputs.files.source import FileSource
+from controller.config.home import Config, sources
+from controller.core.forecast.learner import HISTORY_DAYS
+from controller.core.forecast.series import Series
+from controller.core.home.outlook import Outlook
+from controller.documents.errors import InputError
+from controller.documents.file_source import FileSource
 
 _CHECK_EVERY_S = 30.0
 
@@ -16,7 +16,7 @@ _CHECK_EVERY_S = 30.0
 def read(files: tuple[str | FileSource, ...], config: Config) -> tuple[Series, Series] | None:
     if not files:
         return None
-    from controller.inputs.files.reader import read_home
+    from controller.datafiles.reader import read_home
 
     return read_home(sources(files), config.base)
 

@@ -7,9 +7,9 @@ import time
 from dataclasses import replace
 from typing import Any
 
+from controller.config.home import Config
 from controller.daemon.service import Daemon
 from controller.daemon.stepping import SteppedClock
-from controller.inputs.config import Config
 
 # No board can have run this code before it was written, so a clock that says so has not been set.
 _EARLIEST_S = 1_767_225_600.0  # 2026-01-01

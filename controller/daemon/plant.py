@@ -3,10 +3,10 @@
 import asyncio
 from collections.abc import Callable
 
-from controller.control.decide import forced_kw
-from controller.control.reading import Counters, Reading
-from controller.control.snapshot import Snapshot
-from controller.inputs.config import Config
+from controller.config.home import Config
+from controller.core.control.decide import forced_kw
+from controller.core.control.reading import Counters, Reading
+from controller.core.control.snapshot import Snapshot
 from drivers.budget import UNBOUNDED, Bounds
 from drivers.site import CommandResult, Site
 

@@ -10,24 +10,24 @@ from typing import Protocol
 import msgspec
 import structlog
 
-from controller.control.overrides import Overrides, Request
-from controller.control.settings import ControlSettings
-from controller.control.snapshot import Now
-from controller.daemon.feeds.service import Feeds
+from controller.config.home import Config
+from controller.core.control.overrides import Overrides, Request
+from controller.core.control.settings import ControlSettings
+from controller.core.control.snapshot import Now
+from controller.core.forecast.learner import HISTORY_DAYS
+from controller.core.forecast.series import Series
+from controller.core.home import report
+from controller.core.home.home import Home
+from controller.core.home.status import Status
+from controller.daemon.event_log import EventLog
+from controller.daemon.feeds import Feeds
 from controller.daemon.forecast_files import ForecastFiles
-from controller.daemon.local import PENDING, LocalSocket
-from controller.daemon.narrator import Narrator
-from controller.daemon.panel import Refused
 from controller.daemon.plant import Plant
-from controller.daemon.store import Store
 from controller.daemon.systemd import notify
 from controller.daemon.udp import Wire
-from controller.forecast.learner import HISTORY_DAYS
-from controller.forecast.series import Series
-from controller.home import report
-from controller.home.home import Home
-from controller.home.status import Status
-from controller.inputs.config import Config
+from controller.panel.interface import Refused
+from controller.panel.local import PENDING, LocalSocket
+from controller.store import Store
 
 log = structlog.get_logger()
 _STALLED_AFTER_S = 60.0
@@ -72,7 +72,7 @@ class Daemon:
                 f"cannot listen on {network.host} port {network.port}: {error.strerror}; "
                 f"change host or port under [network] in {config.path}"
             ) from None
-        self._narrator = Narrator(home)
+        self._events = EventLog(home)
         self._services: list[Service] = []
         self._cycled_s = time.monotonic()
 
@@ -132,7 +132,7 @@ class Daemon:
                 await self.plant.apply(command.battery_kw, self.home.snapshot),
                 Now(now.unix_s, time.monotonic()),
             )
-            self._narrator.tell(self._problems())
+            self._events.tell(self._problems())
         self._record()
         self._cycled_s = time.monotonic()
         notify("WATCHDOG=1")
@@ -180,7 +180,7 @@ class Daemon:
 
     def _someone_absent(self) -> bool:
         street, plan = self.home.street, self.home.plan
-        return plan is None or len(plan.members) < len(street.planners(street.day_of(plan.brief.slot)).keys)
+        return plan is None or len(plan.members) < len(street.planners(street.day_of(plan.inputs.slot)).keys)
 
     def _ways_in(self) -> list[Service]:
         config, settings, key = self._config, self._config.home, self.home.key
@@ -193,11 +193,11 @@ class Daemon:
                 Discovery(config.identity(), roster, own, self.wire.addresses, self._someone_absent)
             )
         if settings.web:
-            from controller.daemon.web.server import WebServer
+            from controller.panel.web.server import WebServer
 
             services.append(WebServer(self, settings.web, config.state_dir))
         if settings.mqtt:
-            from controller.daemon.mqtt.bridge import MqttBridge
+            from controller.panel.mqtt.bridge import MqttBridge
 
             services.append(MqttBridge(self, settings.mqtt, key[:6].hex(), config.base))
         return services

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from controller.inputs.errors import InputError
+from controller.documents.errors import InputError
 
 
 class InUse(Exception):

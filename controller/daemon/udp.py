@@ -12,11 +12,11 @@ import socket
 import time
 from collections.abc import Callable
 
+from controller.config.home import NetworkSettings
+from controller.core.home.home import Home
+from controller.core.home.street import host_and_port
+from controller.core.protocol.sealing import MAX_DATAGRAM_BYTES
 from controller.daemon.addresses import Address, AddressBook
-from controller.home.home import Home
-from controller.home.terms import host_and_port
-from controller.inputs.config import NetworkSettings
-from controller.protocol.sealing import MAX_DATAGRAM_BYTES
 
 RATION_PER_S = 500
 _RATIONED_HOSTS = 4096  # in one second; further hosts share one ration

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.inputs.study_reader import load_study
+from controller.backtest.study_reader import load_study
 
 VIENNA = ZoneInfo("Europe/Vienna")
 

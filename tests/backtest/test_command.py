@@ -6,9 +6,9 @@ import sys
 import pytest
 from click.testing import CliRunner
 
+from controller.backtest import workers
+from controller.backtest.study_reader import load_study
 from controller.cli.main import coopgrid as main
-from controller.inputs.study_reader import load_study
-from controller.studies.backtest import workers
 from tests.backtest.streets import die, saved, small_case, write_table
 from tests.support import ROOT, coopgrid
 
@@ -125,7 +125,7 @@ def test_too_short_a_case_is_bad_input(study):
 
 
 def test_it_needs_no_extras():
-    code = "import sys, controller.studies.backtest.report; print({'highspy', 'dask', 'matplotlib'} & {*sys.modules})"
+    code = "import sys, controller.backtest.report; print({'highspy', 'dask', 'matplotlib'} & {*sys.modules})"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
 
 

@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 import pytest
 
-from controller.inputs.study_reader import load_study
-from controller.planning.money import bill, overload_kwh, stored_kwh
-from controller.studies.backtest import replay, rules, workers
-from controller.studies.backtest.compare import STRATEGIES, compare
-from controller.studies.backtest.hindsight import hindsight
-from controller.studies.backtest.outcome import grid_kw, own_costs, street_cost
-from controller.studies.central import solve_central
+from controller.backtest import replay, rules, workers
+from controller.backtest.compare import STRATEGIES, compare
+from controller.backtest.hindsight import hindsight
+from controller.backtest.outcome import grid_kw, own_costs, street_cost
+from controller.backtest.study_reader import load_study
+from controller.core.planning.money import bill, overload_kwh, stored_kwh
 from tests.backtest.streets import scenario_of, small_case
+from tests.central import solve_central
 from tests.support import shared
 
 SEASONS = ("winter", "spring", "summer", "autumn")

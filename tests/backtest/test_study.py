@@ -3,8 +3,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from controller.inputs.errors import InputError
-from controller.inputs.study_reader import load_study
+from controller.backtest.study_reader import load_study
+from controller.documents.errors import InputError
 from tests.backtest.streets import saved, small_case, write_table
 from tests.support import ROOT
 

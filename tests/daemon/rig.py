@@ -6,8 +6,8 @@ import subprocess
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
-from controller.daemon.local import Unreachable, ask
-from controller.inputs.starter import make_home
+from controller.config.starter import make_home
+from controller.panel.local import Unreachable, ask
 from tests.support import COOPGRID, free_port, wait_for
 
 _RATINGS = {"capacity_kwh": 30, "charge_kw": 5, "discharge_kw": 5}

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from msgspec.structs import replace
 
 from controller.cli.main import coopgrid
-from controller.inputs.config import load_config, load_street
+from controller.config.home import load_config, load_street
 
 
 def run(*args):

@@ -3,11 +3,11 @@ import contextlib
 
 import pytest
 
-from controller.control.overrides import Overrides, Request
-from controller.control.settings import BatterySettings, ControlSettings
-from controller.control.snapshot import Now, Senses
+from controller.config.home import Config, HomeFile
+from controller.core.control.overrides import Overrides, Request
+from controller.core.control.settings import BatterySettings, ControlSettings
+from controller.core.control.snapshot import Monitor, Now
 from controller.daemon.plant import Plant
-from controller.inputs.config import Config, HomeFile
 from drivers.config import DeviceConfig
 from sim_devices.bench import Bench, BenchSpec, DeviceSpec
 from tests.drivers.rig import Rig, in_loop
@@ -79,7 +79,7 @@ async def test_an_override_does_not_wait_for_pacing(tmp_path, released):
         if released:
             await plant.apply(None)
         overrides = Overrides().after(Request("discharge", power_kw=0.4), rig.now_s)
-        senses = Senses(ControlSettings(BatterySettings(20, 5, 5), control=True))
+        senses = Monitor(ControlSettings(BatterySettings(20, 5, 5), control=True))
         await plant.apply(0.4, senses.take(await plant.read(), overrides, Now(rig.now_s, 0)))
         assert rig.battery_w == 400
 

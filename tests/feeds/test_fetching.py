@@ -19,12 +19,12 @@ import numpy as np
 import pytest
 from structlog.testing import capture_logs
 
-from controller.daemon.feeds import client
-from controller.daemon.feeds.service import Feeds
-from controller.forecast.prices import PriceBook
-from controller.forecast.tariff import Tariff
-from controller.inputs.feeds.requests import SERVICES, day_start_s
-from controller.inputs.feeds.settings import FeedSettings
+from controller.core.forecast.prices import PriceBook
+from controller.core.forecast.tariff import Tariff
+from controller.daemon.feeds import Feeds
+from controller.feeds import client
+from controller.feeds.requests import SERVICES, day_start_s
+from controller.feeds.settings import FeedSettings
 from tests.feeds import samples as made
 from tests.feeds.samples import at, steps
 from tests.support import ROOT, shared
@@ -509,12 +509,12 @@ def test_a_price_file_is_followed_as_it_changes_and_its_past_is_remembered(bench
 def test_fixed_prices_import_no_http_client_or_reader(tmp_path):
     script = f"""
 import asyncio, pathlib, sys, time
-from controller.daemon.feeds.service import Feeds, FeedSettings, Tariff
+from controller.daemon.feeds import Feeds, FeedSettings, Tariff
 path = pathlib.Path({str(tmp_path)!r})
 feeds = Feeds([Tariff(buy=1)], FeedSettings(), zone=None, base=path, state_dir=path, clock=time.time,
               on_prices=print, on_pv=print)
 asyncio.run(feeds.start())
-print(feeds.problems(), {{"aiohttp", "defusedxml", "controller.inputs.files.reader"}} & set(sys.modules))
+print(feeds.problems(), {{"aiohttp", "defusedxml", "controller.datafiles.reader"}} & set(sys.modules))
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
     assert done.stdout == "[] set()\n", done.stderr

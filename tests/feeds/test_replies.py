@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pytest
 
-from controller.inputs.errors import InputError
-from controller.inputs.feeds.areas import AREAS, eic_code
-from controller.inputs.feeds.replies import MAX_REPLY_CHARACTERS, read_reply
+from controller.documents.errors import InputError
+from controller.feeds.areas import AREAS, eic_code
+from controller.feeds.replies import MAX_REPLY_CHARACTERS, read_reply
 from tests.feeds import samples as made
 from tests.feeds.samples import at, entsoe, entsoe_period, entsoe_series, steps
 

@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from controller.inputs.errors import InputError
-from controller.inputs.feeds.replies import read_reply
+from controller.documents.errors import InputError
+from controller.feeds.replies import read_reply
 from tests.support import shared
 
 

@@ -7,12 +7,13 @@ import msgspec
 import numpy as np
 import pytest
 
-from controller.forecast.prices import PriceBook, Published
-from controller.forecast.series import Series
-from controller.forecast.tariff import AS_PUBLISHED, FILE, Source, Tariff
-from controller.inputs.documents import load
-from controller.inputs.errors import InputError
-from controller.inputs.feeds.settings import FeedSettings, check_feeds
+from controller.config.feeds import check_feeds
+from controller.core.forecast.prices import PriceBook, Published
+from controller.core.forecast.series import Series
+from controller.core.forecast.tariff import AS_PUBLISHED, FILE, Source, Tariff
+from controller.documents.errors import InputError
+from controller.documents.parsing import load
+from controller.feeds.settings import FeedSettings
 from tests.feeds.samples import at
 from tests.support import ROOT
 

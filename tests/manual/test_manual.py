@@ -8,9 +8,9 @@ import pytest
 
 from controller import api
 from controller.cli.main import COMMANDS, coopgrid
-from controller.control.settings import BatterySettings
-from controller.home.terms import Member, Street
-from controller.inputs.config import ForecastSettings, HomeFile, NetworkSettings, load_config
+from controller.config.home import ForecastSettings, HomeFile, NetworkSettings, load_config
+from controller.core.control.settings import BatterySettings
+from controller.core.home.street import Member, Street
 from tests.support import ROOT
 from tests.support import coopgrid as run
 

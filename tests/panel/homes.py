@@ -11,9 +11,9 @@ from zoneinfo import ZoneInfo
 
 from msgspec.structs import replace
 
-from controller.control.overrides import Overrides
-from controller.daemon.panel import Refused
-from controller.home.status import Live, Month, Neighbour, PastSlot, PlanSummary, Status
+from controller.core.control.overrides import Overrides
+from controller.core.home.status import Live, Month, Neighbour, PastSlot, PlanSummary, Status
+from controller.panel.interface import Refused
 
 NAME = "<b>Søren & co</b>"
 ZONE = "Europe/Copenhagen"

@@ -4,11 +4,11 @@ import pytest
 from msgspec.structs import replace
 from playwright.sync_api import expect, sync_playwright
 
-from controller.control.overrides import Request
-from controller.daemon.web import access
-from controller.daemon.web.server import WebServer
-from controller.home.status import Live
-from controller.inputs.access import WebSettings
+from controller.config.panel import WebSettings
+from controller.core.control.overrides import Request
+from controller.core.home.status import Live
+from controller.panel.web import access
+from controller.panel.web.server import WebServer
 from tests.panel.homes import NAME, FakePanel, awkward_statuses, running, sunny_status
 from tests.support import system_tool
 

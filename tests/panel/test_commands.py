@@ -8,10 +8,10 @@ import pytest
 from click.testing import CliRunner
 
 from controller.cli.main import coopgrid
-from controller.control.overrides import Request
-from controller.daemon import local
-from controller.daemon.local import LocalSocket, Unreachable, ask
-from controller.home.status import Neighbour
+from controller.core.control.overrides import Request
+from controller.core.home.status import Neighbour
+from controller.panel import local
+from controller.panel.local import LocalSocket, Unreachable, ask
 from tests import support
 from tests.panel.homes import NAME, FakePanel, awkward_statuses, running, sunny_status
 

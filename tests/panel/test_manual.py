@@ -7,14 +7,14 @@ import tomllib
 import msgspec
 import pytest
 
-from controller.control.overrides import Override, Request
-from controller.daemon.mqtt import entities
-from controller.daemon.web import metrics
-from controller.home import status
-from controller.inputs.access import MqttSettings, WebSettings
-from controller.inputs.config import HomeFile
-from controller.inputs.documents import convert
-from controller.inputs.errors import InputError
+from controller.config.home import HomeFile
+from controller.config.panel import MqttSettings, WebSettings
+from controller.core.control.overrides import Override, Request
+from controller.core.home import status
+from controller.documents.errors import InputError
+from controller.documents.parsing import convert
+from controller.panel.mqtt import entities
+from controller.panel.web import metrics
 from tests.panel.homes import sunny_status
 from tests.support import ROOT, system_tool
 

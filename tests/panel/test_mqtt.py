@@ -14,11 +14,11 @@ import msgspec
 import pytest
 from paho.mqtt import client as paho
 
-from controller.control.overrides import Request
-from controller.daemon.mqtt import bridge, entities
-from controller.daemon.mqtt.bridge import MqttBridge
-from controller.home.status import Live
-from controller.inputs.access import MqttSettings
+from controller.config.panel import MqttSettings
+from controller.core.control.overrides import Request
+from controller.core.home.status import Live
+from controller.panel.mqtt import bridge, entities
+from controller.panel.mqtt.bridge import MqttBridge
 from tests.panel.homes import NAME, FakePanel, running, sunny_status, wait_for
 from tests.support import system_tool
 

@@ -5,10 +5,11 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from controller.control.overrides import Override
-from controller.daemon.web import charts, page, words
-from controller.daemon.web.figures import day_ahead, present_slot
-from controller.home.status import Live, Month, Neighbour, PastSlot
+from controller.core.control.overrides import Override
+from controller.core.home.status import Live, Month, Neighbour, PastSlot
+from controller.panel import sentences
+from controller.panel.figures import day_ahead, present_slot
+from controller.panel.web import charts, page
 from tests.panel.homes import NAME, NOON, ZONE, awkward_statuses, sunny_status
 
 AWKWARD = awkward_statuses()
@@ -39,24 +40,24 @@ def test_the_day_ahead_starts_at_the_present_slot():
 
 def test_the_plan_in_words():
     status = sunny_status()
-    assert words.battery_ahead(status, day_ahead(status)) == [
+    assert sentences.battery_ahead(status, day_ahead(status)) == [
         "Charge 4.7 kWh, until 15:30",
         "Discharge 6.6 kWh, 17:30–21:00",
         "Discharge 1.6 kWh, 06:30–08:30 tomorrow",
         "Charge 3.7 kWh, 11:30–13:15 tomorrow",
     ]
-    assert "dearest at 19:00 (0.459)" in words.prices_ahead(status, day_ahead(status))
+    assert "dearest at 19:00 (0.459)" in sentences.prices_ahead(status, day_ahead(status))
 
 
 def test_signs_become_words():
-    flows = words.flows(sunny_status(live=Live(grid_kw=1.5, pv_kw=-0.01, battery_kw=2.0)))
+    flows = sentences.flows(sunny_status(live=Live(grid_kw=1.5, pv_kw=-0.01, battery_kw=2.0)))
     assert [flow[1:] for flow in flows] == [
         ("Solar", "0.0", "idle"),
         ("Home", "–", "no reading"),
         ("Battery", "2.0", "discharging"),
         ("Grid", "1.5", "importing"),
     ]
-    assert words.month_amounts(Month(-1250, -5, 1, 0), "DKK") == [
+    assert sentences.month_amounts(Month(-1250, -5, 1, 0), "DKK") == [
         ("12.50 DKK", "to receive"),
         ("0.05 DKK", "lost against being billed alone"),
     ]
@@ -64,20 +65,20 @@ def test_signs_become_words():
 
 def test_what_a_home_lacks_is_left_out():
     status = sunny_status(live=Live(grid_kw=1.0, load_kw=1.0), plan=None, has_battery=False, mode="released")
-    assert [flow.label for flow in words.flows(status)] == ["Home", "Grid"]
-    assert words.mode(status) == "Not in a plan"
+    assert [flow.label for flow in sentences.flows(status)] == ["Home", "Grid"]
+    assert sentences.mode(status) == "Not in a plan"
 
 
 def test_today_compares_only_slots_that_have_both_sides():
     today = [PastSlot(0, 4, 0, 8, 0), PastSlot(900, -4, 0, -2, 0), PastSlot(1800, None, None, 100, 0)]
-    assert words.today(sunny_status(today=today)) == (
+    assert sentences.today(sunny_status(today=today)) == (
         "Imported 2.0 kWh (planned 1.0) and exported 0.5 kWh (planned 1.0)."
     )
 
 
 def test_an_overrides_end_is_in_the_streets_time():
     status = sunny_status()
-    ends = [words.override(status, Override("hold", status.time_s + 3600 * h)) for h in (1, 12, 72)]
+    ends = [sentences.override(status, Override("hold", status.time_s + 3600 * h)) for h in (1, 12, 72)]
     assert [end.split("until ")[1] for end in ends] == ["14:20", "01:20 tomorrow", "13:20 on 21 June"]
 
 

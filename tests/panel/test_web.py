@@ -9,11 +9,11 @@ import msgspec
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from controller.control.overrides import Request
-from controller.daemon.web import limits, server
-from controller.daemon.web.server import WebServer
-from controller.home.status import Live, Status
-from controller.inputs.access import WebSettings
+from controller.config.panel import WebSettings
+from controller.core.control.overrides import Request
+from controller.core.home.status import Live, Status
+from controller.panel.web import limits, server
+from controller.panel.web.server import WebServer
 from tests.panel.homes import NAME, FakePanel, fetch, running, sunny_status, wait_for
 
 HOLD = '{"kind": "hold", "minutes": 30}'

@@ -6,9 +6,9 @@ import subprocess
 
 import pytest
 
+from controller.config.home import load_config
+from controller.config.starter import make_home
 from controller.daemon.plant import Plant
-from controller.inputs.config import load_config
-from controller.inputs.starter import make_home
 from tests.drivers.rig import Rig, in_loop
 from tests.support import COOPGRID, coopgrid, system_tool
 

@@ -11,9 +11,9 @@ from contextlib import ExitStack
 
 import pytest
 
-from controller.control.overrides import Request
-from controller.daemon.local import PENDING, ask
-from controller.inputs.starter import make_home
+from controller.config.starter import make_home
+from controller.core.control.overrides import Request
+from controller.panel.local import PENDING, ask
 from tests.support import COOPGRID, coopgrid
 
 PATIENCE_S = 120

@@ -1,0 +1,63 @@
+"""The best that the batteries could have done, had all load, PV and prices been known.
+
+It is the daemons' ADMM over the whole period at once, held to a finer gap because it is the yardstick for
+the rest. Months of slots would make messages of megabytes, so the sums are made in place of being sent.
+"""
+
+import itertools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from controller.backtest.outcome import Outcome, Progress
+from controller.backtest.scenario import Scenario
+from controller.core.negotiation.admm import MAX_ROUNDS, admm
+from controller.core.negotiation.negotiate import never
+from controller.core.negotiation.search import TOLERANCE, Search, open_search
+from controller.core.planning.problem import Household
+from controller.core.protocol.circle import Circle, Narrow, Script, Step, Wide
+
+FINER_BY = 50
+FINE_ROUNDS = 150  # After these, the daemons' own gap will do.
+
+
+@dataclass
+class _Blackboard:
+    terms: list[tuple[Wide, Narrow]] = field(default_factory=list)
+    totals: list[tuple[Wide, Narrow]] = field(default_factory=list)
+
+
+class _Seat(Circle):
+    def __init__(self, seat: int, size: int, board: _Blackboard) -> None:
+        super().__init__(seat, size, b"", lambda _: b"")
+        self._board = board
+
+    def total(self, wide: Wide, narrow: Narrow | None = None) -> Script[tuple[Wide, Narrow]]:
+        self._board.terms.append((wide, np.zeros(0, np.int32) if narrow is None else narrow))
+        yield Step(0, {}, ())
+        return self._board.totals[0]
+
+
+def hindsight(scenario: Scenario, progress: Progress) -> Outcome:
+    homes, board = scenario.households(), _Blackboard()
+    searches: list[Search] = []
+
+    def script(seat: int, home: Household) -> Script[None]:
+        circle = _Seat(seat, len(homes), board)
+        search = yield from open_search(circle, scenario.market, home, None, never)
+        search.tolerance /= FINER_BY
+        searches.append(search)
+        if not search.done:
+            yield from admm(search, None, MAX_ROUNDS)
+
+    scripts = [script(seat, home) for seat, home in enumerate(homes)]
+    for _ in itertools.zip_longest(*scripts):
+        if board.terms:
+            wides, narrows = zip(*board.terms, strict=True)
+            board.terms, board.totals = [], [(np.sum(wides, axis=0), np.sum(narrows, axis=0, dtype=np.int32))]
+        for search in searches:
+            if search.rounds >= FINE_ROUNDS:
+                search.tolerance = TOLERANCE
+        progress(searches[0].rounds / FINE_ROUNDS if searches else 0.0)
+    doubt = None if searches[0].certified else f"it was not certified as the best within {MAX_ROUNDS} rounds"
+    return Outcome([search.battery_kw for search in searches], doubt=doubt)

@@ -1,0 +1,60 @@
+"""One street's history as plain numbers per slot, ready to replay on any machine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+from controller.core.forecast.tariff import AS_PUBLISHED, Tariff
+from controller.core.planning.problem import Battery, Household, Market, Method, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Load and PV cover the learning days, where gaps are NaN, and then the scored ones, which have none."""
+
+    name: str
+    load_kw: Vector
+    pv_kw: Vector
+    battery: Battery | None = None
+    end_value_stated: bool = False
+    """If not, the battery's end value only prices its last charge, and each plan derives its own."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    name: str
+    zone: ZoneInfo
+    slot_s: int
+    first_slot: int
+    learn_slots: int
+    homes: Sequence[History]
+    market: Market
+    """For the scored slots."""
+    tariffs: Sequence[Tariff] = (AS_PUBLISHED,)
+    """Only for their terms of settlement: `market` has the prices."""
+    method: Method = "admm"
+
+    @property
+    def scored(self) -> range:
+        first = self.first_slot + self.learn_slots
+        return range(first, first + len(self.market.buy))
+
+    def time_of(self, slot: int) -> datetime:
+        return datetime.fromtimestamp(slot * self.slot_s, self.zone)
+
+    def households(self) -> list[Household]:
+        """The scored slots as they really were."""
+        return [
+            Household((home.load_kw - home.pv_kw)[self.learn_slots :], home.battery) for home in self.homes
+        ]
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The slots that a home's files lack. Scored ones are filled from other days."""
+
+    home: str
+    learning_slots: int
+    scored_slots: int
+    first: datetime

@@ -1,0 +1,1 @@
+"""The home file, the street file and cases."""

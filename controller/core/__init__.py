@@ -1,0 +1,1 @@
+"""The logic of one home, with no I/O. The daemon, the backtest and the fault campaign all drive it."""

@@ -1,0 +1,19 @@
+"""What a kWh left in the battery at the end of a plan is worth."""
+
+from controller.core.planning.problem import Battery, Vector
+
+_JUST_BELOW = 0.99
+
+
+def end_value_per_kwh(buy: Vector, sell: Vector, battery: Battery) -> float:
+    """Halfway between what a stored kWh costs from surplus and what it saves in use, at the mean prices.
+
+    So a plan stores surplus and covers load right to its end. It stays below the cost of a kWh bought at the
+    cheapest time, or plans would buy only to end full.
+    """
+    if not len(buy):
+        return 0.0
+    from_surplus = float(sell.mean()) / battery.charge_efficiency
+    in_use = (float(buy.mean()) - battery.wear_per_kwh) * battery.discharge_efficiency
+    cheapest = float(buy.min()) / battery.charge_efficiency
+    return max(min((from_surplus + in_use) / 2, _JUST_BELOW * cheapest), 0.0)

@@ -1,0 +1,142 @@
+"""One `[[tariffs]]` table of the street file.
+
+Neighbours compare a hash of it, so it holds nothing that differs between homes. Defaults are left out when it
+is encoded, so a key added by a later release does not change the hash of a tariff that does not use it.
+"""
+
+import re
+from collections.abc import Sequence
+from datetime import date
+from typing import Annotated, Literal, NamedTuple
+
+import msgspec
+
+from controller.core.forecast.bands import Band, Price
+
+Service = Literal["entsoe", "nordpool", "octopus", "awattar", "energy-charts", "file"]
+Side = Literal["buy", "sell"]
+SIDES: tuple[Side, Side] = ("buy", "sell")
+
+_AREA_EXAMPLES = {
+    "entsoe": "DE-LU",
+    "nordpool": "SE3",
+    "octopus": "C",
+    "awattar": "AT",
+    "energy-charts": "DE-LU",
+}
+
+
+class Source(NamedTuple):
+    """One published price series. Tariffs that differ only in fees and tax share it."""
+
+    service: Service
+    area: str = ""
+    product: str = ""
+    currency: str = ""
+
+    def __str__(self) -> str:
+        return " ".join(part for part in self if part)
+
+
+FILE = Source("file")
+
+
+def _share_defaults(terms: msgspec.Struct) -> None:
+    """msgspec leaves out only the default object itself, and `sell = 0` must hash as no `sell` does."""
+    for field in msgspec.structs.fields(terms):
+        if getattr(terms, field.name) == field.default:
+            msgspec.structs.force_setattr(terms, field.name, field.default)
+
+
+class Dynamic(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """A price that follows a published one: (published * factor ± fee) * (1 + tax).
+
+    The fee is always a cost to the street: it is added when buying and taken off when selling.
+    """
+
+    source: Service
+    area: str = ""
+    product: str = ""
+    currency: str = ""
+    factor: Annotated[float, msgspec.Meta(gt=0, le=1e6)] = 1.0
+    fee: Price = 0.0
+    tax_percent: Annotated[float, msgspec.Meta(gt=-100, le=100)] = 0.0
+    estimate: bool | None = None
+
+    def __post_init__(self) -> None:
+        for key in ("area", "product", "currency"):
+            if not re.fullmatch(r"[A-Za-z0-9_-]{0,60}", value := getattr(self, key)):
+                raise ValueError(f"{key} is {value!r}; use letters, digits and hyphens only")
+            msgspec.structs.force_setattr(self, key, value.upper())
+        _share_defaults(self)
+        if self.source == "file":
+            if self.area:
+                raise ValueError("a price file's area belongs in each home's [feeds.price_file]; remove area")
+        elif not self.area:
+            raise ValueError(f'{self.source} needs an area, such as area = "{_AREA_EXAMPLES[self.source]}"')
+        if self.source == "awattar" and self.area not in ("AT", "DE"):
+            raise ValueError(f'area is {self.area!r}; awattar has "AT" and "DE"')
+        if self.source == "octopus":
+            if not re.fullmatch("[A-HJ-NP]", self.area):
+                raise ValueError(f"area is {self.area!r}; use the letter, A to P, that ends your tariff code")
+            if not self.product:
+                raise ValueError('octopus needs a product, such as product = "AGILE-24-10-01"')
+        elif self.product:
+            raise ValueError("only octopus has products; remove product")
+        if self.currency and (self.source != "nordpool" or len(self.currency) != 3):
+            raise ValueError(
+                'currency is for nordpool only, as a code like "SEK"; otherwise convert by factor'
+            )
+
+    @property
+    def published_by(self) -> Source:
+        return Source(self.source, self.area, self.product, self.currency)
+
+    @property
+    def may_estimate(self) -> bool:
+        """A service will publish more; a file that ends has ended, unless the tariff says otherwise."""
+        return self.source != "file" if self.estimate is None else self.estimate
+
+
+class Tariff(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """Where bands overlap, the first one that sets a side's price or fee wins."""
+
+    since: date | None = None
+    buy: Price | Dynamic
+    sell: Price | Dynamic = 0.0
+    bands: Annotated[tuple[Band, ...], msgspec.Meta(max_length=100)] = ()
+    standing_charge_per_day: Annotated[float, msgspec.Meta(ge=0, le=1e7)] = 0.0
+    wear_per_kwh: Annotated[float, msgspec.Meta(ge=0, le=1e6)] = 0.0
+    end_value_per_kwh: Price | None = None
+
+    def __post_init__(self) -> None:
+        _share_defaults(self)
+        for side in SIDES:
+            has_fee = any(getattr(band, f"{side}_fee") is not None for band in self.bands)
+            if has_fee and not isinstance(getattr(self, side), Dynamic):
+                raise ValueError(
+                    f"a band has {side}_fee, but {side} is a fixed price; give the band's {side}"
+                )
+
+    @property
+    def sources(self) -> set[Source]:
+        return {price.published_by for price in (self.buy, self.sell) if isinstance(price, Dynamic)}
+
+
+# For prices that are already final, as in a case.
+AS_PUBLISHED = Tariff(buy=Dynamic(source="file"), sell=Dynamic(source="file"))
+
+
+def in_order(tariffs: Sequence[Tariff]) -> list[Tariff]:
+    """Oldest first. Raises ValueError where two begin together, as neither could then be said to apply."""
+    seen: set[date | None] = set()
+    for tariff in tariffs:
+        if tariff.since in seen:
+            clash = f"begin on {tariff.since}" if tariff.since else "have no date"
+            raise ValueError(f"two tariffs {clash}; give each its own first day, like since = 2027-01-01")
+        seen.add(tariff.since)
+    return sorted(tariffs, key=lambda tariff: tariff.since or date.min)
+
+
+def tariff_on(ordered: Sequence[Tariff], day: date) -> Tariff | None:
+    return next((tariff for tariff in reversed(ordered) if (tariff.since or day) <= day), None)

@@ -1,0 +1,219 @@
+"""One home: readings, datagrams and time in; commands, datagrams and records out.
+
+The daemon, the backtest and the fault campaign all drive this class. In each cycle they call `cycle` and then
+`applied`; between cycles, `receive` for each datagram and `poll` when `deadline_s` comes. They store
+what `ledger.drain` returns before they send what `poll` returned.
+"""
+
+import math
+
+from controller.core.control.decide import Command, allowed_range, decide
+from controller.core.control.overrides import Overrides, Request
+from controller.core.control.reading import Reading
+from controller.core.control.settings import ControlSettings
+from controller.core.control.snapshot import Monitor, Now, Snapshot
+from controller.core.forecast.prices import PriceBook, Published
+from controller.core.home.bookkeeper import Bookkeeper
+from controller.core.home.follower import Follower
+from controller.core.home.outlook import Outlook
+from controller.core.home.plan import Plan
+from controller.core.home.planner import Planner
+from controller.core.home.street import Street
+from controller.core.ledger.ledger import Saved
+from controller.core.protocol.convening import Roster, Timing
+from controller.core.protocol.conversation import Conversation, Pace
+from controller.core.protocol.group import Group
+from controller.core.protocol.identity import Identity
+from controller.core.protocol.messages import Objection, Purpose, Topic
+from controller.core.protocol.node import Heard, Node
+from controller.core.protocol.sealing import VERSION, Entropy, Seals
+
+_LEAD_S = 120.0
+_CLOCK_SKEW_S = 30.0
+_FOLLOW_ASK_S = 0.5
+_FOLLOW_ASKS_PER_CYCLE = 20
+_REDO_GAP_S = 60.0
+
+
+class Home:
+    def __init__(
+        self,
+        identity: Identity,
+        street: Street,
+        settings: ControlSettings,
+        entropy: Entropy,
+        timing: Timing = Timing(),  # noqa: B008 (frozen)
+        overrides: Overrides = Overrides(),  # noqa: B008 (frozen)
+        saved: Saved | None = None,
+        wire_version: int = VERSION,
+    ) -> None:
+        self.key = identity.public
+        self.street = street
+        self.settings = settings
+        self.overrides = overrides
+        self.book = PriceBook(street.tariffs, street.zone, street.slot_s)
+        self.outlook = Outlook(street.slot_s, street.zone)
+        self.monitor = Monitor(settings)
+        self.planner = Planner(street, settings, self.book, self.outlook)
+        self.follower = Follower(settings.fresh_s, settings.hold_s)
+        has_battery = settings.battery is not None
+        self.bookkeeper = Bookkeeper(self.key, street, has_battery, self.book, self.outlook, saved)
+        self.ledger = self.bookkeeper.ledger
+        seals = Seals(identity, street.known, entropy, wire_version)
+        self.node = Node(identity, seals, entropy, timing, self._roster_for, self._begin)
+        # As of the last cycle:
+        self.snapshot: Snapshot | None = None
+        self.plan: Plan | None = None
+        self.command = Command(None, "it has only just started")
+        self.cycles = 0
+        self._timing = timing
+        self._lead_s = min(_LEAD_S, street.slot_s / 4)
+        self._monotonic_s = 0.0
+        self._unix_s = -math.inf
+        self._slot: int | None = None
+        self._sums: dict[Topic, Conversation] = {}
+        self._planned_for: object = None
+        self._redo_s = -math.inf
+
+    def cycle(self, reading: Reading, now: Now) -> Command:
+        self.cycles += 1
+        self._monotonic_s = now.monotonic_s
+        if now.unix_s >= self.settings.earliest_s:
+            self._keep_overrides(now.unix_s)
+        snapshot = self.snapshot = self.monitor.take(reading, self.overrides, now)
+        self._turn_to(int(now.unix_s // self.street.slot_s) if snapshot.clock_set else None)
+        allowed = allowed_range(snapshot, self.settings.fuse_kw)
+        self.plan = wanted_kw = None
+        if self._slot is not None:
+            self.bookkeeper.record(snapshot)
+            self.outlook.note(snapshot)
+            self._keep_settling(self._slot, now)
+            self._keep_planning(self._slot, snapshot)
+            self.plan = guide = self.planner.agreed.get(self._slot) or self.planner.own_plan(
+                self._slot, snapshot
+            )
+            if self.plan and allowed and not self.plan.moves_battery_now:
+                guide = self.planner.own_plan(self._slot, snapshot)
+            if self.plan and self.street.following:
+                wanted_kw = self.follower.wanted_kw(self.plan, guide or self.plan, snapshot, allowed)
+                if sums := self._sums.get(Topic(Purpose.PLAN, self._slot)):
+                    self.node.wake(sums)
+            elif guide:
+                wanted_kw = float(guide.battery_kw[0])
+        self.bookkeeper.note(self.plan)
+        self.command = decide(snapshot, allowed, wanted_kw)
+        return self.command
+
+    def applied(self, battery_kw: float | None, now: Now) -> None:
+        """The power that the inverter now holds, which may differ from the command; None if it holds none."""
+        self.monitor.commanded(battery_kw, now)
+
+    def override(self, request: Request, unix_s: float) -> None:
+        """Raises ValueError, with the reason, for one that this home cannot take."""
+        if request.kind != "clear":
+            if self.settings.battery is None:
+                raise ValueError("this home has no battery")
+            if not self.settings.control:
+                raise ValueError("control is switched off; set control = true in the configuration first")
+            if unix_s < self.settings.earliest_s:
+                raise ValueError("the clock is not set, so the override could not end on time")
+        self._keep_overrides(unix_s)
+        self.overrides = self.overrides.after(request, unix_s)
+        self._redo_s = -math.inf
+
+    def learn_prices(self, published: Published) -> None:
+        self.book.update(published)
+        self.planner.reconsider()
+
+    def set_recording(self, recording: bool) -> None:
+        """While records cannot be stored, the home must not stand by anything that it said in settling."""
+        if self.ledger.recording and not recording:
+            self.node.abandon(Purpose.SETTLE)
+        self.ledger.recording = recording
+
+    def receive(self, datagram: bytes, now_s: float) -> Heard | None:
+        self._monotonic_s = now_s
+        return self.node.receive(datagram, now_s)
+
+    def poll(self, now_s: float) -> list[tuple[bytes, bytes]]:
+        self._monotonic_s = now_s
+        return self.node.poll(now_s)
+
+    def deadline_s(self) -> float:
+        return self.node.deadline_s()
+
+    def _keep_overrides(self, unix_s: float) -> None:
+        if unix_s < self._unix_s - _CLOCK_SKEW_S:
+            self.overrides = self.overrides.set_back(self._unix_s - unix_s)
+        self.overrides, self._unix_s = self.overrides.at(unix_s), unix_s
+
+    def _turn_to(self, slot: int | None) -> None:
+        if slot != self._slot:
+            self._slot = slot
+            self.node.forget_closed_topics()
+            self._sums = {topic: sums for topic, sums in self._sums.items() if self.node.group(topic)}
+            self.planner.turn_to(slot)
+
+    def _keep_planning(self, slot: int, snapshot: Snapshot) -> None:
+        now, obedience = snapshot.now, self.monitor.obedience
+        left_s = (slot + 1) * self.street.slot_s - now.unix_s
+        slots = [slot, slot + 1] if left_s <= self._lead_s else [slot]
+        situation = (
+            snapshot.overrides,
+            snapshot.hindrance is None,
+            obedience.charge_kw,
+            obedience.discharge_kw,
+        )
+        # A battery that comes and goes must not keep the whole street negotiating.
+        changed = situation != self._planned_for and now.monotonic_s >= self._redo_s
+        if changed:
+            self.planner.reconsider()
+            changed, self._planned_for = self._planned_for is not None, situation
+            self._redo_s = now.monotonic_s + _REDO_GAP_S if changed else -math.inf
+        for topic in (Topic(Purpose.PLAN, slot) for slot in slots):
+            # A home without prices calls nobody, but joins those who have some.
+            if len(self.planner.prices(topic.slot)):
+                self.node.want(topic, now.monotonic_s, recall=True)
+                if changed:
+                    self.node.redo(topic, now.monotonic_s)
+
+    def _keep_settling(self, slot: int, now: Now) -> None:
+        # Just after a boundary, a neighbour's own cycle may not have closed the day yet.
+        too_soon = 0 < now.unix_s - slot * self.street.slot_s < _CLOCK_SKEW_S
+        if not too_soon and self.ledger.wants_to_settle(now.unix_s):
+            self.node.want(Topic(Purpose.SETTLE, slot), now.monotonic_s)
+
+    def _roster_for(self, topic: Topic) -> Roster | Objection:
+        if self._slot is None or self.snapshot is None:
+            return Objection.CLOCK
+        street, early_s = self.street, topic.slot * self.street.slot_s - self.snapshot.now.unix_s
+        if topic.purpose == Purpose.PLAN:
+            if topic.slot < self._slot or early_s > self._lead_s + _CLOCK_SKEW_S:
+                return Objection.CLOCK
+            roster = street.planners(street.day_of(topic.slot))
+        else:
+            if topic.slot < self._slot - 1 or early_s > _CLOCK_SKEW_S:
+                return Objection.CLOCK
+            roster = street.settlers(street.day_of(topic.slot))
+        return roster if self.key in roster.index else Objection.TERMS
+
+    def _begin(self, group: Group) -> None:
+        pace = self._timing.pace
+        hurry_s = self._monotonic_s + self._timing.hurry_s
+
+        def latest() -> Snapshot:
+            assert self.snapshot is not None
+            return self.snapshot
+
+        if group.topic.purpose == Purpose.SETTLE:
+            group.run(lambda circle: self.ledger.settle(circle, group.seats, latest().now.unix_s), pace)
+            return
+        group.run(
+            lambda c: self.planner.negotiation(c, group, latest, lambda: self._monotonic_s > hurry_s), pace
+        )
+        # Each sum also waits for the slowest home's next cycle.
+        cycle_s = self.settings.cycle_s
+        pace = Pace(max(_FOLLOW_ASK_S, cycle_s / _FOLLOW_ASKS_PER_CYCLE), pace.silence_s + 2 * cycle_s)
+        self._sums[group.topic] = group.run(
+            lambda c: self.follower.sums(c, lambda plan: plan.id == group.id), pace
+        )

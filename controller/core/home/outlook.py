@@ -1,0 +1,77 @@
+"""What this home expects of its load and PV: what it has learned, unless a file says otherwise."""
+
+from datetime import tzinfo
+
+import numpy as np
+
+from controller.core.control.snapshot import Snapshot
+from controller.core.forecast.learner import Learner
+from controller.core.forecast.series import Series
+from controller.core.planning.problem import Vector
+
+
+class Outlook:
+    def __init__(self, slot_s: int, zone: tzinfo) -> None:
+        self.learner = Learner(slot_s, zone)
+        self.given: tuple[Series, Series] | None = None
+        """A forecast of load and PV that is taken as it is, wherever it reaches."""
+        self.weather: Series | None = None
+        """A service's forecast of PV, which the learner corrects."""
+        self._slot_s = slot_s
+        self._slot = -1
+        self._load = _Mean()
+        self._pv = _Mean()
+
+    def note(self, snapshot: Snapshot) -> None:
+        """Keep the running slot's means, so that the next plan knows how this one is going."""
+        slot = int(snapshot.now.unix_s // self._slot_s)
+        if slot != self._slot:
+            self._slot, self._load, self._pv = slot, _Mean(), _Mean()
+        pv_kw = snapshot.reading.pv_kw
+        if snapshot.net_kw is not None and snapshot.reading.grid_present is not False:
+            # A reading without its PV would pass for a dip in the load.
+            if pv_kw is not None and not self._pv.count:
+                self._load = _Mean()
+            if pv_kw is not None or not self._pv.count:
+                self._load.add(snapshot.net_kw + (pv_kw or 0.0))
+            if pv_kw is not None:
+                self._pv.add(pv_kw)
+
+    def ahead(self, first_slot: int, count: int) -> tuple[Vector, Vector]:
+        span = first_slot * self._slot_s, self._slot_s, count
+        learned = self._learned(first_slot, count)
+        if self.given is None:
+            return learned
+        load_kw, pv_kw = (series.means(*span) for series in self.given)
+        known = ~np.isnan(load_kw)
+        return np.where(known, load_kw, learned[0]), np.where(known, np.nan_to_num(pv_kw), learned[1])
+
+    def _learned(self, first_slot: int, count: int) -> tuple[Vector, Vector]:
+        load_kw, pv_kw = self._load.value, self._pv.value
+        if load_kw is not None:
+            self.learner.observe(self._slot, load_kw, pv_kw)
+        # A plan made in the middle of a slot, as after a start, knows better than any forecast how that is going.
+        begun = load_kw is not None and first_slot == self._slot
+        weather = (
+            self.weather.means((first_slot + begun) * self._slot_s, self._slot_s, count)
+            if self.weather
+            else None
+        )
+        later = self.learner.predict(first_slot + begun, count, weather)
+        if not begun:
+            return later
+        return np.append(load_kw or 0.0, later[0][:-1]), np.append(pv_kw or 0.0, later[1][:-1])
+
+
+class _Mean:
+    def __init__(self) -> None:
+        self.count = 0
+        self._sum = 0.0
+
+    def add(self, value: float) -> None:
+        self.count += 1
+        self._sum += value
+
+    @property
+    def value(self) -> float | None:
+        return self._sum / self.count if self.count else None

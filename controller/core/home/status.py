@@ -1,0 +1,114 @@
+"""What a home says about itself. It holds nothing private about a neighbour.
+
+These are the keys of `/api/status` and `coopgrid status --json`: add freely, rename nothing.
+"""
+
+from typing import Literal
+
+import msgspec
+
+from controller.core.control.overrides import Override
+
+Mode = Literal["street", "partial", "alone", "override", "released", "observing"]
+"""Following the whole street's plan, a plan with those who answer, the home's own plan, or the owner's
+override; or leaving the battery to its inverter, for want of something or because control is off."""
+
+
+class Live(msgspec.Struct, frozen=True):
+    grid_kw: float | None = None
+    load_kw: float | None = None
+    pv_kw: float | None = None
+    battery_kw: float | None = None
+    setpoint_kw: float | None = None
+    charge_percent: float | None = None
+    reserve_percent: float | None = None
+    street_kw: float | None = None
+    """The street's grid power if all batteries kept to the plan."""
+    import_kwh: float | None = None
+    export_kwh: float | None = None
+    charged_kwh: float | None = None
+    discharged_kwh: float | None = None
+    pv_kwh: float | None = None
+
+
+class PlanSummary(msgspec.Struct, frozen=True):
+    """The plan in force. Lists hold one value per slot, from `start_s`."""
+
+    id: str
+    start_s: float
+    homes: int
+    method: str
+    rounds: int
+    converged: bool
+    cost: float
+    bill: float
+    discount: float
+    lower_bound: float
+    overload_kwh: float
+    selfish_cost: float
+    share: float
+    payment: float
+    consumption_cost: float
+    buy: list[float]
+    sell: list[float]
+    estimated: list[bool]
+    """Where the price is not published yet."""
+    price: list[float]
+    grid_kw: list[float]
+    """Of all homes in the plan together."""
+    load_kw: list[float]
+    pv_kw: list[float]
+    battery_kw: list[float]
+    alone_kw: list[float]
+    """What the battery would do if the home were billed alone."""
+    charge_percent: list[float]
+    """At the end of each slot; empty without a battery."""
+
+
+class PastSlot(msgspec.Struct, frozen=True):
+    """A finished slot of today, as planned and as measured; mean power."""
+
+    start_s: float
+    planned_grid_kw: float | None
+    planned_battery_kw: float | None
+    grid_kw: float | None
+    battery_kw: float | None
+
+
+class Month(msgspec.Struct, frozen=True):
+    """The settled days of this month so far."""
+
+    payment_cents: int
+    saving_cents: int
+    days: int
+    provisional_days: int
+
+
+class Neighbour(msgspec.Struct, frozen=True):
+    name: str
+    taking_part: bool
+    reason: str | None = None
+
+
+class Status(msgspec.Struct, frozen=True):
+    name: str
+    street: str
+    time_s: float
+    timezone: str
+    currency: str
+    slot_minutes: int
+    has_battery: bool
+    mode: Mode
+    summary: str
+    """What the battery is doing and why, as one sentence."""
+    live: Live
+    plan: PlanSummary | None = None
+    today: list[PastSlot] = []
+    month: Month | None = None
+    neighbours: list[Neighbour] = []
+    overrides: list[Override] = []
+    problems: list[str] = []
+    """Each says what is wrong and what to do about it."""
+    counts: dict[str, int] = {}
+    """Since the start: `cycles`, `negotiations`, `negotiations_failed`, `datagrams_sent`,
+    `datagrams_received` and `datagrams_dropped`."""

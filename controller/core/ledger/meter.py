@@ -1,0 +1,175 @@
+"""Divides the energy between readings among slots.
+
+Time moves on only with a reading of the grid meter, so whatever passed while it was unreadable, or the daemon
+down, is spread evenly over the whole gap. A clock that goes back reopens the slot that it lands in: energy is
+then added to what that slot already holds, and none is lost or counted twice.
+"""
+
+from typing import Literal, TypeAlias
+
+from controller.core.control.reading import Reading
+from controller.core.ledger import counter
+from controller.core.ledger.records import Channel, OpenSlot, Progress, Storage
+from controller.core.ledger.terms import REPORT_DAYS
+
+Binding: TypeAlias = float | Literal["free", "own_mode", "unavailable"]
+"""What holds the real battery: a forced power in kW, nothing, its inverter's own mode, or an outage."""
+
+IMPORT, EXPORT, CHARGED, DISCHARGED, PV = range(5)
+_CLOSE_S = 60.0
+_MAX_KW = 5000.0
+_MAX_KWH = 1e12
+_LEAP_S, _DOUBT_S = 2 * 86400, 86400
+_LUMP_KWH = 0.25
+_STEADY_KWH = 0.005
+_CRUMB_KWH, _CRUMB_KW = 0.05, 0.001
+
+Values: TypeAlias = list[float | None]
+
+
+def begin(unix_s: float, slot_s: int) -> Progress:
+    first = OpenSlot(int(unix_s // slot_s) * slot_s, estimated=unix_s % slot_s > _CLOSE_S)
+    return Progress(unix_s, unix_s, first, [Channel() for _ in range(5)], Storage())
+
+
+def has_grid(reading: Reading) -> bool:
+    return any(value is not None for value in (*_powers_kw(reading)[:1], *_counters_kwh(reading)[:2]))
+
+
+def trusts_clock(progress: Progress) -> bool:
+    """After a leap of days, the new date is believed once it has lasted for a day."""
+    return progress.leap_s is None or abs(progress.read_s - progress.leap_s[1]) >= _DOUBT_S
+
+
+def _note_leap(progress: Progress, unix_s: float) -> None:
+    if abs(unix_s - progress.read_s) > _LEAP_S:
+        believed_s = progress.leap_s[0] if progress.leap_s and not trusts_clock(progress) else progress.read_s
+        progress.leap_s = (believed_s, unix_s) if abs(unix_s - believed_s) > _LEAP_S else None
+
+
+class Meter:
+    def __init__(self, progress: Progress, slot_s: int, has_battery: bool) -> None:
+        self.progress = progress
+        self.binding: Binding = "unavailable"
+        self._slot_s = slot_s
+        self._needed = (IMPORT, EXPORT, CHARGED, DISCHARGED) if has_battery else (IMPORT, EXPORT)
+        self._previous: Reading | None = None
+        self._waiting_since_s: float | None = None
+        # The street may have changed its slot length since this was saved.
+        progress.open.start_s = int(max(progress.open.start_s, progress.read_s) // slot_s) * slot_s
+
+    def read(self, reading: Reading, unix_s: float) -> list[OpenSlot]:
+        """Book a reading that `has_grid`, and return the slots that it finishes."""
+        progress = self.progress
+        powers_kw, counters_kwh = _powers_kw(reading), _counters_kwh(reading)
+        seconds = unix_s - progress.read_s
+        end_s = progress.open.start_s + self._slot_s
+        is_gap = seconds > _CLOSE_S and unix_s > end_s
+        if is_gap and self._waits_for(counters_kwh, unix_s):
+            return []
+        self._waiting_since_s = None
+        stepped_back = seconds < 0
+        if stepped_back:
+            seconds = self._slot_s + _CLOSE_S  # unknown, so too long to integrate power over
+        watched = seconds <= _CLOSE_S and reading != self._previous
+        kwh, estimated = [], is_gap
+        for index, channel in enumerate(progress.channels):
+            # A reading on a boundary already shows the next slot's power; the first in a slot may have been
+            # taken before the battery's new setpoint.
+            first, second = channel.power_kw, powers_kw[index]
+            if unix_s < end_s:
+                first, second = second, first
+            power_kw = None if seconds > max(self._slot_s, _CLOSE_S) else second if first is None else first
+            if (
+                seconds > _CLOSE_S
+                and _differ(first, second, seconds)
+                and counter.is_sound(channel, counters_kwh[index])
+            ):
+                power_kw = None  # Two glimpses far apart say less than even a coarse counter.
+            blind = channel.power_kw is None and not is_gap
+            booked_kwh, measured = counter.advance(channel, counters_kwh[index], power_kw, seconds, watched)
+            channel.power_kw = powers_kw[index]
+            kwh.append(booked_kwh)
+            caught_up = blind and booked_kwh > _LUMP_KWH + 30 * seconds / 3600
+            estimated |= caught_up or (seconds > 0 and not measured and index in self._needed)
+        self._previous = reading
+        _note_leap(progress, unix_s)
+        from_s, progress.read_s = progress.read_s, unix_s
+        if stepped_back:
+            self._add(kwh, 1.0, 0.0, estimated)
+            return self._rewind(unix_s)
+        return self._spread(kwh, from_s, unix_s, estimated)
+
+    def _waits_for(self, counters_kwh: Values, unix_s: float) -> bool:
+        """After a gap, devices get a minute to show their counters, so that their energy is spread over it."""
+        if not any(map(counter.is_lost, self.progress.channels, counters_kwh)):
+            return False
+        if self._waiting_since_s is None:
+            self._waiting_since_s = unix_s
+        return 0 <= unix_s - self._waiting_since_s < _CLOSE_S
+
+    def _rewind(self, unix_s: float) -> list[OpenSlot]:
+        left = self.progress.open
+        if unix_s >= left.start_s - _CLOSE_S:
+            return []
+        left.estimated = True
+        self.progress.open = OpenSlot(int(unix_s // self._slot_s) * self._slot_s, estimated=True)
+        return [left]
+
+    def _spread(self, kwh: list[float], from_s: float, to_s: float, estimated: bool) -> list[OpenSlot]:
+        progress, seconds = self.progress, to_s - from_s
+        end_s = progress.open.start_s + self._slot_s
+        if to_s < end_s:
+            self._add(kwh, 1.0, seconds, estimated)
+            return []
+        last_s = int(to_s // self._slot_s) * self._slot_s
+        finished = [progress.open]
+        if estimated and last_s > end_s and max(kwh) < _CRUMB_KWH + _CRUMB_KW * seconds / 3600:
+            # The clock jumped, or nothing could be measured: the slots in between stay empty.
+            self._add(kwh, 1.0, end_s - from_s, estimated)
+            progress.open = OpenSlot(last_s, estimated=to_s > last_s)
+            return finished
+        self._add(kwh, (end_s - from_s) / seconds if seconds else 1.0, end_s - from_s, estimated)
+        first_s = max(end_s, last_s - (REPORT_DAYS + 1) * 86400 // self._slot_s * self._slot_s)
+        for start_s in range(first_s, last_s + 1, self._slot_s):
+            progress.open = OpenSlot(start_s)
+            finished.append(progress.open)
+            if (within_s := min(to_s - start_s, self._slot_s)) > 0:
+                self._add(kwh, within_s / seconds, within_s, estimated)
+        return finished[:-1]
+
+    def _add(self, kwh: list[float], part: float, seconds: float, estimated: bool) -> None:
+        slot = self.progress.open
+        slot.kwh = [held + part * new for held, new in zip(slot.kwh, kwh, strict=True)]
+        slot.estimated |= estimated
+        slot.covered_s += seconds
+        if estimated or self.binding == "unavailable":
+            slot.unsteered_charged_kwh += part * kwh[CHARGED]
+            slot.unsteered_discharged_kwh += part * kwh[DISCHARGED]
+        elif self.binding == "free":
+            slot.free_s += seconds
+        elif isinstance(self.binding, str):
+            slot.own_mode_s += seconds
+        else:
+            slot.forced_s += seconds
+            slot.forced_kwh += self.binding * seconds / 3600
+
+
+def _differ(one_kw: float | None, other_kw: float | None, seconds: float) -> bool:
+    return one_kw is None or other_kw is None or abs(one_kw - other_kw) * seconds / 3600 > _STEADY_KWH
+
+
+def _powers_kw(reading: Reading) -> Values:
+    grid, battery, pv = reading.grid_kw, reading.battery_kw, reading.pv_kw
+    return [
+        max(sign * float(power_kw), 0.0) if power_kw is not None and abs(power_kw) <= _MAX_KW else None
+        for sign, power_kw in ((1, grid), (-1, grid), (-1, battery), (1, battery), (1, pv))
+    ]
+
+
+def _counters_kwh(reading: Reading) -> Values:
+    seen = reading.counters
+    return [
+        float(kwh) if kwh is not None and 0 <= kwh <= _MAX_KWH else None
+        for kwh in (seen.import_kwh, seen.export_kwh, seen.charged_kwh, seen.discharged_kwh, seen.pv_kwh)
+    ]

@@ -1,0 +1,44 @@
+"""The Nash bargain: every home gets the same discount on what it would have paid alone, equation (15)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.core.negotiation.graph import Graph
+from controller.core.negotiation.tally import tally
+from controller.core.planning.money import bill
+from controller.core.planning.problem import Market, Vector
+from controller.core.protocol.circle import Circle, Script
+
+_AVERAGING_PRECISION = 1e-12
+_MOST_AVERAGING_ROUNDS = 3000  # a ring of 36 homes
+
+
+class Terms(NamedTuple):
+    grid_kw: Vector
+    bill: float
+    cost: float
+    discount: float
+
+
+def bargain(
+    circle: Circle, graph: Graph | None, market: Market, grid_kw: Vector, own_cost: float, selfish_cost: float
+) -> Script[Terms]:
+    """From this home's grid power and costs under the plan to the street's, in true money.
+
+    With a graph, the discount comes from the paper's averaging consensus, unless that would take too long.
+    Otherwise the whole bargain is one masked sum.
+    """
+    rounds = graph.rounds_to_agree(_AVERAGING_PRECISION) if graph else None
+    averaging = rounds is not None and rounds <= _MOST_AVERAGING_ROUNDS
+    totals = yield from tally(circle, [own_cost] if averaging else [own_cost, selfish_cost], power_kw=grid_kw)
+    street_bill = bill(market, totals.power_kw)
+    cost = street_bill + totals.scalars[0]
+    if graph and rounds and averaging:
+        values = np.array([[selfish_cost - own_cost], [-street_bill]][: len(graph.nodes)])
+        for _ in range(rounds):
+            values = yield from graph.mix(values)  # (25)
+        saving = float(values[0, 0]) * (circle.size + 1)  # (27)
+    else:
+        saving = totals.scalars[1] - cost
+    return Terms(totals.power_kw, street_bill, cost, saving / circle.size)

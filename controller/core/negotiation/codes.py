@@ -1,0 +1,124 @@
+"""CoDES, the method of An, Duan, Zhang, Chow and Duel-Hallen. Numbers in brackets are their equations.
+
+Every node keeps its own estimates of the price and of the street's imbalance, takes one gradient step a round,
+and mixes its estimates with its neighbours'. What must stay true: the nodes' estimates of the imbalance add up
+to the real one. So no round's message may be skipped, and every change of a node's power enters its estimate.
+
+docs/method.md lists where this departs from the print.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.core.negotiation.graph import Graph
+from controller.core.negotiation.search import Checked, Search
+from controller.core.negotiation.tally import tally
+from controller.core.planning.money import stored_kwh
+from controller.core.planning.problem import Vector
+from controller.core.planning.response import Responder
+from controller.core.planning.storage import bounds_kwh
+from controller.core.protocol.circle import Script
+
+MAX_ROUNDS = 50_000
+_CHECK_EVERY = 50
+
+
+class _Steps(NamedTuple):
+    """The paper's ρ and ξ, which it gives no values for."""
+
+    rho: float
+    price: float
+    grid: float
+    battery: float
+    bounds: float
+    bounds_rho: float
+
+
+def _steps(search: Search) -> _Steps:
+    """In units of the street's prices and powers, so that neither currency nor size matters."""
+    street = search.street
+    mean_kw = street.power_kw / street.batteries
+    own_kw = search.own.power_kw if search.own else mean_kw
+    slope, own_slope = street.price_unit / mean_kw, street.price_unit / own_kw
+    # A bound's push reaches every earlier slot, so a longer horizon needs a gentler one.
+    days = len(street.net_kw) * search.grid.hours / 24
+    past_two_days = max(days / 2, 1)
+    return _Steps(
+        rho=3.5 * slope,
+        price=0.22 * slope,
+        grid=0.2 / slope,
+        battery=0.016 / max(own_slope, slope / 4),
+        bounds=0.5 * own_slope / days**0.3 / past_two_days**1.7,
+        bounds_rho=1.2 * own_slope / days**1.5 / past_two_days**0.5,
+    )
+
+
+class _BatteryNode:
+    def __init__(self, own: Responder, steps: _Steps, battery_kw: Vector, price: Vector) -> None:
+        self.battery_kw = battery_kw
+        self._own = own
+        self._stride = steps.battery
+        self._moved_kw = 0 * battery_kw
+        self._steps = steps
+        self._low_kwh, self._high_kwh = bounds_kwh(own.battery)
+        # The multipliers start from the jumps of μ at the starting price.
+        jumps = np.diff(own.at_price(price)[1], append=own.battery.end_value_per_kwh) / own.hours
+        self._when_full, self._when_empty = np.maximum(jumps, 0), np.maximum(-jumps, 0)
+
+    def step(self, price: Vector) -> Vector:
+        """Returns how much more power it gives."""
+        own, battery, steps, before_kw = self._own, self._own.battery, self._steps, self.battery_kw
+        stored = stored_kwh(battery, before_kw, own.hours)
+        full, empty = stored - self._high_kwh, self._low_kwh - stored  # (8), (9)
+        push = np.maximum(self._when_empty + steps.bounds_rho * empty, 0)
+        push -= np.maximum(self._when_full + steps.bounds_rho * full, 0)
+        worth = battery.end_value_per_kwh + own.hours * push[::-1].cumsum()[::-1]
+        out_kw = before_kw + self._stride * (price - worth / battery.discharge_efficiency - own.wear)  # (10)
+        in_kw = before_kw + self._stride * (price - worth * battery.charge_efficiency)
+        self.battery_kw = np.minimum(np.maximum(out_kw, 0), own.discharge_kw)
+        self.battery_kw += np.maximum(np.minimum(in_kw, 0), -own.charge_kw)
+        self._when_full = np.maximum(self._when_full + steps.bounds * full, 0)  # (11)
+        self._when_empty = np.maximum(self._when_empty + steps.bounds * empty, 0)
+        moved_kw: Vector = self.battery_kw - before_kw
+        # Resting on a bound for many slots makes the full step overshoot, back and forth for ever.
+        if moved_kw @ self._moved_kw < 0:
+            self._stride = max(0.95 * self._stride, steps.battery / 100)
+        else:
+            self._stride = min(1.005 * self._stride, steps.battery)
+        self._moved_kw = moved_kw
+        return moved_kw
+
+
+def codes(search: Search, graph: Graph, remembered: Checked | None, max_rounds: int) -> Script[None]:
+    street, grid, steps = search.street, search.grid, _steps(search)
+    slots = len(street.net_kw)
+    own_kw = remembered.own_kw if remembered else np.zeros(slots)
+    battery = _BatteryNode(search.own, steps, own_kw, street.price) if search.own else None
+    hosts_grid = len(graph.nodes) == 2
+    # The grid starts by supplying exactly what is missing, so every estimate of the imbalance starts at zero.
+    grid_kw = street.net_kw - remembered.all_kw if remembered else street.net_kw
+    marginal = np.zeros(slots)
+    # The sum rounds the price. Past a limit far out of reach, that trifle would be multiplied by the limit.
+    highest = np.where(street.net_kw + street.power_kw < grid.import_kw, grid.buy, grid.highest)
+    lowest = np.where(street.net_kw - street.power_kw > -grid.export_kw, grid.sell, grid.lowest)
+    estimates = np.tile(np.concatenate([street.price, np.zeros(slots)]), (len(graph.nodes), 1))
+    while not search.done and search.rounds < max_rounds:
+        search.rounds += 1
+        price, imbalance_kw = estimates[:, :slots], estimates[:, slots:]
+        seen = price + steps.rho * imbalance_kw
+        estimates = yield from graph.mix(estimates)
+        estimates[:, :slots] += steps.price * imbalance_kw  # (12)
+        if battery:
+            estimates[0, slots:] -= battery.step(seen[0])  # (13), (14)
+        if hosts_grid:
+            # (10), with buying and selling as one variable that comes to rest at zero and at the limits.
+            marginal = search.aim.clearing_price(seen[1] + grid_kw / steps.grid, 1 / steps.grid)
+            more_kw = steps.grid * (seen[1] - marginal)
+            grid_kw = grid_kw + more_kw
+            estimates[1, slots:] -= more_kw
+        if search.rounds % _CHECK_EVERY == 0 or search.rounds == max_rounds:
+            # The certificate needs one price that all share. The grid's is used; the others add zeros.
+            told = yield from tally(search.circle, [], marginal, grid.dearest or 1.0)
+            own_kw = battery.battery_kw if battery else own_kw
+            yield from search.check(own_kw, np.clip(told.vector, lowest, highest))

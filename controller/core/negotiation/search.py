@@ -1,0 +1,204 @@
+"""What both methods share: the opening sum, the best plan so far and the certificate.
+
+A method proposes schedules and prices; `Search.check` adds them up and keeps the cheapest plan and the
+highest lower bound. Everything that decides when to stop comes from totals, so all homes stop together.
+Whatever the totals are, a home only ever keeps a schedule that it has itself cut to its battery's limits.
+"""
+
+from collections.abc import Callable
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.core.negotiation.tally import tally
+from controller.core.negotiation.warm_start import Memory
+from controller.core.planning.connection import Connection
+from controller.core.planning.money import overload_kwh
+from controller.core.planning.problem import Battery, Household, Market, Vector
+from controller.core.planning.response import Responder
+from controller.core.planning.storage import power_limits_kw
+from controller.core.protocol.circle import Circle, Nonsense, Script
+
+TOLERANCE = 1e-3  # of the batteries' value
+_LEAST_VALUE = 0.01  # per battery
+_LEAST_POWER_KW = 1e-9
+_SLACK = 1e-4  # far more than rounding can do to an honest total
+_NO_OVERLOAD_H = 1e-8  # at the power of all batteries
+_WASTE_CHECKS = 25
+_TIDYING_CHECKS = 30
+_TIDYING_MARGIN = 5e-5  # of the power of all batteries, more with each check
+
+
+class Street(NamedTuple):
+    """What the opening sum tells everyone."""
+
+    net_kw: Vector
+    batteries: int
+    power_kw: float
+    """The sum of each battery's higher power limit."""
+    price_unit: float
+    """A typical price, above zero. Step sizes are multiples of it."""
+    price: Vector
+    """The price to start from."""
+    warm: bool
+    """Whether any home remembers an earlier plan."""
+
+
+class Checked(NamedTuple):
+    """One proposal: this home's schedule, then the street's totals."""
+
+    own_kw: Vector
+    all_kw: Vector
+    own_costs: float
+    cost: float
+    lower: float
+
+
+class Search:
+    def __init__(
+        self,
+        circle: Circle,
+        grid: Connection,
+        street: Street,
+        battery: Battery | None,
+        hurry: Callable[[], bool],
+    ) -> None:
+        self.circle = circle
+        self.grid = grid
+        self.aim = grid
+        """The connection that a method should plan for: a little narrower while an overload is tidied away."""
+        self.street = street
+        self._floor = np.where(street.net_kw < -grid.export_kw, grid.lowest, grid.sell)
+        self.own = Responder(battery, self._floor, grid.hours) if battery else None
+        self.tolerance = TOLERANCE
+        self.hurried = False
+        self.rounds = 0
+        self._hurry = hurry
+        self._idle_cost = grid.cost(street.net_kw)
+        # Very small batteries or prices would otherwise be certified doing nothing.
+        self._least_value = _LEAST_VALUE * min(street.batteries, street.price_unit * street.power_kw)
+        self._checks = self._tidied = 0
+        # The best plan so far.
+        self.battery_kw = np.zeros_like(street.net_kw)
+        self._cost = self._idle_cost
+        self._overload_kwh = overload_kwh(grid.market, street.net_kw)
+        # The best bound so far, with its price and this battery's μ at that price.
+        self.lower = -inf if street.batteries else self._idle_cost
+        self.price = grid.marginal_price(street.net_kw)
+        self.worth = np.zeros_like(street.net_kw)
+
+    @property
+    def _allowed_gap(self) -> float:
+        value = max(self._idle_cost - self.lower, self._least_value)
+        return self.tolerance * value if self.lower > -inf else 0.0
+
+    @property
+    def certified(self) -> bool:
+        return self._cost - self.lower <= self._allowed_gap
+
+    @property
+    def _untidy(self) -> bool:
+        """Whether the plan passes a limit by so little that the certificate cannot tell if it has to."""
+        return (
+            self._overload_kwh > _NO_OVERLOAD_H * self.street.power_kw
+            and 0 < self._overload_kwh * self.grid.overload <= self._allowed_gap
+        )
+
+    @property
+    def done(self) -> bool:
+        return self.hurried or (self.certified and (self._tidied > _TIDYING_CHECKS or not self._untidy))
+
+    def check(self, own_kw: Vector, price: Vector) -> Script[Checked]:
+        """One sum: cost everyone's schedule, and bound the optimum at a price in range that all share."""
+        street, grid = self.street, self.grid
+        cost, bound, worth = 0.0, 0.0, self.worth
+        if self.own:
+            own_kw = self.own.feasible(own_kw)
+            cost, (bound, worth) = self.own.cost(own_kw), self.own.at_price(price)
+        totals = yield from tally(self.circle, [cost, bound, self._hurry()], own_kw, street.power_kw)
+        own_costs, bounds, hurried = totals.scalars
+        self.hurried = hurried != 0
+        if np.abs(totals.vector).max() > street.power_kw * (1 + _SLACK):
+            raise Nonsense("a plan beyond the power of all batteries")
+        lower = grid.bound(price, street.net_kw) + bounds
+        if lower > self.lower:
+            self.lower, self.price, self.worth = lower, price, worth
+        grid_kw = street.net_kw - totals.vector
+        cost = grid.cost(grid_kw) + own_costs
+        self._consider(own_kw, cost, overload_kwh(grid.market, grid_kw))
+        turnover = (grid.dearest + street.price_unit) * street.power_kw * grid.hours * len(price)
+        if self.lower - self._cost > _SLACK * (turnover + abs(self._idle_cost)):
+            raise Nonsense("a plan that costs less than any plan can")
+        self._checks += 1
+        if self._checks % _WASTE_CHECKS == 0 and not (self.certified or self.hurried):
+            yield from self._lower_floor(price)
+        return Checked(own_kw, totals.vector, own_costs, cost, lower)
+
+    def _lower_floor(self, price: Vector) -> Script[None]:
+        """Treat the slots that the batteries themselves push to the export limit like those that PV does.
+
+        Before a surplus that cannot be exported, room in a battery is worth so much that the bound counts on
+        wasting energy to make it. No real schedule could then close the gap. More wear leaves the bound valid.
+        """
+        below = price < np.minimum(self._floor, 0) - _SLACK * self.street.price_unit
+        if not below.any():
+            return
+        self._floor = np.where(below, self.grid.lowest, self._floor)
+        dearer = 0.0
+        if self.own:
+            before = self.own.cost(self.battery_kw)
+            self.own.forbid_waste(self._floor)
+            dearer = self.own.cost(self.battery_kw) - before
+        self._cost += max((yield from tally(self.circle, [dearer])).scalars[0], 0.0)
+
+    def _consider(self, own_kw: Vector, cost: float, beyond_kwh: float) -> None:
+        if self.certified and self._untidy:
+            better = beyond_kwh < self._overload_kwh and cost - self.lower <= self._allowed_gap
+        else:
+            better = cost < self._cost
+        if better:
+            self.battery_kw, self._cost, self._overload_kwh = own_kw, cost, beyond_kwh
+        if self._untidy and self.certified:
+            self._tidied += 1
+            self.aim = self.grid.narrowed(self._tidied * _TIDYING_MARGIN * self.street.power_kw)
+
+
+def open_search(
+    circle: Circle, market: Market, household: Household, memory: Memory | None, hurry: Callable[[], bool]
+) -> Script[Search]:
+    """Add up what sets the scales. `memory` must be `fitted` to the market."""
+    grid, battery = Connection(market), household.battery
+    power_kw = float(np.max(power_limits_kw(battery, len(market.buy), market.slot_hours))) if battery else 0.0
+    if power_kw < _LEAST_POWER_KW:
+        battery, power_kw = None, 0.0  # it cannot move, so it takes no part
+    stake = abs(battery.end_value_per_kwh) if battery else 0.0
+    middle = (grid.buy + grid.sell) / 2
+    totals = yield from tally(
+        circle,
+        [battery is not None, power_kw, stake, memory is not None],
+        grid.within_range(memory.price if memory else middle) - middle,
+        circle.size * float((grid.highest - grid.lowest).max()) or 1.0,
+        household.net_kw,
+    )
+    batteries, total_kw, stakes, memories = totals.scalars
+    if not all(count.is_integer() and 0 <= count <= circle.size for count in (batteries, memories)):
+        raise Nonsense("more batteries or memories than homes")
+    least_kw = max(power_kw, batteries * _LEAST_POWER_KW) * (1 - _SLACK)
+    if total_kw < least_kw or (battery and not batteries) or (total_kw and not batteries):
+        raise Nonsense("a battery power that does not fit the batteries")
+    levels = (
+        float(np.abs(grid.buy).mean()),
+        float(np.abs(grid.sell).mean()),
+        0.1 * stakes / max(batteries, 1),
+        0.01 * grid.overload * grid.limited,
+    )
+    street = Street(
+        net_kw=totals.power_kw,
+        batteries=int(batteries),
+        power_kw=total_kw,
+        price_unit=max(levels) if max(levels) > 1e-12 else 1.0,
+        price=grid.within_range(middle + totals.vector / max(memories, 1)),
+        warm=memories > 0,
+    )
+    return Search(circle, grid, street, battery, hurry)

@@ -1,0 +1,51 @@
+"""Real numbers over the circle's integer sums."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.core.planning.problem import Vector
+from controller.core.protocol.circle import Circle, Script
+
+# A scalar travels as a whole part and a fraction, so that money needs no scale in any currency.
+_FRACTION = 2.0**48
+_LARGEST = 2.0**62
+_NARROW_STEPS = 2.0**30
+_WIDE_STEPS_PER_KW = 1e9
+_EMPTY = np.zeros(0)
+
+
+class Totals(NamedTuple):
+    scalars: list[float]
+    vector: Vector
+    power_kw: Vector
+
+
+def tally(
+    circle: Circle,
+    scalars: Sequence[float],
+    vector: Vector = _EMPTY,
+    reach: float = 1.0,
+    power_kw: Vector = _EMPTY,
+) -> Script[Totals]:
+    """One masked sum.
+
+    `vector` takes four bytes a number, and its total must lie within ±`reach`. `power_kw` takes eight, and
+    is for powers whose size nobody knows yet.
+    """
+    if circle.size == 1:
+        yield from circle.swap({})  # nothing to wait for, but the caller has other work
+    count = len(scalars)
+    bounded = [min(max(scalar, -_LARGEST), _LARGEST) for scalar in scalars]
+    parts = [round(scalar) for scalar in bounded] + [round((s - round(s)) * _FRACTION) for s in bounded]
+    wide = np.array(parts, dtype=np.int64)
+    if len(power_kw):
+        wide = np.concatenate([wide, np.rint(power_kw * _WIDE_STEPS_PER_KW).astype(np.int64)])
+    wide, narrow = yield from circle.total(wide, np.rint(vector * (_NARROW_STEPS / reach)).astype(np.int32))
+    parts = wide[: 2 * count].tolist()
+    return Totals(
+        [parts[i] + parts[count + i] / _FRACTION for i in range(count)],
+        narrow.astype(np.float64) * (reach / _NARROW_STEPS),
+        wide[2 * count :] / _WIDE_STEPS_PER_KW,
+    )

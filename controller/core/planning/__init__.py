@@ -1,0 +1,1 @@
+"""One home's best schedule, the bill and the lower bound."""

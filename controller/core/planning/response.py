@@ -1,0 +1,65 @@
+"""How one battery answers the street's prices, in the problem as planned."""
+
+import numpy as np
+
+from controller.core.planning.money import drawn_kwh
+from controller.core.planning.problem import Battery, Vector
+from controller.core.planning.storage import climb_ramps, climb_steps, power_limits_kw, trimmed
+
+
+class Responder:
+    def __init__(self, battery: Battery, floor: Vector, hours: float) -> None:
+        self.battery = battery
+        self.forbid_waste(floor)
+        self.hours = hours
+        self.charge_kw, self.discharge_kw = power_limits_kw(battery, len(floor), hours)
+        self.power_kw = float(max(self.charge_kw[-1], self.discharge_kw[-1]))
+        self._out_kwh = self.discharge_kw * (hours / battery.discharge_efficiency)
+        self._in_kwh = self.charge_kw * (hours * battery.charge_efficiency)
+        self._sizes_kwh = np.array([self._out_kwh, self._in_kwh]).T.copy()
+
+    def forbid_waste(self, floor: Vector) -> None:
+        """Raise the planned wear, so that no price down to `floor` pays for charging and discharging at once."""
+        loss = 1 / (self.battery.charge_efficiency * self.battery.discharge_efficiency) - 1
+        self.wear = np.maximum(self.battery.wear_per_kwh, -floor * loss)
+
+    def feasible(self, battery_kw: Vector) -> Vector:
+        """Any schedule, cut to what the battery can do."""
+        within_kw = np.minimum(np.maximum(battery_kw, -self.charge_kw), self.discharge_kw)
+        return trimmed(self.battery, within_kw, self.hours)
+
+    def cost(self, battery_kw: Vector) -> float:
+        """Its own cost, with the planned wear."""
+        drawn = float(drawn_kwh(self.battery, battery_kw, self.hours).sum())
+        wear = self.hours * float(self.wear @ np.maximum(battery_kw, 0))
+        return wear + self.battery.end_value_per_kwh * drawn
+
+    def at_price(self, price: Vector) -> tuple[float, Vector]:
+        """Its term of the lower bound, the least of own cost less earnings; and μ per slot."""
+        battery = self.battery
+        gives = (price - self.wear) * battery.discharge_efficiency
+        thresholds = np.array([gives, price / battery.charge_efficiency]).T
+        moved_kwh, worth = climb_steps(battery, thresholds, self._sizes_kwh)
+        moved_kwh[:, 0] -= self._out_kwh
+        return float(((thresholds - battery.end_value_per_kwh) * moved_kwh).sum()), worth
+
+    def pulled(self, near_kw: Vector, price: Vector, rho: Vector | float) -> Vector:
+        """The power that minimises own cost less earnings plus `Δt · ρ/2 · |power - near_kw|²`.
+
+        Below the floor this may charge and discharge at once: make it `feasible` before use.
+        """
+        into, out = self.battery.charge_efficiency, self.battery.discharge_efficiency
+        at_rest = price + rho * near_kw  # the price that the battery sees at zero power
+        gives, takes = (at_rest - self.wear) * out, at_rest / into
+        ramps = np.empty((8, len(price)))
+        ramps[0] = gives - self.discharge_kw * (rho * out)
+        ramps[1] = gives
+        ramps[2] = self.hours / (out * out) / rho
+        ramps[3] = self._out_kwh
+        ramps[4] = takes
+        ramps[5] = takes + self.charge_kw * (rho / into)
+        ramps[6] = self.hours * into * into / rho
+        ramps[7] = self._in_kwh
+        worth = climb_ramps(self.battery, ramps.T.tolist())
+        discharge_kw = np.minimum(np.maximum((gives - worth) / (rho * out), 0), self.discharge_kw)
+        return discharge_kw - np.minimum(np.maximum((worth - takes) * (into / rho), 0), self.charge_kw)

@@ -1,0 +1,1 @@
+"""Bytes and time in, bytes out: sealed datagrams, convening and masked sums."""

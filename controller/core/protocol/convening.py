@@ -1,0 +1,286 @@
+"""How homes come together for one topic, with no home being special.
+
+Ranks rotate with the slot. A home that wants a group waits its turn and, if nobody has called, calls:
+
+    call (nonce)  ->  join (echo, own nonce)  ->  start (echo of that, a random id, who takes part)
+
+Until its own nonce comes back in a start, a call changes nothing in a home but how long it waits before
+calling, and that only a few times. So a replay is useless, even after a restart.
+
+Several homes may call at once, a home may arrive late, and a split may heal. One rule settles all three: a
+home leaves a working group only for a larger one, or one as large whose convener has a lower rank. The
+exception is a call from a member of the group itself, which has evidently left it.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from controller.core.protocol.conversation import Pace
+from controller.core.protocol.group import Group, OtherPrices, Post
+from controller.core.protocol.identity import Identity
+from controller.core.protocol.messages import NONCE_BYTES, Call, Join, Objection, Refuse, Start, Topic
+from controller.core.protocol.sealing import Entropy
+
+_NO_STANDING = (0, 0)
+_PACE = Pace(ask_s=0.1, silence_s=15.0)
+_DEFERRALS = 3
+_CALLS_PER_WINDOW = 20
+_LONGEST_RESEND_S = 0.25
+
+
+@dataclass(frozen=True)
+class Timing:
+    turn_s: float = 2.0
+    """How long each rank waits for the one before it."""
+    window_s: float = 4.0
+    """How long a convener waits for those who do not answer."""
+    recall_s: float = 60.0
+    """How often the convener of an incomplete group tries the others again."""
+    hurry_s: float = 100.0
+    """How long a negotiation may go on before the best plan so far will do."""
+    pace: Pace = _PACE
+
+    @property
+    def resend_s(self) -> float:
+        return min(self.window_s / _CALLS_PER_WINDOW, _LONGEST_RESEND_S)
+
+
+class Roster:
+    """Who may take part, in a fixed order, and a hash of everything that they must agree on."""
+
+    def __init__(self, keys: Sequence[bytes], digest: bytes) -> None:
+        self.keys = keys
+        self.digest = digest
+        self.index: Mapping[bytes, int] = {key: i for i, key in enumerate(keys)}
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What a convening needs from its node."""
+
+    identity: Identity
+    entropy: Entropy
+    timing: Timing
+    post: Post
+    begin: Callable[[Group], None]
+    objections: dict[bytes, Objection]
+
+
+@dataclass
+class _OwnCall:
+    nonce: bytes
+    ends_s: float
+    resend_s: float
+    joins: dict[bytes, Join] = field(default_factory=dict)
+    refused: set[bytes] = field(default_factory=set)
+
+
+@dataclass
+class _Answer:
+    """A join whose start has not come. Its nonce outlives the call, so a replayed call cannot displace it."""
+
+    nonce: bytes
+    echo: bytes = b""
+    replaces: Group | None = None
+    resend_s: float = math.inf
+    ends_s: float = 0.0
+
+
+class Convening:
+    def __init__(self, topic: Topic, roster: Roster, around: Surroundings) -> None:
+        self.topic = topic
+        self.roster = roster
+        self.group: Group | None = None
+        self.failures = 0
+        self._around = around
+        self._me = around.identity.public
+        self._wanted = False
+        self._recall = False
+        self._call_s = math.inf
+        self._quiet_until_s = -math.inf
+        self._deferred_for: set[bytes] = set()
+        self._call: _OwnCall | None = None
+        self._answers: dict[bytes, _Answer] = {}
+        self._starts: dict[bytes, Start] = {}
+        self._mourned: Group | None = None
+        self._other_prices: set[bytes] = set()
+
+    @property
+    def working(self) -> Group | None:
+        return self.group if self.group and self.group.failure is None else None
+
+    @property
+    def busy(self) -> bool:
+        group = self.working
+        return self._call is not None or (group.due_s < math.inf if group else self._wanted)
+
+    @property
+    def due_s(self) -> float:
+        due_s = min(self._call.resend_s, self._call.ends_s) if self._call else self._call_s
+        for answer in self._answers.values():
+            due_s = min(due_s, answer.resend_s)
+        if self.group is None:
+            return due_s
+        return (
+            -math.inf
+            if self.group.failure and self._mourned is not self.group
+            else min(due_s, self.group.due_s)
+        )
+
+    def want(self, now_s: float, recall: bool) -> None:
+        if not self._wanted:
+            self._wanted, self._recall = True, recall
+            if not self.working:
+                self._call_s = max(now_s, self._quiet_until_s) + self._turn_s()
+
+    def redo(self, now_s: float) -> None:
+        """This home's situation has changed: call now, whatever its rank."""
+        if self.group:
+            self.group.failure = self.group.failure or Exception("called again")
+        self._mourned, self._wanted, self._call_s = self.group, True, now_s
+
+    def tick(self, now_s: float) -> None:
+        if self._call is None and now_s >= self._call_s:
+            self._call = _OwnCall(self._nonce(), now_s + self._around.timing.window_s, now_s)
+        if self._call:
+            self._pursue(self._call, now_s)
+        for caller, answer in self._answers.items():
+            if now_s >= answer.resend_s:
+                self._join(caller, answer, now_s)
+        if self.group:
+            self.group.tick(now_s)
+            if self.group.failure and self._mourned is not self.group:
+                self._mourn(self.group, now_s)
+
+    def on_call(self, caller: bytes, call: Call, now_s: float) -> None:
+        around = self._around
+        if call.terms != self.roster.digest or caller not in self.roster.index:
+            objection: Objection | None = Objection.TERMS
+        else:
+            objection = Objection.PRICES if caller in self._other_prices else None
+        if objection is not None:
+            around.objections[caller] = objection
+            around.post(caller, Refuse(self.topic, call.nonce, objection))
+            return
+        if call.nonce not in self._deferred_for and len(self._deferred_for) < _DEFERRALS:
+            self._deferred_for.add(call.nonce)
+            self._quiet_until_s = now_s + around.timing.window_s + around.timing.turn_s
+            self._call_s = max(self._call_s, self._quiet_until_s + self._turn_s())
+        answer = self._answers.get(caller) or self._answers.setdefault(caller, _Answer(self._nonce()))
+        group = self.working
+        answer.replaces = group if group and group.established and caller in group.seat_of else None
+        answer.echo = call.nonce
+        answer.ends_s = now_s + around.timing.window_s + around.timing.pace.silence_s
+        self._join(caller, answer, now_s)
+
+    def on_join(self, member: bytes, join: Join, now_s: float) -> bool:
+        start = self._starts.get(member)
+        if self._call and join.echo == self._call.nonce and member in self.roster.index:
+            news = member not in self._call.joins
+            self._call.joins[member] = join
+            self._start_if_all_answered(self._call, now_s)
+            return news
+        if start and start.echo == join.nonce and self.working:
+            self._around.post(member, start)
+        return False
+
+    def on_refuse(self, member: bytes, refusal: Refuse, now_s: float) -> bool:
+        call = self._call
+        if call is None or refusal.echo != call.nonce or member not in self.roster.index:
+            return False
+        news = member not in call.refused
+        call.refused.add(member)
+        self._around.objections[member] = refusal.objection
+        self._start_if_all_answered(call, now_s)
+        return news
+
+    def on_start(self, convener: bytes, start: Start, now_s: float) -> bool:
+        answer = self._answers.get(convener)
+        if answer is None or answer.nonce != start.echo:
+            return False
+        del self._answers[convener]
+        bits = int.from_bytes(start.members, "little")
+        members = [key for i, key in enumerate(self.roster.keys) if bits >> i & 1]
+        standing = (len(members), -self._rank(convener))
+        if self._me in members and convener in members and standing > self._standing_against(answer):
+            self._adopt(start.id, members, convener, now_s)
+        return True
+
+    def _nonce(self) -> bytes:
+        return self._around.entropy(NONCE_BYTES)
+
+    def _rank(self, key: bytes) -> int:
+        return (self.roster.index[key] - self.topic.slot) % len(self.roster.keys)
+
+    def _turn_s(self) -> float:
+        # Later ranks share their turns, or half of a large split street would wait for many minutes.
+        rank = self._rank(self._me)
+        return self._around.timing.turn_s * (rank if rank < 4 else 1 + rank.bit_length())
+
+    def _standing_against(self, answer: _Answer) -> tuple[int, int]:
+        group = self.working
+        return group.standing if group and group is not answer.replaces else _NO_STANDING
+
+    def _join(self, caller: bytes, answer: _Answer, now_s: float) -> None:
+        self._around.post(caller, Join(self.topic, answer.echo, answer.nonce, self._standing_against(answer)))
+        answer.resend_s = now_s + 2 * self._around.timing.resend_s if now_s < answer.ends_s else math.inf
+
+    def _pursue(self, call: _OwnCall, now_s: float) -> None:
+        if now_s >= call.ends_s or len(self.roster.keys) == 1:
+            self._start(call, now_s)
+        elif now_s >= call.resend_s:
+            call.resend_s = now_s + self._around.timing.resend_s
+            for key in self.roster.keys:
+                if key != self._me and key not in call.joins and key not in call.refused:
+                    self._around.post(key, Call(self.topic, self.roster.digest, call.nonce))
+
+    def _start_if_all_answered(self, call: _OwnCall, now_s: float) -> None:
+        if len(call.joins) + len(call.refused) >= len(self.roster.keys) - 1:
+            self._start(call, now_s)
+
+    def _start(self, call: _OwnCall, now_s: float) -> None:
+        self._call = None
+        joins, rank = call.joins, self._rank(self._me)
+        # Leaving out those who would stay where they are makes the group smaller, which may lose it more.
+        while staying := {key for key, join in joins.items() if join.standing >= (len(joins) + 1, -rank)}:
+            joins = {key: join for key, join in joins.items() if key not in staying}
+        if self.working and len(self.working.seats) > len(joins):
+            self._schedule_recall(self.working, now_s)
+            return
+        members = [key for key in self.roster.keys if key in joins or key == self._me]
+        bits = sum(1 << self.roster.index[key] for key in members)
+        id, bitmap = self._nonce(), bits.to_bytes((len(self.roster.keys) + 7) // 8, "little")
+        self._adopt(id, members, self._me, now_s)
+        self._starts = {key: Start(self.topic, join.nonce, id, bitmap) for key, join in joins.items()}
+        for key, start in self._starts.items():
+            self._around.post(key, start)
+
+    def _adopt(self, id: bytes, members: list[bytes], convener: bytes, now_s: float) -> None:
+        around, first = self._around, members.index(convener)
+        seats = members[first:] + members[:first]
+        self.group = Group(self.topic, id, seats, self._rank(convener), around.identity, around.post)
+        self._call, self._starts = None, {}
+        for caller, answer in self._answers.items():
+            if caller in self.group.seat_of and self._rank(caller) > self._rank(convener):
+                answer.resend_s = math.inf
+        for key in [key for key in around.objections if key in self.group.seat_of]:
+            del around.objections[key]
+        self._schedule_recall(self.group, now_s)
+        around.begin(self.group)
+
+    def _schedule_recall(self, group: Group, now_s: float) -> None:
+        incomplete = self._recall and group.seat == 0 and len(group.seats) < len(self.roster.keys)
+        self._call_s = now_s + self._around.timing.recall_s if incomplete else math.inf
+
+    def _mourn(self, group: Group, now_s: float) -> None:
+        self._mourned = group
+        self._deferred_for.clear()
+        if isinstance(group.failure, OtherPrices):
+            self._other_prices.add(group.seats[0])
+            self._around.objections[group.seats[0]] = Objection.PRICES
+        if self._wanted:
+            pause_s = min(self.failures, 10) * self._around.timing.turn_s
+            turn_s = self._turn_s() if group.seat else 0.0
+            self._call_s = max(now_s + pause_s, self._quiet_until_s if group.seat else now_s) + turn_s
+        self.failures += 1

@@ -1,1 +1,0 @@
-"""Fetches prices and PV forecasts in the background, and keeps them across restarts."""

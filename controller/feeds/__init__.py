@@ -1,0 +1,1 @@
+"""Price and PV services: what to ask them, how to read their replies, and the client that asks."""

@@ -1,1 +1,0 @@
-"""What users bring: configuration, cases, price and PV feeds, meter files."""

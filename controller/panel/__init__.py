@@ -1,0 +1,1 @@
+"""What the household sees and presses: the page, MQTT, metrics and the local socket."""

@@ -1,0 +1,158 @@
+"""The Unix socket through which `coopgrid status` and `coopgrid override` reach the daemon.
+
+A connection carries one line each way: `null` or an override in, the status or a refusal out. Whoever may
+open the socket may steer the battery, so it belongs to the daemon's user alone.
+"""
+
+import asyncio
+import contextlib
+import os
+import socket
+from collections.abc import Iterator
+from pathlib import Path
+
+import msgspec
+
+from controller.core.control.overrides import Request
+from controller.core.home.status import Status
+from controller.panel.interface import Panel, Refused
+
+NAME = "daemon.sock"
+TIMEOUT_S = 10.0
+PENDING = "Your overrides have changed; the battery follows in a few seconds."
+"""The summary between an override and the cycle that acts on it."""
+_MAX_REQUEST_BYTES = 4096
+_MAX_CLIENTS = 32
+_MAX_PATH_BYTES = 100
+
+
+class Unreachable(Exception):
+    """No daemon answered; the message says why and what to do."""
+
+
+class _Reply(msgspec.Struct):
+    status: Status | None = None
+    refusal: str | None = None
+
+
+@contextlib.contextmanager
+def _address(state_dir: Path) -> Iterator[str]:
+    """A socket's address holds about 100 bytes, so a longer path goes through a handle on its folder."""
+    if len(os.fsencode(state_dir / NAME)) <= _MAX_PATH_BYTES:
+        yield str(state_dir / NAME)
+        return
+    folder = os.open(state_dir, os.O_PATH | os.O_DIRECTORY)
+    try:
+        yield f"/proc/self/fd/{folder}/{NAME}"
+    finally:
+        os.close(folder)
+
+
+def _is_listening(address: str) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        try:
+            probe.connect(address)
+        except (FileNotFoundError, ConnectionRefusedError):
+            return False
+        except BlockingIOError:
+            pass  # Its queue is full, but it is there.
+    return True
+
+
+class LocalSocket:
+    def __init__(self, panel: Panel, state_dir: Path) -> None:
+        self._panel = panel
+        self._state_dir = state_dir
+        self._server: asyncio.Server | None = None
+        self._clients: dict[asyncio.StreamWriter, asyncio.Task[None]] = {}
+        self._problems: list[str] = []
+
+    async def start(self) -> None:
+        path = self._state_dir / NAME
+        listener = socket.socket(socket.AF_UNIX)
+        try:
+            with _address(self._state_dir) as address:
+                if _is_listening(address):
+                    raise OSError("another daemon listens there")
+                path.unlink(missing_ok=True)
+                os.fchmod(listener.fileno(), 0o600)  # Before binding, so that it is never open to others.
+                listener.bind(address)
+        except OSError as error:
+            listener.close()
+            self._problems = [
+                f"The commands status and override cannot reach this daemon at {path}: "
+                f"{error.strerror or error}. Give it a writable state directory of its own and restart it."
+            ]
+            return
+        self._server = await asyncio.start_unix_server(self._accept, sock=listener, limit=_MAX_REQUEST_BYTES)
+
+    async def stop(self) -> None:
+        if self._server is None:
+            return
+        self._server.close()
+        self._server = None
+        with contextlib.suppress(OSError):
+            (self._state_dir / NAME).unlink()
+        for writer in self._clients:
+            writer.transport.abort()
+        await asyncio.gather(*self._clients.values(), return_exceptions=True)
+
+    def problems(self) -> list[str]:
+        return self._problems
+
+    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if len(self._clients) >= _MAX_CLIENTS:
+            writer.transport.abort()
+        else:
+            self._clients[writer] = asyncio.create_task(self._serve(reader, writer))
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        try:
+            async with asyncio.timeout(TIMEOUT_S):
+                writer.write(msgspec.json.encode(self._answer(await reader.readuntil())) + b"\n")
+                writer.transport.set_write_buffer_limits(0)
+                await writer.drain()
+        except (OSError, asyncio.IncompleteReadError, asyncio.LimitOverrunError):
+            pass  # The client left, stalled or said too much.
+        finally:
+            writer.transport.abort()
+            del self._clients[writer]
+
+    def _answer(self, line: bytes) -> _Reply:
+        try:
+            if line.strip() != b"null":
+                self._panel.override(msgspec.json.decode(line, type=Request))
+        except (msgspec.DecodeError, UnicodeError, Refused) as error:
+            return _Reply(refusal=str(error))
+        return _Reply(self._panel.status())
+
+
+def ask(state_dir: Path, request: Request | None = None) -> Status:
+    """The running daemon's status, after the override if one is given. Raises `Unreachable` or `Refused`."""
+    path = state_dir / NAME
+    try:
+        with socket.socket(socket.AF_UNIX) as link, _address(state_dir) as address:
+            link.settimeout(TIMEOUT_S)
+            link.connect(address)
+            link.sendall(msgspec.json.encode(request) + b"\n")
+            with link.makefile("rb") as stream:
+                reply = msgspec.json.decode(stream.readline(), type=_Reply)
+    except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
+        raise Unreachable(
+            f"no daemon is running for this home (nothing listens at {path}); "
+            "start its service, or `coopgrid run`"
+        ) from None
+    except PermissionError:
+        raise Unreachable(f"{path} belongs to the daemon's user; run this command with sudo") from None
+    except OSError as error:
+        raise Unreachable(
+            f"the daemon at {path} does not answer ({error.strerror or error}); look at its log"
+        ) from None
+    except msgspec.DecodeError:
+        raise Unreachable(
+            f"the daemon at {path} gave no readable answer; look at its log, and restart it after an upgrade"
+        ) from None
+    if reply.status is None:
+        raise Refused(reply.refusal)
+    return reply.status

@@ -1,0 +1,153 @@
+"""Draws the status page. It is complete without scripts; its script fetches it again and patches it in."""
+
+from datetime import timedelta
+from itertools import groupby
+from typing import NamedTuple
+
+import jinja2
+
+from controller.core.home.status import Status
+from controller.panel import sentences
+from controller.panel.figures import Slot, day_ahead, present_slot
+from controller.panel.web import charts
+from controller.panel.web.charts import Axis, Mark, Point
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader(__package__),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+# Compiled on import, before the control cycle runs, since that takes far longer than drawing.
+for _name in _TEMPLATES.list_templates():
+    _TEMPLATES.get_template(_name)
+
+_PERCENT = Axis(100, 0, [Mark(0, "100"), Mark(50, "50"), Mark(100, "0")])
+
+
+class Layer(NamedTuple):
+    style: str
+    legend: str
+    path: str
+
+
+class Chart(NamedTuple):
+    title: str
+    unit: str
+    x: Axis
+    y: Axis
+    layers: list[Layer]
+
+
+def _chart(title: str, unit: str, x: Axis, y: Axis, *layers: Layer) -> Chart:
+    return Chart(title, unit, x, y, [layer for layer in layers if layer.path])
+
+
+def _charts_ahead(status: Status, slots: list[Slot]) -> list[Chart]:
+    slot_s = 60 * status.slot_minutes
+    x = charts.time_axis(status, slots[0].start_s, slots[-1].start_s + slot_s)
+    buy: list[Point] = [(slot.start_s, slot.buy) for slot in slots]
+    sell: list[Point] = [(slot.start_s, slot.sell) for slot in slots]
+    known: list[Point] = [(slot.start_s, slot.buy) for slot in slots if not slot.estimated]
+    guessed: list[Point] = [(slot.start_s, slot.buy) for slot in slots if slot.estimated]
+    y = charts.value_axis(buy + sell, 0.01)
+    price = _chart(
+        "Price",
+        sentences.price_unit(status),
+        x,
+        y,
+        Layer("wash buy", "", charts.steps(known, slot_s, x, y, filled=True)),
+        Layer("line buy", "buy", charts.steps(known, slot_s, x, y)),
+        Layer("line dashed buy", "estimated", charts.steps(guessed, slot_s, x, y)),
+        Layer("line sell", "sell", charts.steps(sell, slot_s, x, y)),
+    )
+    if not status.has_battery:
+        return [price]
+    giving: list[Point] = [(slot.start_s, max(slot.battery_kw or 0, 0)) for slot in slots]
+    taking: list[Point] = [(slot.start_s, min(slot.battery_kw or 0, 0)) for slot in slots]
+    y = charts.value_axis(giving + taking, 1)
+    power = _chart(
+        "Battery plan",
+        "kW",
+        x,
+        y,
+        Layer("area discharge", "discharge", charts.steps(giving, slot_s, x, y, filled=True)),
+        Layer("area battery", "charge", charts.steps(taking, slot_s, x, y, filled=True)),
+    )
+    levels: list[Point] = [(status.time_s, status.live.charge_percent)]
+    levels += [(slot.start_s + slot_s, slot.charge_percent) for slot in slots]
+    reserve: list[Point] = [(edge_s, status.live.reserve_percent or None) for edge_s in (x.low, x.high)]
+    level = _chart(
+        "Charge level",
+        "%",
+        x,
+        _PERCENT,
+        Layer("wash battery", "", charts.slope(levels, x, _PERCENT, filled=True)),
+        Layer("line battery", "planned", charts.slope(levels, x, _PERCENT)),
+        Layer("line dashed sell", "reserve", charts.slope(reserve, x, _PERCENT)),
+    )
+    return [price, power, level]
+
+
+def _charts_today(status: Status) -> list[Chart]:
+    midnight = sentences.local(status, status.time_s).replace(
+        hour=0, minute=0, second=0, microsecond=0, fold=0
+    )
+    x = charts.time_axis(status, midnight.timestamp(), (midnight + timedelta(days=1)).timestamp())
+    slot_s = 60 * status.slot_minutes
+
+    def compared(title: str, unit: str, key: str) -> Chart:
+        measured: list[Point] = [(slot.start_s, getattr(slot, f"{key}_kw")) for slot in status.today]
+        planned: list[Point] = [(slot.start_s, getattr(slot, f"planned_{key}_kw")) for slot in status.today]
+        y = charts.value_axis(measured + planned, 1)
+        return _chart(
+            title,
+            unit,
+            x,
+            y,
+            Layer(f"area soft {key}", "measured", charts.steps(measured, slot_s, x, y, filled=True)),
+            Layer("line planned", "planned", charts.steps(planned, slot_s, x, y)),
+        )
+
+    both = [compared("Grid", "kW imported", "grid"), compared("Battery", "kW discharged", "battery")]
+    return [chart for chart in both[: 1 + status.has_battery] if chart.layers]
+
+
+def _hours(status: Status, slots: list[Slot]) -> list[Slot]:
+    """The slots merged by local hour: mean prices and power, and the last charge level."""
+    merged = []
+    for _, group in groupby(slots, key=lambda slot: f"{sentences.local(status, slot.start_s):%d %H %z}"):
+        hour = list(group)
+        merged.append(
+            Slot(
+                hour[0].start_s,
+                sum(slot.buy for slot in hour) / len(hour),
+                sum(slot.sell for slot in hour) / len(hour),
+                any(slot.estimated for slot in hour),
+                sum(slot.battery_kw or 0 for slot in hour) / len(hour),
+                hour[-1].charge_percent,
+            )
+        )
+    return merged
+
+
+def render(status: Status, healthy: bool) -> bytes:
+    slots = day_ahead(status)
+    html = _TEMPLATES.get_template("status.html").render(
+        words=sentences,
+        status=status,
+        healthy=healthy,
+        slots=slots,
+        present=present_slot(status),
+        hours=_hours(status, slots),
+        charts_ahead=_charts_ahead(status, slots) if slots else [],
+        charts_today=_charts_today(status),
+    )
+    return html.encode()
+
+
+def render_locked() -> bytes:
+    """Asks for the token, and says nothing about the home."""
+    return _TEMPLATES.get_template("locked.html").render().encode()

@@ -1,0 +1,194 @@
+"""Serves the page, the JSON routes and the metrics."""
+
+import asyncio
+import os
+from importlib import resources
+from pathlib import Path
+
+import msgspec
+import structlog
+from aiohttp import web
+
+from controller.config.panel import WebSettings
+from controller.core.control.overrides import Request
+from controller.documents.errors import InputError
+from controller.panel.interface import Panel, Refused
+from controller.panel.web import access, limits, metrics, page
+
+RETRY_S = 10.0
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "X-Frame-Options": "DENY",
+    "X-Content-Type-Options": "nosniff",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+    "Server": "coopgrid",
+}
+_HTML = "text/html; charset=utf-8"
+_FILES = {
+    "/static/page.css": "text/css; charset=utf-8",
+    "/static/page.js": "text/javascript; charset=utf-8",
+    "/static/icon.svg": "image/svg+xml",
+}
+_READ = ("GET", "HEAD")
+_METHODS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("/", "/api/status", "/metrics", "/healthz", *_FILES), _READ),
+    "/api/override": ("POST",),
+}
+_WEIGHTS = {"/": 5, "/api/override": 5}
+"""Drawing the page and storing an override count as several requests."""
+
+log = structlog.get_logger()
+
+
+def _reply(body: bytes, content_type: str, status: int = 200) -> web.Response:
+    return web.Response(body=body, status=status, headers={"Content-Type": content_type})
+
+
+def _json(value: object, status: int = 200) -> web.Response:
+    return _reply(msgspec.json.encode(value), "application/json", status)
+
+
+def _error(status: int, message: str, headers: dict[str, str] | None = None) -> web.Response:
+    response = _json({"error": message}, status)
+    response.headers.update(headers or {})
+    return response
+
+
+class WebServer:
+    def __init__(self, panel: Panel, settings: WebSettings, state_dir: Path) -> None:
+        self._panel = panel
+        self._settings = settings
+        self._token_path = state_dir / "token"
+        self._token = ""
+        self._rate = limits.RateLimit()
+        self._peers: dict[asyncio.Transport, str] = {}
+        self._listener: asyncio.Server | None = None
+        self._retrying: asyncio.Task[None] | None = None
+        self._problems: list[str] = []
+        self._last_failure = ""
+        self._drawing = asyncio.Lock()
+
+    @property
+    def port(self) -> int | None:
+        """Where it listens, if it does."""
+        return self._listener.sockets[0].getsockname()[1] if self._listener else None
+
+    async def start(self) -> None:
+        await self._listen()
+        if self._listener is None:
+            self._retrying = asyncio.create_task(self._retry())
+
+    async def stop(self) -> None:
+        if self._retrying:
+            self._retrying.cancel()
+            await asyncio.wait([self._retrying])
+        if self._listener:
+            self._listener.close()
+            self._listener = None
+        for transport in self._peers:
+            transport.abort()
+        await asyncio.sleep(0)
+
+    def problems(self) -> list[str]:
+        return self._problems
+
+    async def _retry(self) -> None:
+        while self._listener is None:
+            await asyncio.sleep(RETRY_S)
+            await self._listen()
+
+    async def _listen(self) -> None:
+        host, port = self._settings.host, self._settings.port
+        server = web.Server(self._handle, handler_cancellation=True)
+        try:
+            self._token = access.load_token(self._token_path)
+            self._listener = await asyncio.get_running_loop().create_server(
+                lambda: limits.Connection(server, self._peers),
+                "127.0.0.1" if host == "localhost" else host,
+                port,
+            )
+        except InputError as error:
+            self._problems = [f"The status page is off. {error}."]
+        except OSError as error:
+            why = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such address"
+            self._problems = [
+                f"The status page cannot listen on {host} port {port}: {why.lower()}. "
+                "Change web.host or web.port, or stop what uses that port."
+            ]
+        else:
+            self._problems = []
+
+    async def _handle(self, request: web.BaseRequest) -> web.Response:
+        try:
+            response = self._refusal(request) or await self._answer(request)
+        except Exception as error:
+            if repr(error) != self._last_failure:  # An open page asks again every few seconds.
+                log.exception("web request failed", path=request.path)
+            self._last_failure = repr(error)
+            response = _error(500, "the daemon failed to answer; look at its log")
+        response.headers.update(_HEADERS)
+        response.force_close()
+        return response
+
+    def _refusal(self, request: web.BaseRequest) -> web.Response | None:
+        path = request.path
+        if access.is_from_another_site(request):
+            return _error(403, "requests from other web sites are refused")
+        now_s = asyncio.get_running_loop().time()
+        if not self._rate.allows(request.remote or "", _WEIGHTS.get(path, 1), now_s):
+            return _error(429, "too many requests; wait a second", {"Retry-After": "1"})
+        if path not in _METHODS:
+            return _error(404, "no such route; try /, /api/status, /api/override, /metrics or /healthz")
+        if request.method not in _METHODS[path]:
+            return _error(405, f"use {_METHODS[path][0]}", {"Allow": ", ".join(_METHODS[path])})
+        is_local = access.is_loopback(self._settings.host) and access.is_addressed_to_loopback(request)
+        is_open = path == "/healthz" or path in _FILES or (is_local and request.method in _READ)
+        if is_open or access.has_token(request, self._token):
+            return None
+        if path == "/":
+            response = _reply(page.render_locked(), _HTML, 401)
+        else:
+            response = _error(401, "send `Authorization: Bearer` with the token from the state directory")
+        response.headers["WWW-Authenticate"] = "Bearer"
+        return response
+
+    async def _answer(self, request: web.BaseRequest) -> web.Response:
+        panel = self._panel
+        match request.path:
+            case "/":
+                # One page at a time, with a turn of the loop between them for the control cycle.
+                async with self._drawing:
+                    await asyncio.sleep(0)
+                    return _reply(page.render(panel.status(), panel.healthy()), _HTML)
+            case "/api/status":
+                return _json(panel.status())
+            case "/api/override":
+                return await self._override(request)
+            case "/metrics":
+                return _reply(metrics.render(panel.status(), panel.healthy()), metrics.CONTENT_TYPE)
+            case "/healthz":
+                healthy = panel.healthy()
+                return _json({"healthy": healthy}, 200 if healthy else 503)
+            case path:
+                return _reply((resources.files(__package__) / path[1:]).read_bytes(), _FILES[path])
+
+    async def _override(self, request: web.BaseRequest) -> web.Response:
+        body = b""
+        try:
+            async for chunk in request.content.iter_any():
+                body += chunk
+                if len(body) > limits.MAX_BODY_BYTES:
+                    return _error(413, f"an override is at most {limits.MAX_BODY_BYTES} bytes")
+            wanted = msgspec.json.decode(body, type=Request)
+        except (msgspec.DecodeError, UnicodeError, web.RequestPayloadError, ConnectionError) as error:
+            return _error(400, f'{error}; send JSON such as {{"kind": "hold", "minutes": 60}}')
+        try:
+            self._panel.override(wanted)
+        except Refused as error:
+            return _error(409, str(error))
+        return _json(self._panel.status())

@@ -1,1 +1,0 @@
-"""Bytes and time in, bytes out: sealed links, convening, sums and both methods."""

@@ -1,0 +1,1 @@
+"""Streets in memory, and the rig that runs real processes."""

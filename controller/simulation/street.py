@@ -1,0 +1,244 @@
+"""Real `Home`s and simulated houses on an in-memory network: the daemon's logic with none of its I/O.
+
+    street = SimStreet(residents, {"timezone": "UTC", "tariffs": (AS_PUBLISHED,)}, start_s, prices=published)
+    street.sites[0].home.outlook.learner.learn(...)
+    for slot in range(count):
+        street.live_slot()      # street.sites[i].house has the counters
+    street.close_day()          # street.sites[i].home.ledger has the settlements
+
+There are two clocks to choose from. `live_slot` and `step` move the calendar and then wait for the network,
+so that nothing is ever late; give them `stepped_settings`. `live` lets both clocks run together, as in the field.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Any
+
+from controller.core.control.overrides import Overrides
+from controller.core.control.reading import Counters, Reading
+from controller.core.control.settings import BatterySettings, ControlSettings
+from controller.core.control.snapshot import Now
+from controller.core.forecast.prices import Published
+from controller.core.forecast.series import Series
+from controller.core.home.home import Home
+from controller.core.home.street import Member, Street
+from controller.core.ledger.ledger import Saved
+from controller.core.ledger.terms import Calendar
+from controller.core.protocol.convening import Timing
+from controller.core.protocol.identity import KEY_BYTES, Identity, key_text
+from controller.core.protocol.sealing import VERSION
+from controller.simulation.network import Network, Weather
+from sim_devices.house import House, HouseSpec
+
+_SETTLE_LIMIT_S = 3600.0
+
+
+@dataclass(frozen=True)
+class SimHome:
+    name: str
+    house: HouseSpec
+    settings: ControlSettings
+    forecast: tuple[Series, Series] | None = None
+    """Load and PV to plan with, in place of the learned forecast."""
+
+
+def stepped_settings(battery: BatterySettings | None, step_s: float) -> ControlSettings:
+    """For devices without lag on a clock that moves `step_s` at a time."""
+    return ControlSettings(battery, control=battery is not None, hold_s=step_s, lag_s=0.0, earliest_s=0.0)
+
+
+class Site:
+    """One house, and the home that runs in it unless that has crashed."""
+
+    def __init__(self, resident: SimHome, identity: Identity, street: Street, start_s: float) -> None:
+        self.resident = resident
+        self.identity = identity
+        self.house = House(resident.house, start_s, remember=resident.settings.lag_s > 0)
+        self.home: Home
+        self.running = False
+        self.saved = Saved()
+        """What its disk holds."""
+        # What a fault campaign may change. The last two take effect at the next boot.
+        self.clock_error_s = 0.0
+        self.meter_lag_s = self.inverter_lag_s = 0.0
+        self.distort: Callable[[Reading], Reading] | None = None
+        self.street = street
+        self.wire_version = VERSION
+
+    def read(self) -> Reading:
+        house = self.house
+        meter, inverter = house.state(self.meter_lag_s), house.state(self.inverter_lag_s)
+        reading = Reading(
+            grid_kw=meter.grid_w / 1000,
+            pv_kw=inverter.pv_w / 1000,
+            grid_present=not house.power_cut,
+            counters=Counters(
+                meter.import_wh / 1000, meter.export_wh / 1000, None, None, inverter.pv_wh / 1000
+            ),
+        )
+        if house.capacity_wh:
+            reading = replace(
+                reading,
+                battery_kw=inverter.battery_w / 1000,
+                charge_percent=min(max(100 * inverter.stored_wh / house.capacity_wh, 0.0), 100.0),
+                capacity_kwh=house.capacity_wh / 1000,
+                max_charge_kw=house.charge_max_w / 1000,
+                max_discharge_kw=house.discharge_max_w / 1000,
+                counters=replace(
+                    reading.counters,
+                    charged_kwh=inverter.charged_wh / 1000,
+                    discharged_kwh=inverter.discharged_wh / 1000,
+                ),
+            )
+        return self.distort(reading) if self.distort else reading
+
+    def cycle(self, unix_s: float, monotonic_s: float) -> None:
+        now = Now(unix_s + self.clock_error_s, monotonic_s)
+        battery_kw = self.home.cycle(self.read(), now).battery_kw
+        self.apply(battery_kw)
+        self.home.applied(battery_kw, now)
+        self.record()
+
+    def apply(self, battery_kw: float | None) -> None:
+        if battery_kw is not None:
+            self.house.set_power(1000 * battery_kw, self.resident.settings.hold_s)
+        elif self.house.commanded:
+            self.house.release()
+
+    def record(self) -> bool:
+        """Whether the datagrams made so far may leave."""
+        if records := self.home.ledger.drain():
+            self.saved.write(records)
+        return True
+
+    def receive(self, datagram: bytes, now_s: float) -> None:
+        self.home.receive(datagram, now_s)
+
+    def poll(self, now_s: float) -> list[tuple[bytes, bytes]]:
+        outgoing = self.home.poll(now_s)
+        return outgoing if self.record() else []
+
+    def deadline_s(self) -> float:
+        return self.home.deadline_s()
+
+
+class SimStreet:
+    def __init__(
+        self,
+        residents: Sequence[SimHome],
+        terms: Mapping[str, Any],
+        start_s: float,
+        *,
+        prices: Published | None = None,
+        seed: int = 0,
+        weather: Weather = Weather(),  # noqa: B008 (frozen)
+        timing: Timing = Timing(),  # noqa: B008 (frozen)
+        make_site: Callable[[SimHome, Identity, Street, float], Site] = Site,
+    ) -> None:
+        """`terms` holds the keys of a `Street` but for `homes`."""
+        self.network = Network(seed, weather)
+        identities = [Identity(self.network.random.randbytes(KEY_BYTES)) for _ in residents]
+        members = (Member(r.name, key_text(i.public)) for r, i in zip(residents, identities, strict=True))
+        self.terms = Street(homes=tuple(members), **terms)
+        self.sites = [
+            make_site(r, i, self.terms, start_s) for r, i in zip(residents, identities, strict=True)
+        ]
+        self.unix_s = start_s
+        self._prices = prices
+        self._timing = timing
+        for site in self.sites:
+            self.boot(site)
+
+    def boot(self, site: Site) -> None:
+        """Start the site's home with no more than it had stored."""
+        site.home = home = Home(
+            site.identity,
+            site.street,
+            site.resident.settings,
+            self.network.random.randbytes,
+            self._timing,
+            site.home.overrides if hasattr(site, "home") else Overrides(),
+            site.saved,
+            site.wire_version,
+        )
+        home.bookkeeper.teach(site.saved.slots.values())
+        home.outlook.given = site.resident.forecast
+        if self._prices:
+            home.learn_prices(self._prices)
+        site.running = True
+        self.network.attach(home.key, site)
+
+    def crash(self, site: Site) -> None:
+        site.running = False
+        self.network.detach(site.home.key)
+
+    def cycle(self, sites: Sequence[Site] | None = None) -> None:
+        for site in self.sites if sites is None else sites:
+            site.house.advance(self.unix_s)
+            if site.running:
+                site.cycle(self.unix_s, self.network.now_s)
+                self.network.notice(site.home.key)
+
+    def live(self, seconds: float, watch: Callable[[], None] | None = None) -> None:
+        """Let both clocks run, with the homes' cycles spread over each period. `watch` is called after each."""
+        period_s, end_s = self.sites[0].resident.settings.cycle_s, self.unix_s + seconds
+        while self.unix_s < end_s:
+            began_s = self.unix_s
+            for i, site in enumerate(self.sites):
+                # The homes' reads fall within a second or so of each other, as their cycles keep to the clock.
+                self.wait_until(began_s + i * min(period_s, 1.5) / len(self.sites))
+                self.cycle([site])
+            self.wait_until(began_s + period_s)
+            for site in self.sites:
+                site.house.advance(self.unix_s)
+            if watch:
+                watch()
+
+    def wait_until(self, unix_s: float) -> None:
+        """Let both clocks run, with no cycles."""
+        self.network.run(unix_s - self.unix_s)
+        self.unix_s = unix_s
+
+    def step(self, unix_s: float) -> None:
+        """Move the calendar, and go on once every home has planned, followed and written."""
+        self.unix_s = unix_s
+        self.cycle()
+        plans = self._plans_made()
+        self._settle()
+        if self._plans_made() != plans:
+            self.cycle()
+            self._settle()
+        self.cycle()
+
+    def live_slot(self) -> None:
+        """From one boundary to the next. The next slot is planned a second ahead, with no sight of its load."""
+        start_s = self.unix_s
+        self.step(start_s)
+        self.unix_s = start_s + self.terms.slot_s - 1
+        self.cycle()
+        self._settle()
+        self.unix_s += 1
+        for site in self.sites:
+            site.house.advance(self.unix_s)
+
+    def close_day(self) -> None:
+        """End the last slot and go on to midnight, so that the homes settle. The houses must be idle by now."""
+        self.step(self.unix_s)
+        midnight_s = next_midnight_s(self.unix_s, self.terms)
+        for unix_s in (midnight_s, midnight_s + self.terms.slot_s):
+            self.step(unix_s)
+
+    def _plans_made(self) -> int:
+        return sum(site.home.planner.count for site in self.sites)
+
+    def _settle(self) -> None:
+        nodes = [site.home.node for site in self.sites if site.running]
+        if not self.network.run(_SETTLE_LIMIT_S, lambda: not any(node.busy for node in nodes)):
+            raise RuntimeError(f"the homes were still talking after {_SETTLE_LIMIT_S:g} simulated seconds")
+
+
+def next_midnight_s(unix_s: float, terms: Street) -> float:
+    """The first slot boundary from `unix_s` on at which a local day has ended."""
+    day = datetime.fromtimestamp(unix_s - 1, terms.zone).date()
+    return float(Calendar(terms.zone, terms.slot_s).end_s(day))

@@ -1,0 +1,206 @@
+"""Statements as rows, which are printed as a table for a person or as CSV for a spreadsheet."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from datetime import date, datetime
+from decimal import Decimal
+from typing import NamedTuple
+
+from rich.cells import cell_len
+
+from controller.core.home.street import Street
+from controller.core.ledger.records import Day, Slot
+from controller.core.protocol.identity import key_text
+from controller.statements.merging import Account, Merged
+from controller.statements.period import Period
+from controller.statements.signed import Statement
+
+Cell = str | int | Decimal | float | date | None
+_DATE_LIKE = r"(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\W*\d.*"
+
+
+class Table(NamedTuple):
+    title: str
+    columns: dict[str, str | None]
+    """CSV names, with the heading for a person; None keeps a column out of the printed table."""
+    rows: list[list[Cell]]
+    total: list[Cell] | None = None
+    notes: Sequence[str] = ()
+
+
+def _money(cents: int) -> Decimal:
+    return Decimal(cents).scaleb(-2)
+
+
+def _kwh(wh: int) -> Decimal:
+    return Decimal(wh).scaleb(-3)
+
+
+def _title(subject: str, period: Period, currency: str) -> str:
+    return f"{subject}, {period}" + (f", in {currency}" if currency else "")
+
+
+def of_days(statement: Statement, street: Street) -> Table:
+    names = {key_text(key): member.name for key, member in street.members.items()}
+    columns: dict[str, str | None] = {
+        "name": None, "day": "Day", "import_kwh": "In kWh", "export_kwh": "Out kWh", "alone": "Alone",
+        "battery": "Battery", "discount": "Discount", "standing": "Standing", "payment": "Payment",
+        "metered": None, "street_bill": None, "state": None, "estimated_slots": None, "notes": "Notes",
+    }  # fmt: skip
+
+    def figures(of: dict[str, int]) -> list[Cell]:
+        money = ("alone", "battery", "discount", "standing", "payment")
+        return [
+            _kwh(of["import_wh"]),
+            _kwh(of["export_wh"]),
+            *(_money(of[f"{name}_cents"]) for name in money),
+        ]
+
+    rows: list[list[Cell]] = [
+        [
+            statement.name,
+            day.day,
+            *figures({name: getattr(day, name) for name in Day.__struct_fields__}),
+            _money(day.metered_cents),
+            _money(day.bill_cents),
+            "left out" if day.left_out else "final" if day.final else "provisional",
+            day.estimated_slots,
+            "; ".join(_remarks(day, names)),
+        ]
+        for day in statement.days
+    ]
+    title = _title(statement.name, statement.period, statement.currency)
+    if not rows:
+        return Table(title, columns, rows, None, ["The ledger has no finished day in this period."])
+    total = statement.total
+    remark = f"{total['provisional_days']} provisional" if total["provisional_days"] else ""
+    notes = [
+        "Payment = alone - battery - discount + standing. Battery is wear, less the value of charge gained."
+    ]
+    return Table(title, columns, rows, [None, "Total", *figures(total), *[None] * 4, remark], notes)
+
+
+def _remarks(day: Day, names: dict[str, str]) -> list[str]:
+    absent = day.members - day.reported
+    named = [names.get(key, key) for key in day.missing[:3]]
+    more = absent - len(named)
+    who = (
+        ", ".join(named) + (f" and {more} more" if more else "")
+        if named
+        else f"{absent} of {day.members} homes"
+    )
+    remarks = []
+    if day.left_out:
+        remarks.append(
+            f"settled without this home, whose energy cost {_money(day.metered_cents)}; not in the total"
+        )
+    elif not day.final:
+        remarks.append(f"provisional: waiting for {who}" if absent else "provisional: to be confirmed")
+    elif absent:
+        remarks.append(f"settled without {who}")
+    if day.discount_cents < 0:
+        remarks.append("cooperating lost money")
+    if day.estimated_slots:
+        remarks.append(f"estimated slots: {day.estimated_slots}")
+    elif day.estimated_homes:
+        remarks.append("a neighbour's energy is partly estimated")
+    return remarks
+
+
+def of_slots(name: str, period: Period, slots: list[Slot], street: Street) -> Table:
+    energies = {
+        "import": "In", "export": "Out", "pv": "PV", "charged": "Charged", "discharged": "Discharged",
+        "stored_change": None, "shadow_charged": None, "shadow_discharged": None, "shadow_stored_change": None,
+        "shadow_grid": "Alone",
+    }  # fmt: skip
+    others = {
+        "buy": "Buy", "sell": "Sell", "internal_price": "Internal", "planned_grid_kw": None,
+        "planned_battery_kw": None,
+    }  # fmt: skip
+    rows: list[list[Cell]] = [
+        [
+            datetime.fromtimestamp(slot.start_s, street.zone),
+            *(_kwh(getattr(slot, f"{energy}_wh")) for energy in energies),
+            *(getattr(slot, other) for other in others),
+            "estimated" if slot.estimated else "",
+        ]
+        for slot in slots
+    ]
+    columns = {"start": "Start", **{f"{k}_kwh": v for k, v in energies.items()}, **others, "notes": "Notes"}
+    notes = ["Energy in kWh. Alone is what the meter would have shown with the shadow battery."]
+    return Table(_title(name, period, street.currency), columns, rows, None, notes)
+
+
+def of_homes(merged: Merged) -> Table:
+    columns = {
+        "name": "Home", "days": "Days", "alone": "Alone", "discount": "Discount", "standing": "Standing",
+        "payment": "Owes", "provisional_days": None, "provisional": "Provisional", "left_out_days": None,
+        "left_out": "Left out", "estimated_days": None, "missing_days": None,
+    }  # fmt: skip
+
+    def figures(homes: list[Account]) -> list[Cell]:
+        return [
+            sum(getattr(home, name) for home in homes)
+            if name.endswith("days")
+            else _money(sum(getattr(home, f"{name}_cents") for home in homes))
+            for name in list(columns)[2:]
+        ]
+
+    notes = [f"The metered bill of the final days is {_money(merged.bill_cents)}."]
+    if unassigned_cents := merged.bill_cents - merged.payments_cents:
+        notes.append(f"These statements leave {_money(unassigned_cents)} of it unassigned.")
+    if merged.invoice_cents is not None:
+        cents = merged.invoice_cents - merged.bill_cents
+        verdict = f"{_money(abs(cents))} {'more' if cents > 0 else 'less'} than that" if cents else "the same"
+        notes.append(f"The invoice is {_money(merged.invoice_cents)}: {verdict}.")
+    return Table(
+        _title(merged.street or "Who owes what", Period(merged.first, merged.last), merged.currency),
+        columns,
+        [[home.name, home.days, *figures([home])] for home in merged.homes],
+        ["Total", None, *figures(merged.homes)],
+        notes + merged.problems,
+    )
+
+
+def printable(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]", " ", text)
+
+
+def as_text(table: Table) -> str:
+    """Lines are never folded or cut to the terminal's width, so that no figure loses a digit."""
+    shown = [index for index, heading in enumerate(table.columns.values()) if heading]
+    rows: list[list[Cell]] = [[*table.columns.values()], *table.rows, *([table.total] if table.total else [])]
+    columns = []
+    for index in shown if table.rows else []:
+        cells = [_text(row[index]) for row in rows]
+        width, left = max(map(cell_len, cells)), isinstance(table.rows[0][index], str | date)
+        columns.append([c + " " * (width - cell_len(c)) if left else c.rjust(width) for c in cells])
+    lines = ["  ".join(line).rstrip() for line in zip(*columns, strict=True)]
+    parts = [printable(table.title)], lines, [printable(note) for note in table.notes]
+    return "\n\n".join("\n".join(part) for part in parts if part)
+
+
+def _text(cell: Cell) -> str:
+    if isinstance(cell, datetime):
+        return cell.isoformat(" ", "minutes")
+    return "" if cell is None else f"{cell:.4f}" if isinstance(cell, float) else printable(str(cell))
+
+
+def as_csv(table: Table) -> bytes:
+    """UTF-8, with the mark that Excel needs wherever there is more than ASCII."""
+    out = io.StringIO()
+    csv.writer(out).writerow(table.columns)
+    csv.writer(out, quoting=csv.QUOTE_NONNUMERIC).writerows([map(_field, row) for row in table.rows])
+    return out.getvalue().encode("utf-8" if out.getvalue().isascii() else "utf-8-sig")
+
+
+def _field(cell: Cell) -> Cell:
+    """An apostrophe keeps a spreadsheet from taking a name for a formula, a number, a date or a truth value."""
+    if not isinstance(cell, str) or not cell:
+        return cell.isoformat() if isinstance(cell, date) else cell
+    # Where the list separator is a semicolon, a spreadsheet starts a new cell after one.
+    text = re.sub(r";(?=[\s\"]*[-=+@])", ";'", printable(cell))
+    is_plain = text[0].isalpha() and not re.fullmatch(f"true|false|{_DATE_LIKE}", text.strip(), re.IGNORECASE)
+    return text if is_plain else f"'{text}"

@@ -1,0 +1,1 @@
+"""Simulated inverters, one make to a module."""

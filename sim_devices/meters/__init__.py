@@ -1,0 +1,1 @@
+"""Simulated meters, one make to a module."""

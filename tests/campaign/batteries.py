@@ -1,0 +1,70 @@
+"""What must hold for a battery, judged by the simulated house's own state and never by what the home believes."""
+
+import math
+
+from tests.campaign.board import Board, Breach
+
+_CRUMB = 1e-6
+_STUCK_GAUGE_PART = 0.03
+"""Of the capacity: how far counting from power may stray while the charge reading is stuck."""
+UNSET_BEFORE_S = 1e9
+
+
+def check_command(board: Board, battery_kw: float) -> None:
+    """No command breaks a device limit, the owner's reserve or an override."""
+    house, settings = board.house, board.resident.settings
+    own, device = settings.battery, house.battery
+
+    def refuse(what: str) -> None:
+        raise Breach(f"{board.name} commanded {battery_kw:.4f} kW at {house.stored_wh:.0f} Wh, {what}")
+
+    assert own is not None
+    most_kw = min(device.discharge_kw, own.discharge_kw or math.inf)
+    if not -device.charge_kw - _CRUMB <= battery_kw <= most_kw + _CRUMB:
+        refuse("beyond its power limits")
+
+    storm = board.wishes.get(True)
+    reserve_percent = max(own.reserve_percent, (storm.request.reserve_percent or 0) if storm else 0)
+    # What the battery may have done that no reading has shown yet.
+    unseen_s = board.inverter_lag_s
+    slack_kwh = _CRUMB + unseen_s / 3600 * max(device.charge_kw, device.discharge_kw) / 0.9
+    if board.gauge_stuck:
+        slack_kwh += (_STUCK_GAUGE_PART if board.gauge_trusted else 1) * device.capacity_kwh
+    misled = house.now <= board.misled_until_s
+    factor = 1 / device.discharge_efficiency if battery_kw > 0 else device.charge_efficiency
+    left_kwh = house.stored_wh / 1000 - battery_kw * factor * settings.hold_s / 3600
+    if battery_kw > _CRUMB and left_kwh < device.capacity_kwh * reserve_percent / 100 - slack_kwh:
+        refuse(f"which would pass its reserve of {reserve_percent:g} % before the command lapses")
+    if battery_kw < -_CRUMB and not misled and left_kwh > device.capacity_kwh + slack_kwh:
+        refuse("which would overfill it before the command lapses")
+
+    net_kw, fuse_kw = (house.load_w - house.pv_w) / 1000, settings.fuse_kw or math.inf
+    if not misled and abs(net_kw - battery_kw) > max(fuse_kw, abs(net_kw)) + _CRUMB:
+        refuse(f"which takes the home past its fuse of {fuse_kw:.2f} kW")
+
+    if wish := board.wishes.get(False):
+        kind, asked_kw = wish.request.kind, wish.request.power_kw or math.inf
+        low_kw, high_kw = {"charge": (-asked_kw, 0), "discharge": (0, asked_kw)}.get(kind, (0, 0))
+        # Only the fuse outranks the owner.
+        spares_fuse = abs(net_kw) > fuse_kw or (misled and settings.fuse_kw is not None)
+        if not (spares_fuse or low_kw - _CRUMB <= battery_kw <= high_kw + _CRUMB):
+            refuse(f"against the owner's `{kind}`")
+
+
+def check_release(board: Board) -> None:
+    """No battery stays forced once its controller has lost the right. Call it right after a cycle was due."""
+    house, settings = board.house, board.resident.settings
+    if not house.commanded:
+        return
+    wish = board.wishes.get(False)
+    reasons = {
+        "its controller has stopped": house.now - board.cycled_s > settings.hold_s,
+        "the grid is down": board.running and house.power_cut and house.now > board.misled_until_s,
+        "the clock is not set": board.running and house.now + board.clock_error_s < UNSET_BEFORE_S,
+        "its readings are stale": board.running
+        and house.now - board.blind_since_s > 3 * settings.cycle_s + 3,
+        "the owner has paused control": board.running and wish and wish.request.kind in ("pause", "observe"),
+    }
+    for reason, applies in reasons.items():
+        if applies:
+            raise Breach(f"{board.name}'s battery is still forced although {reason}")

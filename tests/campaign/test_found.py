@@ -1,0 +1,90 @@
+"""What the campaign found, each as a named case."""
+
+from dataclasses import replace
+
+import msgspec
+import pytest
+
+from controller.core.control.overrides import Request
+from controller.core.control.settings import BatterySettings
+from controller.core.home import report
+from controller.core.protocol.messages import Part
+from controller.documents import parsing
+from controller.documents.errors import InputError
+from tests.campaign.bad_datagrams import resealed
+from tests.core.home.streets import field_street
+
+RESERVE_WH = 1000
+
+
+def test_a_stuck_charge_reading_does_not_cost_the_reserve():
+    street = field_street([True], stored_kwh=3.0)
+    (site,) = street.sites
+    site.distort = lambda reading: replace(reading, charge_percent=30.0)
+    site.home.override(Request("discharge", 120), street.unix_s)
+    street.live(2400)
+    assert RESERVE_WH <= site.house.stored_wh < RESERVE_WH + 30
+    assert any("does not fall" in problem for problem in report.problems(site.home))
+    site.distort = None
+    street.live(6)
+    assert not report.problems(site.home)
+
+
+@pytest.mark.parametrize("lost", ["charge_percent", "max_discharge_kw"])
+def test_what_the_battery_gave_while_unreadable_counts_toward_the_reserve(lost):
+    street = field_street([True], stored_kwh=1.1)
+    (site,) = street.sites
+    site.house.set_extra_load(4500)
+    site.home.override(Request("pause", 0.1), street.unix_s)
+    street.live(3)
+    site.distort = lambda reading: replace(reading, **{lost: None})
+    site.home.override(Request("discharge", 60), street.unix_s)
+    street.live(9)
+    street.crash(site)
+    site.house.set_extra_load(-500)  # so that the inverter's own mode takes nothing afterwards
+    street.live(120)
+    assert RESERVE_WH <= site.house.stored_wh < 1050
+
+
+@pytest.mark.parametrize("back_s", [3600, 400 * 86_400])
+def test_a_clock_that_goes_back_does_not_prolong_a_forced_discharge(back_s):
+    street = field_street([True])
+    (site,) = street.sites
+    site.home.override(Request("discharge", 2), street.unix_s)
+    street.live(60)
+    site.clock_error_s = -back_s
+    street.live(45)
+    assert site.house.battery_w == 5000
+    street.live(30)
+    assert site.house.battery_w < 600
+
+
+@pytest.mark.parametrize("word", [0, -1], ids=["money", "power"])
+def test_a_plan_with_an_impossible_total_is_rejected(word):
+    """With no battery there are two sums, and the second is the bargain's."""
+    street = field_street([False, False])
+    honest, liar = street.sites
+    poll, lies = liar.poll, []
+
+    def inflate(message):
+        fields = msgspec.msgpack.decode(message)
+        if fields[0] == Part.__struct_config__.tag and fields[2:4] == [0, 4]:
+            words = memoryview(data := bytearray(fields[-1])).cast("Q")
+            words[word] ^= 1 << 62
+            lies.append(data)
+            fields[-1] = data
+        return msgspec.msgpack.encode(fields)
+
+    liar.poll = lambda now_s: [(to, resealed(liar.identity, to, sent, inflate)) for to, sent in poll(now_s)]
+    street.live(30)
+    assert lies and len(honest.home.plan.members) < 2
+    liar.poll = poll
+    street.live(90)
+    assert len(honest.home.plan.members) == 2
+    assert honest.home.plan.agreement.grid_kw == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize("key", ["charge_efficiency", "discharge_efficiency"])
+def test_an_efficiency_near_zero_is_refused(key):
+    with pytest.raises(InputError, match=rf"{key} is 1e-300; use a value that is at least 0\.1"):
+        parsing.convert({key: 1e-300}, BatterySettings, "home.toml")
