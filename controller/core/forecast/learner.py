@@ -58,6 +58,8 @@ class _Usual:
 
 
 class Learner:
+    """Keeps a home's recent slot means, and forecasts from them."""
+
     def __init__(self, slot_s: int, zone: tzinfo) -> None:
         self._slot_s = slot_s
         self._zone = zone
@@ -91,6 +93,12 @@ class Learner:
         known = np.flatnonzero(np.isfinite(load_kw) | np.isfinite(pv_kw))
         for index in known[-self._size :].tolist():
             self.observe(first_slot + index, load_kw[index], pv_kw[index])
+
+    def loads_kw(self, before_slot: int, days: int) -> Vector:
+        """The slot means that are known of the last `days`, in no order."""
+        recent = (self._slots < before_slot) & (self._slots >= before_slot - days * self._day)
+        load_kw: Vector = self._kw[_LOAD, recent & ~np.isnan(self._kw[_LOAD])]
+        return load_kw
 
     def predict(self, first_slot: int, count: int, pv_outlook: Vector | None = None) -> tuple[Vector, Vector]:
         """Load and PV in kW, always finite. `pv_outlook` is a weather service's kW, NaN where unknown.

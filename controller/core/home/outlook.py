@@ -9,8 +9,13 @@ from controller.core.forecast.learner import Learner
 from controller.core.forecast.series import Series
 from controller.core.planning.problem import Vector
 
+_PEAK_DAYS = 14
+_PEAK_NEEDS_S = 3 * 86400
+
 
 class Outlook:
+    """Joins the learner, the running slot and any forecasts from outside."""
+
     def __init__(self, slot_s: int, zone: tzinfo) -> None:
         self.learner = Learner(slot_s, zone)
         self.given: tuple[Series, Series] | None = None
@@ -21,6 +26,15 @@ class Outlook:
         self._slot = -1
         self._load = _Mean()
         self._pv = _Mean()
+
+    @property
+    def highest_load_kw(self) -> float | None:
+        """The highest mean of a finished slot in the two weeks before the last snapshot.
+
+        None while less than three days of them are known.
+        """
+        loads_kw = self.learner.loads_kw(self._slot, _PEAK_DAYS)
+        return float(loads_kw.max()) if len(loads_kw) * self._slot_s >= _PEAK_NEEDS_S else None
 
     def note(self, snapshot: Snapshot) -> None:
         """Keep the running slot's means, so that the next plan knows how this one is going."""
@@ -64,6 +78,8 @@ class Outlook:
 
 
 class _Mean:
+    """A running mean."""
+
     def __init__(self) -> None:
         self.count = 0
         self._sum = 0.0
