@@ -3,8 +3,6 @@
 A home is given its own past and the prices. All else it learns from its meter as the slots go by.
 """
 
-from dataclasses import asdict
-
 import msgspec
 import numpy as np
 
@@ -66,9 +64,7 @@ def _build(scenario: Scenario, *, following: bool) -> SimStreet:
 def _case_home(home: History, learnt: int) -> CaseHome:
     battery = None
     if home.battery:
-        battery = CaseBattery(
-            **{key: value for key, value in asdict(home.battery).items() if key != "idle_slots"}
-        )
+        battery = CaseBattery(**{key: getattr(home.battery, key) for key in CaseBattery.__struct_fields__})
     return CaseHome(home.name, home.load_kw[learnt:].tolist(), home.pv_kw[learnt:].tolist(), battery)
 
 

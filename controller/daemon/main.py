@@ -23,7 +23,7 @@ async def serve(config: Config, step_s: float | None) -> None:
     if step_s is None:
         daemon = Daemon(config, replace(settings, earliest_s=_EARLIEST_S), time.time)
     elif await stepped.start():
-        daemon = Daemon(config, replace(settings, hold_s=step_s), stepped)
+        daemon = Daemon(config, replace(settings, hold_s=step_s, stepped=True), stepped)
     else:
         return
     async with daemon.running():

@@ -45,7 +45,9 @@ class SimHome:
 
 def stepped_settings(battery: BatterySettings | None, step_s: float) -> ControlSettings:
     """For devices without lag on a clock that moves `step_s` at a time."""
-    return ControlSettings(battery, control=battery is not None, hold_s=step_s, lag_s=0.0, earliest_s=0.0)
+    return ControlSettings(
+        battery, control=battery is not None, hold_s=step_s, lag_s=0.0, earliest_s=0.0, stepped=True
+    )
 
 
 class Site:
@@ -95,9 +97,9 @@ class Site:
 
     def cycle(self, unix_s: float, monotonic_s: float) -> None:
         now = Now(unix_s + self.clock_error_s, monotonic_s)
-        battery_kw = self.home.cycle(self.read(), now).battery_kw
-        self.apply(battery_kw)
-        self.home.applied(battery_kw, now)
+        command = self.home.cycle(self.read(), now)
+        self.apply(command.battery_kw)
+        self.home.applied(command.range, now)
         self.record()
 
     def apply(self, battery_kw: float | None) -> None:

@@ -7,7 +7,7 @@ import msgspec
 import pytest
 
 from controller.core.control import decide, gauge, snapshot
-from controller.core.control.limits import Allowed
+from controller.core.control.limits import Range
 from controller.core.home import home, planner
 from controller.core.ledger import book, split
 from controller.core.negotiation import search
@@ -32,7 +32,9 @@ def assert_caught(words, *faults):
 
 
 def test_a_command_beyond_the_power_limits_is_caught(monkeypatch):
-    monkeypatch.setattr(home, "decide", lambda _, allowed, kw: decide.Command(allowed and -50.0))
+    monkeypatch.setattr(
+        home, "decide", lambda _, allowed, kw: decide.Command(allowed and Range(-50.0, -50.0))
+    )
     assert_caught("beyond its power limits")
 
 
@@ -53,8 +55,12 @@ def test_a_command_against_an_override_is_caught(monkeypatch):
 
 
 def test_a_command_that_passes_the_fuse_is_caught(monkeypatch):
-    monkeypatch.setattr(Allowed, "narrowed", lambda allowed, *_: allowed)
-    monkeypatch.setattr(home, "decide", lambda _, allowed, kw: decide.Command(allowed and allowed.high_kw))
+    monkeypatch.setattr(Range, "narrowed", lambda allowed, *_: allowed)
+    monkeypatch.setattr(
+        home,
+        "decide",
+        lambda _, allowed, kw: decide.Command(allowed and Range(allowed.high_kw, allowed.high_kw)),
+    )
     assert_caught("past its fuse")
 
 

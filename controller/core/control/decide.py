@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.core.control.limits import Allowed, battery_range
+from controller.core.control.limits import Range, battery_range
 from controller.core.control.overrides import Overrides
 from controller.core.control.snapshot import Snapshot
 from controller.core.planning.problem import Battery, Vector
@@ -15,10 +15,19 @@ _RESERVE_SLACK = 0.005  # of the capacity: a coarse charge reading must not star
 
 
 class Command(NamedTuple):
-    battery_kw: float | None
-    """None releases the battery to its inverter's own mode."""
+    """What the inverter is told in one cycle."""
+
+    range: Range | None
+    """Within this it evens out its own meter; one point is a setpoint. None leaves it in its own mode."""
     reason: str | None = None
-    """Why it is released."""
+    """Why it cannot be steered. None if it can, even where its own mode is the choice."""
+    urgent: bool = False
+    """The fuse, the reserve or the owner asks for this, so it must not wait for its turn."""
+
+    @property
+    def battery_kw(self) -> float | None:
+        """The setpoint, if it is one."""
+        return self.range.low_kw if self.range and self.range.low_kw == self.range.high_kw else None
 
 
 def forced_kw(battery: Battery, overrides: Overrides) -> float | None:
@@ -38,7 +47,7 @@ def forced_kw(battery: Battery, overrides: Overrides) -> float | None:
     )
 
 
-def allowed_range(snapshot: Snapshot, fuse_kw: float | None) -> Allowed | None:
+def allowed_range(snapshot: Snapshot, fuse_kw: float | None) -> Range | None:
     """The device's limits and the reserve, then the fuse, then the owner. None where there is no right to command."""
     battery, net_kw = snapshot.battery, snapshot.net_kw
     if snapshot.hindrance or battery is None or net_kw is None:
@@ -50,7 +59,7 @@ def allowed_range(snapshot: Snapshot, fuse_kw: float | None) -> Allowed | None:
     return allowed if forced is None else allowed.narrowed(forced, forced)
 
 
-def decide(snapshot: Snapshot, allowed: Allowed | None, wanted_kw: float | None) -> Command:
+def decide(snapshot: Snapshot, allowed: Range | None, wanted_kw: float | None) -> Command:
     if allowed is None or snapshot.net_kw is None:
         return Command(None, snapshot.hindrance)
     if wanted_kw is None or not math.isfinite(wanted_kw):
@@ -58,7 +67,8 @@ def decide(snapshot: Snapshot, allowed: Allowed | None, wanted_kw: float | None)
             return Command(None, "there are no prices to plan with")
         # The inverter's own mode would know nothing of the override, so do as it would, within the range.
         wanted_kw = snapshot.net_kw
-    return Command(allowed.clamp(wanted_kw) + 0.0)
+    setpoint_kw = allowed.clamp(wanted_kw) + 0.0
+    return Command(Range(setpoint_kw, setpoint_kw))
 
 
 def bound_course(

@@ -23,8 +23,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.core.control.limits import Allowed
-from controller.core.planning.problem import Battery, Market, Schedule, Vector
+from controller.core.control.limits import Range, battery_range
+from controller.core.planning.alone import plan_alone
+from controller.core.planning.problem import Battery, Household, Market, Schedule, Vector
 
 _TIE = 0.01  # of the mean price
 _CATCH_UP = 2.0  # A battery waits only while later slots have this many times the room that it needs.
@@ -84,7 +85,7 @@ def _can_wait(
     return bool((most_kw - planned_kw[later]).sum() >= _CATCH_UP * planned_kw[0] > 0)
 
 
-def offer(net_kw: float, planned_kw: float, allowed: Allowed, willing: Willingness) -> list[float]:
+def offer(net_kw: float, planned_kw: float, allowed: Range, willing: Willingness) -> list[float]:
     """This home's term of the sum. `net_kw` is load less PV; `planned_kw` lies within `allowed`."""
     return [
         net_kw - planned_kw,
@@ -118,3 +119,19 @@ def move_kw(
             moved_kw += own[tier] * used_kw / total[tier]
             rest_kw -= used_kw
     return sign * moved_kw
+
+
+def alone_kw(
+    market: Market, household: Household, net_kw: float, pv_kw: float, hours: float, *, may_wait: bool = True
+) -> float:
+    """What the home's battery would do by itself in the plan's first slot, at this measured load less PV."""
+    battery = household.battery
+    assert battery is not None
+    schedule = plan_alone(market, household)
+    allowed = battery_range(battery, hours, net_kw=net_kw, pv_kw=pv_kw)
+    planned_kw = allowed.clamp(float(schedule.battery_kw[0]))
+    grid_kw = household.net_kw - schedule.battery_kw
+    own = offer(
+        net_kw, planned_kw, allowed, willingness_under(battery, market, schedule, grid_kw, may_wait=may_wait)
+    )
+    return planned_kw + move_kw(own, own, market.import_limit_kw, market.export_limit_kw)

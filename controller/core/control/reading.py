@@ -1,6 +1,10 @@
 """What the devices said in one cycle. None means missing; it never means zero."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from math import inf
+
+from controller.core.control.limits import Range
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,7 +19,45 @@ class Counters:
 
 
 @dataclass(frozen=True, slots=True)
+class Modes:
+    """The ranges that the inverter may be given just now, beside its own mode. The defaults are an ideal one's.
+
+    It offers only what it runs by itself, costs no PV, and lapses or has the owner's consent.
+    """
+
+    setpoints_kw: tuple[float, float] | None = (-inf, inf)
+    """The lowest and the highest single power."""
+    windows: bool = True
+    """Any range at all."""
+    caps: bool = False
+    """Any range that includes zero."""
+    no_charge: bool = False
+    """The range from zero up."""
+    no_discharge: bool = False
+    """The range from zero down."""
+    change_every_s: float = 0.0
+    """The mean time between changes that it can keep up all day; zero if they are free."""
+    changes_left: float = inf
+    """How many changes it would take now, one after the other."""
+    darkens: bool = False
+    """Whether a range that withholds discharge would leave the house dark in a power cut."""
+
+    def offers(self, wanted: Range) -> bool:
+        low_kw, high_kw = wanted
+        if low_kw == high_kw and self.setpoints_kw and self.setpoints_kw[0] <= low_kw <= self.setpoints_kw[1]:
+            return True
+        return (
+            self.windows
+            or (self.caps and low_kw <= 0 <= high_kw)
+            or (self.no_charge and wanted == (0, inf))
+            or (self.no_discharge and wanted == (-inf, 0))
+        )
+
+
+@dataclass(frozen=True, slots=True)
 class Reading:
+    """One cycle's values from all of a home's devices."""
+
     grid_kw: float | None = None
     pv_kw: float | None = None
     battery_kw: float | None = None
@@ -28,3 +70,13 @@ class Reading:
     problems: tuple[str, ...] = ()
     uncontrollable: str | None = None
     """Why the inverter takes no commands, if it does not."""
+    modes: Modes = field(default_factory=Modes)
+    floor_percent: float | None = None
+    ceiling_percent: float | None = None
+    """The charge levels at which the inverter itself stops."""
+    inverter_kw: float | None = None
+    """The AC limit of a hybrid, which its PV and its battery share."""
+    grid_charging: bool | None = None
+    """Whether the owner's own setting in the inverter lets it charge from the grid."""
+    sources: Mapping[str, str] = field(default_factory=dict)
+    """Which device the counters of "grid", "battery" and "pv" belong to, where that is known."""

@@ -6,6 +6,8 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
+from controller.core.planning.problem import ChargeFrom, DischargeTo
+
 Power = Annotated[float, Meta(ge=0, le=100_000)]
 Efficiency = Annotated[float, Meta(ge=0.1, le=1)]
 
@@ -23,6 +25,11 @@ class BatterySettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """The tariff's, which settlement uses, when left out."""
     end_value_per_kwh: Annotated[float, Meta(ge=-1e6, le=1e6)] | None = None
     """Derived from the prices when left out."""
+    inverter_kw: Annotated[float, Meta(gt=0, le=100_000)] | None = None
+    """The AC limit that the battery shares with PV. Read or learnt when left out."""
+    charge_from: ChargeFrom | None = None
+    """When left out, "any" unless the owner has forbidden grid charging in the inverter."""
+    discharge_to: DischargeTo = "any"
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,8 @@ class ControlSettings:
     """The longest that the meter and the inverter take to show a change."""
     earliest_s: float = 1e9
     """A calendar clock that shows less has not been set."""
+    stepped: bool = False
+    """Whether the devices live by a calendar that someone else moves, and not by the monotonic clock."""
 
     @property
     def fresh_s(self) -> float:

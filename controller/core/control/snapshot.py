@@ -49,6 +49,7 @@ class Monitor:
         self._net = NetLoad(settings.lag_s)
         self._gauge = Gauge()
         self._then: Now | None = None
+        self._lived_s = 0.0
         self._told_kw: float | None = None
         self._last_net: tuple[float, Now] | None = None
         self._last_battery: tuple[Battery, Now] | None = None
@@ -61,13 +62,14 @@ class Monitor:
     def take(self, reading: Reading, overrides: Overrides, now: Now) -> Snapshot:
         settings = self._settings
         reading = self._possible(reading)
+        self._lived_s += self._passed_s(now)
         battery_kw = reading.battery_kw if settings.battery else 0.0
         if reading.grid_kw is not None and battery_kw is not None:
             self._last_net = self._net.update(reading.grid_kw, battery_kw, now.monotonic_s), now
         net_kw = self._last_net[0] if self._last_net and self._fresh(self._last_net[1], now) else None
         battery, age_s = None, 0.0
         if settings.battery:
-            self.obedience.watch(self._told_kw, battery_kw, reading.charge_percent or 0.0, now.monotonic_s)
+            self.obedience.watch(self._told_kw, battery_kw, reading.charge_percent or 0.0, self._lived_s)
             if read := _battery(settings.battery, reading):
                 self._last_battery = read, now
             if self._last_battery:
@@ -85,9 +87,12 @@ class Monitor:
         return Snapshot(now, clock_set, reading, net_kw, battery, hindrance, overrides, hold_s, unshown_kwh)
 
     def _passed_s(self, now: Now) -> float:
-        """Since the last cycle. The calendar may jump, and a simulation may hold it still."""
+        """Since the last cycle, for the devices. A real calendar may jump; a stepped one is all that they have."""
         then = self._then or now
-        return max(min(now.monotonic_s - then.monotonic_s, now.unix_s - then.unix_s), 0.0)
+        calendar_s = now.unix_s - then.unix_s
+        if self._settings.stepped:
+            return max(calendar_s, 0.0)
+        return max(now.monotonic_s - then.monotonic_s, 0.0)
 
     def _fresh(self, then: Now, now: Now) -> bool:
         return max(now.monotonic_s - then.monotonic_s, now.unix_s - then.unix_s) <= self._settings.fresh_s

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.core.control import following
-from controller.core.control.limits import Allowed
+from controller.core.control.limits import Range
 from controller.core.control.snapshot import Now, Snapshot
 from controller.core.home.plan import MOST_KW_PER_HOME, Plan
 from controller.core.protocol.circle import Circle, Nonsense, Script
@@ -32,7 +32,7 @@ class Follower:
         self._offer: _Offer | None = None
         self._followed: tuple[float, float, Now] | None = None
 
-    def wanted_kw(self, plan: Plan, guide: Plan, snapshot: Snapshot, allowed: Allowed | None) -> float:
+    def wanted_kw(self, plan: Plan, guide: Plan, snapshot: Snapshot, allowed: Range | None) -> float:
         """Make this cycle's offer, and say what power the battery should have.
 
         `guide` is `plan`, unless that was made while the battery could not be moved.
@@ -43,7 +43,7 @@ class Follower:
             # Whatever the battery does by itself is just part of this home's load.
             measured_kw = snapshot.reading.grid_kw
             net_kw = expected_kw - float(plan.battery_kw[0]) if measured_kw is None else measured_kw
-            planned_kw, allowed = 0.0, Allowed(0.0, 0.0)
+            planned_kw, allowed = 0.0, Range(0.0, 0.0)
         else:
             net_kw = expected_kw if snapshot.net_kw is None else snapshot.net_kw
             planned_kw = allowed.clamp(float(guide.battery_kw[0]))

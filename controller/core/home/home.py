@@ -8,6 +8,7 @@ what `ledger.drain` returns before they send what `poll` returned.
 import math
 
 from controller.core.control.decide import Command, allowed_range, decide
+from controller.core.control.limits import Range
 from controller.core.control.overrides import Overrides, Request
 from controller.core.control.reading import Reading
 from controller.core.control.settings import ControlSettings
@@ -104,9 +105,9 @@ class Home:
         self.command = decide(snapshot, allowed, wanted_kw)
         return self.command
 
-    def applied(self, battery_kw: float | None, now: Now) -> None:
-        """The power that the inverter now holds, which may differ from the command; None if it holds none."""
-        self.monitor.commanded(battery_kw, now)
+    def applied(self, in_force: Range | None, now: Now) -> None:
+        """The range that the inverter now holds, which may differ from the command; None in its own mode."""
+        self.monitor.commanded(in_force.low_kw if in_force else None, now)
 
     def override(self, request: Request, unix_s: float) -> None:
         """Raises ValueError, with the reason, for one that this home cannot take."""

@@ -80,6 +80,7 @@ class Street(
     horizon_hours: Annotated[float, Meta(gt=0, le=24 * 31)] = 24.0
     method: Method = "admm"
     following: bool = True
+    netting: Literal["slot", "instant"] = "slot"
     import_limit_kw: Limit | None = None
     export_limit_kw: Limit | None = None
     overload_per_kwh: Annotated[float, Meta(ge=0, le=1e7)] | None = None

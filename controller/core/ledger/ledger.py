@@ -174,7 +174,10 @@ class Ledger:
         elif battery:
             if storage.battery is None:
                 storage.real_kwh = storage.shadow_kwh = float(battery.initial_kwh)
-            numbers = {name: float(value) for name, value in vars(battery).items() if name != "idle_slots"}
+            numbers = {
+                name: float(value) for name, value in vars(battery).items() if isinstance(value, float | int)
+            }
+            del numbers["idle_slots"]
             storage.battery = replace(battery, **numbers, idle_slots=0)
         moved = shadow.move(storage, ended, outlook, charge_percent)
         wh = []

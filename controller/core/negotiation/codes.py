@@ -14,10 +14,10 @@ import numpy as np
 from controller.core.negotiation.graph import Graph
 from controller.core.negotiation.search import Checked, Search
 from controller.core.negotiation.tally import tally
+from controller.core.planning.limits import bounds_kwh
 from controller.core.planning.money import stored_kwh
 from controller.core.planning.problem import Vector
 from controller.core.planning.response import Responder
-from controller.core.planning.storage import bounds_kwh
 from controller.core.protocol.circle import Script
 
 MAX_ROUNDS = 50_000

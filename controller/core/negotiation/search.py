@@ -14,10 +14,10 @@ import numpy as np
 from controller.core.negotiation.tally import tally
 from controller.core.negotiation.warm_start import Memory
 from controller.core.planning.connection import Connection
+from controller.core.planning.limits import power_limits_kw
 from controller.core.planning.money import overload_kwh
-from controller.core.planning.problem import Battery, Household, Market, Vector
+from controller.core.planning.problem import Household, Market, Vector
 from controller.core.planning.response import Responder
-from controller.core.planning.storage import power_limits_kw
 from controller.core.protocol.circle import Circle, Nonsense, Script
 
 TOLERANCE = 1e-3  # of the batteries' value
@@ -61,7 +61,7 @@ class Search:
         circle: Circle,
         grid: Connection,
         street: Street,
-        battery: Battery | None,
+        household: Household | None,
         hurry: Callable[[], bool],
     ) -> None:
         self.circle = circle
@@ -70,7 +70,7 @@ class Search:
         """The connection that a method should plan for: a little narrower while an overload is tidied away."""
         self.street = street
         self._floor = np.where(street.net_kw < -grid.export_kw, grid.lowest, grid.sell)
-        self.own = Responder(battery, self._floor, grid.hours) if battery else None
+        self.own = Responder(household, self._floor, grid.hours) if household else None
         self.tolerance = TOLERANCE
         self.hurried = False
         self.rounds = 0
@@ -169,7 +169,7 @@ def open_search(
 ) -> Script[Search]:
     """Add up what sets the scales. `memory` must be `fitted` to the market."""
     grid, battery = Connection(market), household.battery
-    power_kw = float(np.max(power_limits_kw(battery, len(market.buy), market.slot_hours))) if battery else 0.0
+    power_kw = float(np.max(power_limits_kw(household, market.slot_hours))) if battery else 0.0
     if power_kw < _LEAST_POWER_KW:
         battery, power_kw = None, 0.0  # it cannot move, so it takes no part
     stake = abs(battery.end_value_per_kwh) if battery else 0.0
@@ -201,4 +201,4 @@ def open_search(
         price=grid.within_range(middle + totals.vector / max(memories, 1)),
         warm=memories > 0,
     )
-    return Search(circle, grid, street, battery, hurry)
+    return Search(circle, grid, street, household if battery else None, hurry)

@@ -5,8 +5,9 @@ from math import inf
 import numpy as np
 
 from controller.core.planning.connection import Connection
+from controller.core.planning.limits import power_limits_kw
 from controller.core.planning.problem import Household, Market, Schedule
-from controller.core.planning.storage import climb_steps, power_kw, power_limits_kw
+from controller.core.planning.storage import climb_steps, power_kw
 
 
 def plan_alone(market: Market, household: Household) -> Schedule:
@@ -23,7 +24,7 @@ def plan_alone(market: Market, household: Household) -> Schedule:
         prices = np.array([grid.buy, grid.sell]).T
         edges = [-inf, 0.0, inf]
     edges_kw = household.net_kw[:, None] + edges
-    charge_kw, discharge_kw = power_limits_kw(battery, slots, hours)
+    charge_kw, discharge_kw = power_limits_kw(household, hours)
     out_kw = np.minimum(np.maximum(edges_kw, 0), discharge_kw[:, None])
     in_kw = np.maximum(np.minimum(edges_kw, 0), -charge_kw[:, None])
     out_kwh = (out_kw[:, 1:] - out_kw[:, :-1]) * (hours / battery.discharge_efficiency)

@@ -13,6 +13,8 @@ _OVERLOAD_IN_PRICES = 5
 
 
 class Connection:
+    """What the street pays for its grid power, as a plan counts it."""
+
     def __init__(self, market: Market) -> None:
         self.market = market
         self.hours = market.slot_hours

@@ -8,10 +8,14 @@ from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
 Method = Literal["admm", "codes"]
+ChargeFrom = Literal["any", "surplus"]
+DischargeTo = Literal["any", "home"]
 
 
 @dataclass(frozen=True)
 class Battery:
+    """A battery with every limit of its home. The plan, waiting, following and the shadow all go by this."""
+
     capacity_kwh: float
     initial_kwh: float
     charge_kw: float
@@ -23,6 +27,19 @@ class Battery:
     discharge_efficiency: float = 1.0
     idle_slots: int = 0
     """The plan may not move it in this many first slots: an override holds it, and its power counts as load."""
+    ceiling_kwh: float | None = None
+    """Where the inverter stops charging, if that is below the capacity. Its floor is part of `min_kwh`."""
+    taper: tuple[tuple[float, float], ...] = ()
+    """Rising stored energies in kWh, each with the most kW that the battery takes from there on."""
+    inverter_kw: float | None = None
+    """The AC limit that the battery shares with PV."""
+    fuse_kw: float | None = None
+    charge_from: ChargeFrom = "any"
+    discharge_to: DischargeTo = "any"
+
+    @property
+    def full_kwh(self) -> float:
+        return self.capacity_kwh if self.ceiling_kwh is None else self.ceiling_kwh
 
     def drawn_kwh(self, battery_kw: float, hours: float) -> float:
         """How far the stored energy falls at this power; negative while charging."""
@@ -51,6 +68,8 @@ class Household:
     net_kw: Vector
     """Load less PV, per slot."""
     battery: Battery | None = None
+    pv_kw: Vector | None = None
+    """Matters only to a battery that shares its inverter with PV."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,18 +2,22 @@
 
 import numpy as np
 
+from controller.core.planning.limits import power_limits_kw
 from controller.core.planning.money import drawn_kwh
-from controller.core.planning.problem import Battery, Vector
-from controller.core.planning.storage import climb_ramps, climb_steps, power_limits_kw, trimmed
+from controller.core.planning.problem import Household, Vector
+from controller.core.planning.storage import climb_ramps, climb_steps, trimmed
 
 
 class Responder:
-    def __init__(self, battery: Battery, floor: Vector, hours: float) -> None:
-        self.battery = battery
+    """One home's battery as a negotiation sees it: its cost, and its best schedule at a price."""
+
+    def __init__(self, household: Household, floor: Vector, hours: float) -> None:
+        assert household.battery is not None
+        self.battery = battery = household.battery
         self.forbid_waste(floor)
         self.hours = hours
-        self.charge_kw, self.discharge_kw = power_limits_kw(battery, len(floor), hours)
-        self.power_kw = float(max(self.charge_kw[-1], self.discharge_kw[-1]))
+        self.charge_kw, self.discharge_kw = power_limits_kw(household, hours)
+        self.power_kw = float(max(self.charge_kw.max(), self.discharge_kw.max()))
         self._out_kwh = self.discharge_kw * (hours / battery.discharge_efficiency)
         self._in_kwh = self.charge_kw * (hours * battery.charge_efficiency)
         self._sizes_kwh = np.array([self._out_kwh, self._in_kwh]).T.copy()

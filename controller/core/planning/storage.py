@@ -16,26 +16,11 @@ from math import inf
 
 import numpy as np
 
+from controller.core.planning.limits import bounds_kwh
 from controller.core.planning.money import drawn_kwh
 from controller.core.planning.problem import Battery, Vector
 
 _ROUNDING = 1e-12  # of the capacity; flat pieces often lie exactly on a bound
-
-
-def bounds_kwh(battery: Battery) -> tuple[float, float]:
-    """A battery found outside its bounds may stay there."""
-    return min(battery.min_kwh, battery.initial_kwh), max(battery.capacity_kwh, battery.initial_kwh)
-
-
-def power_limits_kw(battery: Battery, slots: int, hours: float) -> tuple[Vector, Vector]:
-    """The most that it can charge and discharge in each slot."""
-    low, high = bounds_kwh(battery)
-    free = np.ones(slots)
-    free[: battery.idle_slots] = 0
-    return (
-        free * min(float(battery.charge_kw), (high - low) / (hours * battery.charge_efficiency)),
-        free * min(float(battery.discharge_kw), (high - low) * battery.discharge_efficiency / hours),
-    )
 
 
 def power_kw(battery: Battery, fall_kwh: Vector, hours: float) -> Vector:

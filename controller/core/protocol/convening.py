@@ -19,7 +19,7 @@ from dataclasses import dataclass, field
 from controller.core.protocol.conversation import Pace
 from controller.core.protocol.group import Group, OtherPrices, Post
 from controller.core.protocol.identity import Identity
-from controller.core.protocol.messages import NONCE_BYTES, Call, Join, Objection, Refuse, Start, Topic
+from controller.core.protocol.messages import LEVEL, NONCE_BYTES, Call, Join, Objection, Refuse, Start, Topic
 from controller.core.protocol.sealing import Entropy
 
 _NO_STANDING = (0, 0)
@@ -204,7 +204,7 @@ class Convening:
         members = [key for i, key in enumerate(self.roster.keys) if bits >> i & 1]
         standing = (len(members), -self._rank(convener))
         if self._me in members and convener in members and standing > self._standing_against(answer):
-            self._adopt(start.id, members, convener, now_s)
+            self._adopt(start.id, members, convener, min(start.level, LEVEL), now_s)
         return True
 
     def _nonce(self) -> bytes:
@@ -223,7 +223,8 @@ class Convening:
         return group.standing if group and group is not answer.replaces else _NO_STANDING
 
     def _join(self, caller: bytes, answer: _Answer, now_s: float) -> None:
-        self._around.post(caller, Join(self.topic, answer.echo, answer.nonce, self._standing_against(answer)))
+        standing = self._standing_against(answer)
+        self._around.post(caller, Join(self.topic, answer.echo, answer.nonce, standing, LEVEL))
         answer.resend_s = now_s + 2 * self._around.timing.resend_s if now_s < answer.ends_s else math.inf
 
     def _pursue(self, call: _OwnCall, now_s: float) -> None:
@@ -251,15 +252,16 @@ class Convening:
         members = [key for key in self.roster.keys if key in joins or key == self._me]
         bits = sum(1 << self.roster.index[key] for key in members)
         id, bitmap = self._nonce(), bits.to_bytes((len(self.roster.keys) + 7) // 8, "little")
-        self._adopt(id, members, self._me, now_s)
-        self._starts = {key: Start(self.topic, join.nonce, id, bitmap) for key, join in joins.items()}
+        level = min([LEVEL, *(join.level for join in joins.values())])
+        self._adopt(id, members, self._me, level, now_s)
+        self._starts = {key: Start(self.topic, join.nonce, id, bitmap, level) for key, join in joins.items()}
         for key, start in self._starts.items():
             self._around.post(key, start)
 
-    def _adopt(self, id: bytes, members: list[bytes], convener: bytes, now_s: float) -> None:
+    def _adopt(self, id: bytes, members: list[bytes], convener: bytes, level: int, now_s: float) -> None:
         around, first = self._around, members.index(convener)
         seats = members[first:] + members[:first]
-        self.group = Group(self.topic, id, seats, self._rank(convener), around.identity, around.post)
+        self.group = Group(self.topic, id, seats, self._rank(convener), around.identity, around.post, level)
         self._call, self._starts = None, {}
         for caller, answer in self._answers.items():
             if caller in self.group.seat_of and self._rank(caller) > self._rank(convener):

@@ -17,13 +17,22 @@ class OtherPrices(Exception):
 
 class Group:
     def __init__(
-        self, topic: Topic, id: bytes, seats: Sequence[bytes], rank: int, identity: Identity, post: Post
+        self,
+        topic: Topic,
+        id: bytes,
+        seats: Sequence[bytes],
+        rank: int,
+        identity: Identity,
+        post: Post,
+        level: int,
     ) -> None:
         """`seats` holds the members' keys, the convener's first; `rank` is the convener's."""
         self.topic = topic
         self.id = id
         self.label = id[:LABEL_BYTES]
         self.seats = seats
+        self.level = level
+        """The lowest `messages.LEVEL` among the members."""
         self.seat_of: Mapping[bytes, int] = {key: seat for seat, key in enumerate(seats)}
         self.seat = self.seat_of[identity.public]
         self.standing = (len(seats), -rank)

@@ -8,6 +8,8 @@ from typing import Annotated, NamedTuple
 
 import msgspec
 
+LEVEL = 2
+"""Rises when a release changes a joint computation. A group works at the lowest level among its members."""
 NONCE_BYTES = 16
 LABEL_BYTES = 8
 PART_BYTES = 1100
@@ -55,6 +57,7 @@ class Join(_Message, tag=1, frozen=True):
     nonce: Nonce
     standing: tuple[Count, int]
     """The size and negated convener's rank of a group that this home would leave only for a better one."""
+    level: Count = 1
 
 
 class Refuse(_Message, tag=2, frozen=True):
@@ -69,6 +72,7 @@ class Start(_Message, tag=3, frozen=True):
     id: Nonce
     members: bytes
     """One bit for each home of the roster in force."""
+    level: Count = 1
 
 
 class Part(_Message, tag=4, frozen=True):

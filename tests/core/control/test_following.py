@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.core.control.following import Prices, Willingness, move_kw, offer, willingness
-from controller.core.control.limits import Allowed
+from controller.core.control.limits import Range
 from controller.core.control.net_load import NetLoad
 from controller.core.planning.problem import Battery
 
@@ -31,7 +31,7 @@ def test_willingness_follows_the_worth_of_stored_energy(battery, worth, expected
 
 def powers(homes, import_limit_kw=None):
     """`homes` holds net load, planned power and willingness; each battery can do 5 kW either way."""
-    offers = [offer(net, planned, Allowed(-5, 5), willing) for net, planned, willing in homes]
+    offers = [offer(net, planned, Range(-5, 5), willing) for net, planned, willing in homes]
     total = np.sum(offers, axis=0)
     return [
         home[1] + move_kw(own, total, import_limit_kw, None) for home, own in zip(homes, offers, strict=True)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from controller.core.control.decide import Command
+from controller.core.control.limits import Range
 from controller.core.control.overrides import Request
 from controller.core.control.reading import Reading
 from controller.core.forecast.prices import Published
@@ -265,4 +266,4 @@ def test_the_status_names_where_most_of_a_charge_comes_from(spare_kw, source):
     home = street.sites[0].home
     plan = replace(home.plan, schedule=replace(home.plan.schedule, battery_kw=np.array([-2.0] * 24)))
     snapshot = replace(home.snapshot, net_kw=-spare_kw)
-    assert source in words.summary(home.street, "street", snapshot, Command(-2.0, None), plan)
+    assert source in words.summary(home.street, "street", snapshot, Command(Range(-2.0, -2.0)), plan)

@@ -72,7 +72,7 @@ def priced(seed):
     rng = np.random.default_rng(seed)
     price = rng.choice([0, 0.1, 0.2, rng.random()], 30)
     home = Household(np.zeros(30), odd_battery(rng, 30))
-    return rng, Market(0.5, price, price), home, Responder(home.battery, 0 * price, 0.5)
+    return rng, Market(0.5, price, price), home, Responder(home, 0 * price, 0.5)
 
 
 @pytest.mark.parametrize("seed", range(40))
