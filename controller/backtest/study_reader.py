@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -367,7 +368,10 @@ def _fill(kw: Vector, missing: np.ndarray, first: int, day: int) -> bool:
 
 
 def _battery(given: StudyBattery | CaseBattery, tariff: Tariff, market: Market) -> Battery:
-    defaults = {"initial_kwh": (given.min_kwh + given.capacity_kwh) / 2, "wear_per_kwh": tariff.wear_per_kwh}
+    defaults: dict[str, Any] = {
+        "initial_kwh": (given.min_kwh + given.capacity_kwh) / 2,
+        "wear_per_kwh": tariff.wear_per_kwh,
+    }
     stated = {key: value for key, value in msgspec.structs.asdict(given).items() if value is not None}
     battery = Battery(idle_slots=0, **defaults | stated)
     if "end_value_per_kwh" in stated:

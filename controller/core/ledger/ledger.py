@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import date
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 from controller.core.control.reading import Reading
@@ -174,7 +174,7 @@ class Ledger:
         elif battery:
             if storage.battery is None:
                 storage.real_kwh = storage.shadow_kwh = float(battery.initial_kwh)
-            numbers = {
+            numbers: dict[str, Any] = {
                 name: float(value) for name, value in vars(battery).items() if isinstance(value, float | int)
             }
             del numbers["idle_slots"]
