@@ -7,6 +7,8 @@ _FORMS = "use tcp://HOST:PORT, rtu+tcp://HOST:PORT, rtu:///dev/PORT?baud=9600&pa
 
 
 class Address(NamedTuple):
+    """Where a link listens."""
+
     scheme: str  # tcp, rtu+tcp, rtu or pty
     host: str = ""
     port: int = 0

@@ -64,6 +64,8 @@ class DeviceSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class BenchSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A whole bench file."""
+
     house: HouseSpec = FAMILY_HOUSE
     devices: Annotated[tuple[DeviceSpec, ...], Meta(min_length=1, max_length=64)] = (
         DeviceSpec("sunspec-battery"),
@@ -97,7 +99,7 @@ class Bench:
                 named = {other.unit for other in spec.devices if other.url == entry.url}
                 usual = KINDS[entry.kind].default_unit
                 unit = next(free for free in (usual, *range(1, 248)) if free not in taken | named)
-            device = KINDS[entry.kind](entry.kind, self._house, clock, unit, entry.options)
+            device = KINDS[entry.kind](self._house, clock, unit, entry.options)
             if taken.intersection(device.units) or len(set(device.units)) < len(device.units):
                 raise ValueError(
                     f"{entry.kind} needs a unit already in use on {entry.url}; change unit or url"

@@ -49,13 +49,12 @@ def load_capture(path: Path) -> Capture:
 class Replay(Device):
     """Serves a capture unchanged. It takes no writes and has nothing to do with the house."""
 
+    kind = "replay"
     takes = ("capture", "gaps")
     functions = (3, 4, 6, 16)
 
-    def __init__(
-        self, kind: str, house: House, clock: Callable[[], float], unit: int, options: Options
-    ) -> None:
-        super().__init__(kind, house, clock, unit, options)
+    def __init__(self, house: House, clock: Callable[[], float], unit: int, options: Options) -> None:
+        super().__init__(house, clock, unit, options)
         if options.capture is None:
             raise ValueError("a replay needs a file; give options.capture, or --replay FILE")
         capture = load_capture(Path(options.capture))

@@ -13,7 +13,7 @@ import msgspec
 from msgspec import Meta
 
 from sim_devices.bench import Bench, BenchSpec
-from sim_devices.house import UnixTime
+from sim_devices.specs import UnixTime
 
 _LONGEST_LINE = 65_536
 _LONGEST_STEP_S = 366 * 86_400
@@ -32,6 +32,8 @@ class Line(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Console:
+    """Runs a bench on a real, fast or stepped clock, and answers the lines that steer it."""
+
     def __init__(self, spec: BenchSpec, *, stepped: bool = False, speed: float = 1.0) -> None:
         self._stepped = stepped
         self._speed = 0.0 if stepped else speed
@@ -69,6 +71,7 @@ class Console:
         reply = msgspec.structs.asdict(bench.state())
         if line.writes:
             reply["writes"] = [dict(sorted(device.writes.items())) for device in devices]
+            reply["write_requests"] = [device.write_requests for device in devices]
         return reply
 
     def _step(self, now: float) -> None:

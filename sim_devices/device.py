@@ -14,6 +14,7 @@ import msgspec
 from sim_devices.house import Command, House, Limits, State
 from sim_devices.options import Faults, Options
 from sim_devices.registers import ILLEGAL_ADDRESS, Refusal, Registers, require
+from sim_devices.storage import TOLERANCE_WH
 
 # A device has a past, and some formats use 0 for "no value".
 LIFETIME_WH = 1_000_000.0
@@ -26,6 +27,9 @@ _POWERS = ("grid_w", "battery_w", "pv_w", "load_w")
 
 
 class Device:
+    """One Modbus device in a house. A subclass that sets `kind` can be named in a bench file."""
+
+    kind: ClassVar[str]
     default_unit: ClassVar[int] = 1
     takes: ClassVar[tuple[str, ...]] = ()  # the names of its options
     has_battery: ClassVar[bool] = False
@@ -39,10 +43,7 @@ class Device:
     # Settings that a restart puts back to the factory's values.
     volatile: Sequence[int] = ()
 
-    def __init__(
-        self, kind: str, house: House, clock: Callable[[], float], unit: int, options: Options
-    ) -> None:
-        self.kind = kind
+    def __init__(self, house: House, clock: Callable[[], float], unit: int, options: Options) -> None:
         self.house = house
         self.unit = unit
         self.options = options
@@ -50,6 +51,7 @@ class Device:
         self.faults = Faults()
         self.pv_share = 1.0  # of the house's PV
         self.writes: Counter[int] = Counter()  # accepted writes, by address
+        self.write_requests = 0  # accepted ones, however many registers each holds
         self.reads = 0
         self.on_faults: Callable[[], None] = lambda: None
         self._clock = clock
@@ -106,6 +108,7 @@ class Device:
         proposed.update(changes)
         self.check(unit, proposed, written)
         self.writes.update(changes.keys())
+        self.write_requests += 1
         if self.faults.undo_after_s and self._undo is None:
             self._undo = self.house.now + self.faults.undo_after_s, self.settings
         self.settings = proposed
@@ -226,6 +229,9 @@ class Device:
         true = self.house.state(self.faults.lag_s)
         seen = {name: getattr(true, name) for name in _POWERS}
         seen |= {name: max(getattr(true, name) + wh, 0.0) for name, wh in self._counter_offsets.items()}
+        seen["load_w"] += true.diverter_w - true.second_w
+        if step_wh := self.house.storage.share_wh(self.house.battery.percent_step):
+            seen["stored_wh"] = min((true.stored_wh + TOLERANCE_WH) // step_wh * step_wh, true.stored_wh)
         seen["pv_w"] *= self.pv_share
         seen["pv_wh"] -= (1 - self.pv_share) * min(true.pv_wh, seen["pv_wh"])
         if self.options.reversed:

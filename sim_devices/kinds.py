@@ -1,27 +1,23 @@
-"""Every kind of device that the bench can play."""
+"""Every kind of device that the bench can play: each class with a `kind` in `inverters` and `meters`."""
 
-from sim_devices import capture
+import importlib
+import pkgutil
+from types import ModuleType
+
+from sim_devices import capture, inverters, meters
 from sim_devices.device import Device
-from sim_devices.inverters import deye, fronius, goodwe, huawei, sma, solaredge, sungrow, sunspec, victron
-from sim_devices.meters import eastron, gavazzi
 
-KINDS: dict[str, type[Device]] = {
-    "sunspec-meter": sunspec.SunSpecMeter,
-    "sunspec-battery": sunspec.SunSpecBattery,
-    "sunspec-pv": sunspec.SunSpecPv,
-    "fronius": fronius.Fronius,
-    "solaredge": solaredge.SolarEdge,
-    "victron": victron.Victron,
-    "sma": sma.Sma,
-    "huawei": huawei.Huawei,
-    "sungrow": sungrow.Sungrow,
-    "goodwe": goodwe.GoodWe,
-    "deye": deye.Deye,
-    "eastron-sdm120": eastron.Sdm120,
-    "eastron-sdm230": eastron.Sdm230,
-    "eastron-sdm630": eastron.Sdm630,
-    "gavazzi-em24": gavazzi.Em24,
-    "gavazzi-em24-ethernet": gavazzi.Em24Ethernet,
-    "gavazzi-em340": gavazzi.Em340,
-    "replay": capture.Replay,
-}
+
+def discover(*packages: ModuleType) -> dict[str, type[Device]]:
+    kinds: dict[str, type[Device]] = {}
+    for package in packages:
+        for entry in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+            for found in vars(importlib.import_module(entry.name)).values():
+                if not (isinstance(found, type) and issubclass(found, Device) and "kind" in vars(found)):
+                    continue
+                if kinds.setdefault(found.kind, found) is not found:
+                    raise RuntimeError(f"two simulators are called {found.kind}; rename that in {entry.name}")
+    return kinds
+
+
+KINDS = discover(inverters, meters) | {capture.Replay.kind: capture.Replay}

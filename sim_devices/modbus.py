@@ -15,6 +15,8 @@ WRITES = (6, 16)
 
 
 class Request(NamedTuple):
+    """One request, without its framing."""
+
     unit: int
     pdu: bytes
     transaction: int = 0
@@ -34,6 +36,8 @@ def crc(data: bytes | bytearray) -> bytes:
 
 
 class TcpFraming:
+    """Finds frames by the length in their headers."""
+
     def __init__(self) -> None:
         self._buffer = bytearray()
 

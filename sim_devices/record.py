@@ -32,7 +32,7 @@ def record(
     """Read a SunSpec device's whole chain, and every other register that the simulator of `kind` has."""
     house = House(FAMILY_HOUSE, 0.0)
     unit = KINDS[kind].default_unit if unit is None else unit
-    like = KINDS[kind](kind, house, float, unit, Options())
+    like = KINDS[kind](house, float, unit, Options())
     # Slow devices need a moment after connecting, and some meters a pause between requests.
     with _Reader(
         Address.parse(url), unit, pause_s, timeout_s, 2 if isinstance(like, Sdm630) else 1
@@ -66,6 +66,8 @@ def _runs(addresses: Iterable[int], longest: int) -> Iterator[range]:
 
 
 class _Reader:
+    """A small Modbus client that only reads."""
+
     def __init__(self, address: Address, unit: int, pause_s: float, timeout_s: float, shortest: int) -> None:
         self.tables: dict[int, dict[int, list[int]]] = {HOLDING: {}, INPUT: {}}
         self._unit, self._pause_s, self._shortest = unit, pause_s, shortest

@@ -42,6 +42,8 @@ def scale_for(peak: float, finest: int = 0) -> int:
 
 
 class Model(Registers):
+    """One model by offset, with every point "not implemented" until it is put in."""
+
     def __init__(self, model_id: int, layout: str | None = None, coarser: int = 0) -> None:
         super().__init__()
         words = _blank_words(layout or _BLANK[model_id])

@@ -15,6 +15,9 @@ _FAMILIES = {
 
 
 class Deye(Device):
+    """A hybrid whose addresses depend on its family."""
+
+    kind = "deye"
     takes = ("reversed", "family")
     has_battery = True
     functions = (3, 16)

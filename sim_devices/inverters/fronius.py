@@ -17,6 +17,7 @@ _MODE, _RESERVE, _OUT_RATE, _IN_RATE, _TIMEOUT, _GRID_CHARGING = 5, 7, 12, 13, 1
 class Fronius(Device):
     """`timer` says what restarts the revert timer. With "none" this is the older Symo Hybrid."""
 
+    kind = "fronius"
     takes = ("reversed", "floats", "phases", "unknown_models", "timer")
     has_battery = True
     drops_read_only_writes = True

@@ -10,6 +10,9 @@ _MODE, _WATTS = 47511, 47512
 
 
 class GoodWe(Device):
+    """A hybrid steered by a mode and a power, or by two limits on current."""
+
+    kind = "goodwe"
     default_unit = 247
     takes = ("reversed", "old_firmware")
     has_battery = True

@@ -20,6 +20,9 @@ _STOP, _CHARGE, _DISCHARGE = range(3)
 
 
 class Huawei(Device):
+    """A hybrid steered by a forced mode or by two limits."""
+
+    kind = "huawei"
     takes = ("reversed",)
     has_battery = True
     max_clients = 1

@@ -19,6 +19,9 @@ _COUNTERS = (31397, 31401)
 
 
 class Sma(Device):
+    """A battery inverter steered by a setpoint or by a set of limits."""
+
+    kind = "sma"
     default_unit = 3
     takes = ("reversed",)
     has_battery = True

@@ -16,6 +16,9 @@ _MODES = (0, 1, 2, 3, 4, 5, 7)
 
 
 class SolarEdge(Device):
+    """A hybrid steered by a remote mode and two limits."""
+
+    kind = "solaredge"
     takes = ("reversed", "phases", "ac_limit_w")
     has_battery = True
     low_word_first = True

@@ -15,6 +15,9 @@ _USUAL_HEARTBEAT_S = 20
 
 
 class Sungrow(Device):
+    """A hybrid steered by a forced mode or by two limits."""
+
+    kind = "sungrow"
     takes = ("reversed", "old_firmware")
     has_battery = True
     low_word_first = True

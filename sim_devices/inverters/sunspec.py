@@ -15,6 +15,8 @@ _REVERT_ENABLE, _TIMEOUT, _TIME_LEFT = 30, 31, 33
 
 
 class _Generic(Device):
+    """A device whose whole map is one SunSpec chain."""
+
     def _chain(self, name: str, *body: Model) -> Registers:
         common = models.common("coopgrid", name, self.serial, self.unit)
         return models.chain(
@@ -23,6 +25,9 @@ class _Generic(Device):
 
 
 class SunSpecMeter(_Generic):
+    """A grid meter with model 201, 203, 211 or 213."""
+
+    kind = "sunspec-meter"
     takes = ("reversed", "floats", "phases", "base_address", "unknown_models")
 
     def registers(self, unit: int, function: int, seen: State) -> Mapping[int, int]:
@@ -30,6 +35,9 @@ class SunSpecMeter(_Generic):
 
 
 class SunSpecPv(_Generic):
+    """A PV inverter without a battery."""
+
+    kind = "sunspec-pv"
     takes = ("floats", "phases", "base_address", "unknown_models")
 
     def registers(self, unit: int, function: int, seen: State) -> Mapping[int, int]:
@@ -39,6 +47,7 @@ class SunSpecPv(_Generic):
 class SunSpecBattery(_Generic):
     """A hybrid inverter of the 700 series. The setpoint of model 704 is the battery's power, without PV."""
 
+    kind = "sunspec-battery"
     takes = ("base_address", "unknown_models", "percent_only")
     has_battery = True
 

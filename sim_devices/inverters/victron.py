@@ -14,6 +14,9 @@ _EXTERNAL, _WATCHDOG_S, _VOLTS = 3, 60.0, 50.0
 
 
 class Victron(Device):
+    """A GX device and its VE.Bus inverter, on two units."""
+
+    kind = "victron"
     default_unit = 100
     takes = ("reversed", "vebus_unit")
     has_battery = True

@@ -9,6 +9,9 @@ from sim_devices.registers import HOLDING, ILLEGAL_ADDRESS, Registers, require
 
 
 class Sdm630(Device):
+    """The three-phase meter."""
+
+    kind = "eastron-sdm630"
     takes = ("reversed",)
     functions = (3, 4, 16)
     max_read = 80
@@ -44,11 +47,17 @@ class Sdm630(Device):
 
 
 class Sdm230(Sdm630):
+    """The single-phase meter."""
+
+    kind = "eastron-sdm230"
     phases = 1
     baud_code = 0
     type_code: ClassVar[int | None] = 0x0030
 
 
 class Sdm120(Sdm230):
+    """The narrow single-phase meter, which takes only short reads."""
+
+    kind = "eastron-sdm120"
     max_read = 14  # the most that is known to work
     type_code = None

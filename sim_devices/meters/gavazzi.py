@@ -9,6 +9,8 @@ from sim_devices.registers import Registers
 
 
 class _Gavazzi(Device):
+    """What the models share."""
+
     takes = ("reversed",)
     low_word_first = True
     functions = (3, 4, 6)
@@ -40,15 +42,24 @@ class _Gavazzi(Device):
 
 
 class Em24(_Gavazzi):
+    """The EM24 on RS-485."""
+
+    kind = "gavazzi-em24"
     max_read = 11
     code, two_way = 71, (0x1101, 7)
     hertz_at, import_at, export_at = 0x37, 0x3E, 0x5C
 
 
 class Em24Ethernet(_Gavazzi):
+    """The EM24 on Ethernet, whose counters lie where those of the EM340 do."""
+
+    kind = "gavazzi-em24-ethernet"
     code, two_way = 1648, (0xA000, 7)
 
 
 class Em340(_Gavazzi):
+    """The EM340 on RS-485."""
+
+    kind = "gavazzi-em340"
     max_read = 20
     code, two_way = 341, (0x1103, 1)

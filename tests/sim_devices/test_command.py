@@ -34,7 +34,7 @@ def test_a_stepped_bench_answers_each_line_and_ends_with_its_input(tmp_path):
     assert (before["now"], before["grid_w"]) == (START - 60, 0)
     assert (after["import_wh"], after["grid_w"], after["commanded"]) == (1500, 500, False)
     assert "now is" in backwards["error"]
-    assert last == after | {"writes": [{}]}
+    assert last == after | {"writes": [{}], "write_requests": [0]}
 
 
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
