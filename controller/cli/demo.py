@@ -1,5 +1,6 @@
 """`coopgrid demo`: real daemons drive simulated inverters through a day."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -57,18 +58,17 @@ def command(
     as_json: bool,
 ) -> None:
     """Run one daemon per home against simulated devices, on loopback and a fast clock."""
-    import asyncio
     import signal
     import tempfile
 
     import msgspec
 
     from controller.config.case import load_case
-    from controller.demo.children import ChildFailed
     from controller.demo.files import Options
     from controller.demo.run import Demo, check_case, check_ports
     from controller.reports.plan_table import printable
     from controller.simulation.generated import paper_street
+    from controller.simulation.processes import ChildFailed
 
     case = load_case(case_file) if case_file else paper_street()
     case = msgspec.structs.replace(case, method=method or case.method)
@@ -94,8 +94,8 @@ def command(
                 plot_plan(result, case, plot)
             click.echo(f"The plot is in {plot}", err=True)
 
-    async def live(demo: Demo) -> None:
-        await demo.start()
+    def live(demo: Demo) -> None:
+        demo.start()
         if serve is not None:
             for i, home in enumerate(case.homes):
                 click.echo(
@@ -103,29 +103,24 @@ def command(
                     err=as_json,
                 )
             click.echo(f"Token: {demo.files.token}\nCtrl-C stops.", err=as_json)
-        await demo.live(finished)
+        demo.live(finished)
 
-    async def run(folder: Path) -> bool:
-        """Whether it ran to its end."""
-        demo = Demo(
-            folder,
-            case,
-            Options(realistic, inverters, serial_meter, serve, speed),
-            lambda line: click.echo(line, err=True),
-        )
-        living = asyncio.create_task(live(demo))
+    def on_stop_signals(handler: Callable[..., object]) -> None:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            asyncio.get_running_loop().add_signal_handler(number, living.cancel)
-        await asyncio.wait([living])
-        await demo.stop()
-        if not living.cancelled():
-            living.result()
-        return not living.cancelled()
+            signal.signal(number, handler)
 
+    options = Options(realistic, inverters, serial_meter, serve, speed)
     try:
         with tempfile.TemporaryDirectory(prefix="coopgrid-demo-") as folder:
-            ended = asyncio.run(run(Path(folder)))
+            demo = Demo(Path(folder), case, options, lambda line: click.echo(line, err=True))
+            with demo.rig:
+                try:
+                    on_stop_signals(signal.default_int_handler)
+                    live(demo)
+                finally:
+                    on_stop_signals(lambda *_: None)  # A second Ctrl-C must not cut the clearing up short.
     except ChildFailed as error:
         raise click.ClickException(str(error)) from None
-    if not ended and serve is None:
-        raise click.Abort
+    except KeyboardInterrupt:
+        if serve is None:
+            raise click.Abort from None

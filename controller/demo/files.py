@@ -1,19 +1,16 @@
 """Writes the files of a demo street. Each home's folder holds its own data and nobody else's."""
 
-import os
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
 from controller.config.case import Case
-from controller.config.home import SECRET_PREFIX
-from controller.core.protocol.identity import KEY_BYTES, Identity, key_text
 from controller.simulation.from_case import battery_settings, house_spec, street_terms
+from controller.simulation.rig import Rig
 from sim_devices.house import Surprises
 
 _SERIAL_METER = "eastron-sdm630"
@@ -24,6 +21,8 @@ SLOTS_PER_WINDOW = 200
 
 @dataclass(frozen=True)
 class Options:
+    """What the flags of `coopgrid demo` ask for."""
+
     realistic: bool = False
     inverters: Sequence[str] = ("sunspec",)
     """Dealt in turn to the homes that have a battery."""
@@ -35,6 +34,8 @@ class Options:
 
 
 class DemoFiles:
+    """A case, as the files of a rig's homes."""
+
     def __init__(self, folder: Path, case: Case, start_s: float, options: Options) -> None:
         self.case = case
         self.start_s = start_s
@@ -43,27 +44,18 @@ class DemoFiles:
         fine = (options.realistic or self.repeats) and self.slot_s % FINE_STEP_S == 0
         self.step_s = FINE_STEP_S if fine else self.slot_s
         self.token = secrets.token_urlsafe(24)
-        self.homes = [folder / f"home-{i + 1}" for i in range(len(case.homes))]
-        self._folder = folder
+        self.rig = Rig(folder, self.step_s)
         self._options = options
-        members = []
-        for home, path in zip(case.homes, self.homes, strict=True):
-            (path / "state").mkdir(parents=True)
-            seed = os.urandom(KEY_BYTES)
-            for name, secret in (("home.key", SECRET_PREFIX + key_text(seed)), ("state/token", self.token)):
-                (path / name).touch(0o600)
-                (path / name).write_text(secret + "\n")
-            members.append({"name": home.name, "key": key_text(Identity(seed).public)})
+        for home in case.homes:
+            token = self.rig.add(home.name).state_dir / "token"
+            token.parent.mkdir()
+            token.touch(0o600)
+            token.write_text(self.token + "\n")
         horizon_hours = len(case.buy) * case.step_minutes / 60
-        street = street_terms(case) | {
-            "name": "Demo street",
-            "horizon_hours": horizon_hours,
-            "homes": members,
-        }
-        _write_json(folder / "street.json", street)
+        self.rig.write_street(street_terms(case) | {"name": "Demo street", "horizon_hours": horizon_hours})
         self.write_series(0)
 
-    def write_bench(self, index: int) -> Path:
+    def bench(self, index: int) -> dict[str, object]:
         home = self.case.homes[index]
         house = house_spec(home, self.start_s, self.slot_s, repeat=self.repeats)
         if self._options.realistic:
@@ -78,35 +70,23 @@ class DemoFiles:
             meter = _SERIAL_METER if self._options.serial_meter else "sunspec-meter"
             kinds = [meter, *(["sunspec-pv"] if any(house.pv_kw) else [])]
         devices = [{"kind": kind} | ({"url": "pty://"} if kind == _SERIAL_METER else {}) for kind in kinds]
-        return _write_json(self.homes[index] / "bench.json", {"house": house, "devices": devices})
+        return {"house": house, "devices": devices}
 
-    def write_config(self, index: int, devices: Sequence[dict[str, Any]]) -> Path:
+    def write_config(self, index: int) -> None:
         battery, port = battery_settings(self.case.homes[index]), self._options.serve_port
         config = {
-            "street": "../street.json",
             "control": battery is not None,
             "battery": battery,
             # The devices do not lag, and nothing may time out because the machine is slow.
             "cycle_s": 10,
             "lag_s": 0,
             "revert_s": min(2 * self.step_s, 90_000),
-            "devices": [
-                {
-                    "url": device["url"],
-                    "driver": "sunspec" if device["kind"].startswith("sunspec") else device["kind"],
-                    "unit": device["unit"],
-                    "timeout_s": 30,
-                    "writes_per_day": 100_000,
-                    "accept_no_revert_timer": True,
-                }
-                for device in devices
-            ],
             "network": {"host": "127.0.0.1", "port": 0, "patience": 5},
             "forecast": {"files": ["forecast.csv"]},
             "feeds": {"price_file": "../prices.csv"},
             "web": None if port is None else {"port": port + index},
         }
-        return _write_json(self.homes[index] / "home.json", config)
+        self.rig.homes[index].configure(config, timeout_s=30, writes_per_day=100_000)
 
     def write_series(self, from_slot: int) -> None:
         case, count = self.case, len(self.case.buy)
@@ -124,11 +104,6 @@ class DemoFiles:
             path.with_suffix(".new").write_text(f"start,end,{header}\n{''.join(rows)}")
             path.with_suffix(".new").replace(path)
 
-        write(self._folder / "prices.csv", "buy_per_kwh,sell_per_kwh", case.buy, case.sell)
-        for home, path in zip(case.homes, self.homes, strict=True):
-            write(path / "forecast.csv", "load_kw,pv_kw", home.load_kw, home.pv_kw or [0.0] * count)
-
-
-def _write_json(path: Path, content: object) -> Path:
-    path.write_bytes(msgspec.json.encode(content))
-    return path
+        write(self.rig.folder / "prices.csv", "buy_per_kwh,sell_per_kwh", case.buy, case.sell)
+        for home, place in zip(case.homes, self.rig.homes, strict=True):
+            write(place.folder / "forecast.csv", "load_kw,pv_kw", home.load_kw, home.pv_kw or [0.0] * count)

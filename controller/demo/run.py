@@ -1,22 +1,19 @@
 """Starts a demo street and steps it through its day."""
 
-import asyncio
 import itertools
 import socket
 import time
 from collections.abc import Callable
 from pathlib import Path
 
-import msgspec
-
 from controller.config.case import Case
-from controller.core.home.status import PlanSummary, Status
+from controller.core.home.status import PlanSummary
 from controller.core.home.street import MAX_PLAN_SLOTS
-from controller.demo.children import Child, ChildFailed, ask_all, stop_all
 from controller.demo.files import SLOTS_PER_WINDOW, DemoFiles, Options
 from controller.demo.outcome import State, outcome
 from controller.documents.errors import InputError
 from controller.simulation.plan import Result
+from controller.simulation.processes import ChildFailed
 
 MAX_HOMES = 100
 _DAY_S = 86_400
@@ -50,55 +47,39 @@ def check_ports(ports: range) -> None:
 
 
 class Demo:
+    """One run of the demo. Its processes end when `rig` is left."""
+
     def __init__(self, folder: Path, case: Case, options: Options, say: Callable[[str], None]) -> None:
         self.files = DemoFiles(folder, case, time.time() // _DAY_S * _DAY_S, options)
         self._case = case
         self._options = options
         self._say = say
-        self._benches: list[Child] = []
-        self._daemons: list[Child] = []
-        self._plans_made = 0
+        self.rig = self.files.rig
         self._unix_s = self.files.start_s
 
-    async def start(self) -> None:
+    def start(self) -> None:
         files, count = self.files, len(self._case.homes)
         self._say(
             f"Starting {count} simulated {'house' if count == 1 else 'houses'}, each with its own daemon"
         )
-        for i, path in enumerate(files.homes):
-            arguments = ("sim", str(files.write_bench(i)), "--stepped", "--json")
-            self._benches.append(
-                await Child.start(f"the simulator of home {i + 1}", path / "sim.log", *arguments)
-            )
-        for i, (path, bench) in enumerate(zip(files.homes, self._benches, strict=True)):
-            config = files.write_config(i, (await bench.hear())["devices"])
-            await bench.ask({"now": files.start_s})
-            arguments = ("run", f"--config={config}", "--stepped", str(files.step_s))
-            self._daemons.append(
-                await Child.start(f"the daemon of home {i + 1}", path / "daemon.log", *arguments)
-            )
-        answers = await ask_all(self._daemons, {"now": files.start_s})
+        for i, home in enumerate(self.rig.homes):
+            home.start_sim(files.bench(i))
+        for i in range(count):
+            files.write_config(i)
+        self.rig.start(files.start_s)
         until_s = time.monotonic() + _DISCOVERY_S + count
-        while any(answer["found"] < count - 1 for answer in answers):
+        while any(answer["found"] < count - 1 for answer in self.rig.ask_daemons()):
             if time.monotonic() > until_s:
                 self._say(
                     "Multicast does not work on this machine's loopback, so the daemons are given addresses"
                 )
-                ports = {
-                    h.name: ("127.0.0.1", a["port"]) for h, a in zip(self._case.homes, answers, strict=True)
-                }
-                await ask_all(self._daemons, {"addresses": ports})
+                self.rig.introduce()
                 return
-            await asyncio.sleep(0.1)
-            answers = await ask_all(self._daemons, {})
+            time.sleep(0.1)
         if count > 1:
             self._say("The daemons found each other by zeroconf")
 
-    async def stop(self) -> None:
-        await stop_all(self._daemons)
-        await stop_all(self._benches)
-
-    async def live(self, finished: Callable[[Result], None]) -> None:
+    def live(self, finished: Callable[[Result], None]) -> None:
         """Calls `finished` after the case's last slot. While serving, it then goes round again for ever."""
         files, count = self.files, len(self._case.buy)
         states: list[list[State]] = []
@@ -106,58 +87,36 @@ class Demo:
         for slot in itertools.count():
             for offset_s in range(0, files.slot_s, files.step_s):
                 began_s = time.monotonic()
-                houses = await self._step(files.start_s + slot * files.slot_s + offset_s)
+                houses = self._step(files.start_s + slot * files.slot_s + offset_s)
                 if offset_s == 0 and slot <= count:
                     states.append(houses)
-                    plans = plans or await self._first_plans()
+                    plans = plans or self._first_plans()
                     if slot == count:
-                        finished(outcome(self._case, plans, states, await self._settled_days()))
+                        finished(outcome(self._case, plans, states, self._settled_days()))
                         if not files.repeats:
                             return
                     elif slot % -(-count // _PROGRESS_LINES) == 0:
-                        await self._tell(slot)
+                        self._tell(slot)
                 if files.repeats:
-                    await asyncio.sleep(began_s + files.step_s / self._options.speed - time.monotonic())
+                    time.sleep(max(began_s + files.step_s / self._options.speed - time.monotonic(), 0))
             if files.repeats and slot % SLOTS_PER_WINDOW == SLOTS_PER_WINDOW - 1:
                 files.write_series(slot)
 
-    async def statuses(self) -> list[Status]:
-        return [
-            msgspec.convert(answer["status"], Status)
-            for answer in await ask_all(self._daemons, {"report": True})
-        ]
-
-    async def _step(self, unix_s: float) -> list[State]:
+    def _step(self, unix_s: float) -> list[State]:
         """The clock moves on only when every daemon has planned, followed and written."""
         if unix_s > self._unix_s:
             # A device without counters is metered by its power, which must be seen within the step: at its
             # end, the load has changed and the battery may just have filled.
             glance_s = self._unix_s + _GLANCE_AT * min(unix_s - self._unix_s, self.files.step_s)
-            await ask_all(self._benches, {"now": glance_s})
-            await ask_all(self._daemons, {"now": glance_s, "write": False})
+            self.rig.ask_sims(now=glance_s)
+            self.rig.ask_daemons(now=glance_s, write=False)
             if self.files.repeats:
-                await (
-                    self._talk()
-                )  # Plan ahead of the slot, or the pages would show each home alone meanwhile.
+                self.rig.talk()  # Plan ahead of the slot, or the pages would show each home alone meanwhile.
         self._unix_s = unix_s
-        houses = await ask_all(self._benches, {"now": unix_s})
-        plans_made = -1
-        while plans_made != self._plans_made:
-            plans_made = self._plans_made
-            await ask_all(self._daemons, {"now": unix_s, "write": False})
-            await self._talk()
-        await ask_all(self._daemons, {"now": unix_s})
-        return houses
+        return self.rig.step(unix_s)
 
-    async def _talk(self) -> None:
-        # A home with nothing to wait for may be called a moment later, so ask until a whole round is quiet.
-        answers = await ask_all(self._daemons, {"talk": True})
-        while any(answer["waited"] for answer in answers):
-            answers = await ask_all(self._daemons, {"talk": True})
-        self._plans_made = sum(answer["plans"] for answer in answers)
-
-    async def _first_plans(self) -> list[PlanSummary]:
-        statuses = await self.statuses()
+    def _first_plans(self) -> list[PlanSummary]:
+        statuses = self.rig.statuses()
         for status in statuses:
             if status.mode != "street" or status.plan is None:
                 raise ChildFailed(
@@ -168,16 +127,16 @@ class Demo:
         self._say(f"Agreed on a plan by {plans[0].method} in {plans[0].rounds} rounds, {certified}")
         return plans
 
-    async def _settled_days(self) -> list[list[State]]:
+    def _settled_days(self) -> list[list[State]]:
         files = self.files
         if self._unix_s % _DAY_S:
             if files.repeats:
                 return []
-            await self._step(-(-self._unix_s // _DAY_S) * _DAY_S)
-        return [answer["days"] for answer in await ask_all(self._daemons, {"report": True})]
+            self._step(-(-self._unix_s // _DAY_S) * _DAY_S)
+        return [answer["days"] for answer in self.rig.ask_daemons(report=True)]
 
-    async def _tell(self, slot: int) -> None:
-        houses = await ask_all(self._benches, {})
+    def _tell(self, slot: int) -> None:
+        houses = self.rig.ask_sims()
         load, pv, battery, grid = (
             sum(h[key] for h in houses) / 1000 for key in ("load_w", "pv_w", "battery_w", "grid_w")
         )

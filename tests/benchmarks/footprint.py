@@ -7,14 +7,13 @@ import json
 import math
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
 import threading
 import time
 import urllib.request
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 from typing import NamedTuple
@@ -22,23 +21,24 @@ from urllib.parse import parse_qsl, urlsplit
 
 import click
 
-from controller.config.starter import make_home
 from controller.core.home.status import Status
 from controller.core.ledger.records import Slot
-from controller.panel.local import Unreachable, ask
+from controller.simulation.processes import Child, stop_all
+from controller.simulation.rig import Rig, RigHome
 from controller.store import Store
 from tests import support
 
 HOMES = 3
-_BENCH_PORT, _WEB_PORT, _PRICE_PORT = 5020, 8400, 8000
+_WEB_PORT, _PRICE_PORT = 8400, 8000
 _SETTLE_S = 180.0
 _PAGE_EVERY_S, _METRICS_EVERY_S = 2, 10
 _WINDOWS = 3
 _AGE_DAYS, _SLOT_S = 90, 900
-_COOPGRID = (sys.executable, "-P", "-m", "controller")
 
 
 class Setup(NamedTuple):
+    """What is switched on, and the limits that then hold."""
+
     name: str
     everything: bool
     most_mib: float
@@ -49,6 +49,8 @@ SETUPS = (Setup("plain", False, 55, 1), Setup("everything on", True, 80, math.in
 
 
 class Usage(NamedTuple):
+    """What one process has used so far."""
+
     resident_mib: float
     peak_mib: float
     cpu_s: float
@@ -82,54 +84,19 @@ class _Prices(BaseHTTPRequestHandler):
         pass
 
 
-def _write_street(folder: Path, everything: bool) -> list[Path]:
-    homes = [folder / f"home-{i}" for i in range(HOMES)]
-    members = [make_home(home, home.name, "state") for home in homes]
+def _build_street(rig: Rig, everything: bool) -> None:
+    for i in range(HOMES):
+        rig.add(f"home-{i}").start_sim({})
     fixed = {"buy": 0.25, "sell": 0.05, "bands": [{"hours": "17:00-21:00", "buy": 0.45}]}
     dynamic = {"buy": {"source": "awattar", "area": "AT", "fee": 0.15}, "sell": 0.05}
-    street = {
-        "timezone": "Europe/Vienna",
-        "homes": [{"name": member.name, "key": member.key} for member in members],
-        "tariffs": [dynamic if everything else fixed],
-    }
-    (folder / "street.json").write_text(json.dumps(street))
-    for i, home in enumerate(homes):
-        config = {
-            "street": "../street.json",
-            "control": True,
-            "battery": {},
-            "devices": [{"url": f"tcp://127.0.0.1:{_BENCH_PORT + i}", "unit": unit} for unit in (1, 2)],
-            "network": {"port": 0},
-        }
+    rig.write_street({"timezone": "Europe/Vienna", "tariffs": [dynamic if everything else fixed]})
+    for i, home in enumerate(rig.homes):
+        config = {"control": True, "battery": {}, "network": {"port": 0}}
         if everything:
             config["web"] = {"port": _WEB_PORT + i}
             config["mqtt"] = {"host": "127.0.0.1", "allow_control": True}
             config["feeds"] = {"urls": {"awattar": f"http://127.0.0.1:{_PRICE_PORT}"}}
-        (home / "home.json").write_text(json.dumps(config))
-    return homes
-
-
-@contextmanager
-def _process(log: Path, *command: object) -> Iterator[int]:
-    with (
-        log.open("wb") as file,
-        subprocess.Popen(
-            list(map(str, command)), stdin=subprocess.DEVNULL, stdout=file, stderr=file
-        ) as child,
-    ):
-        try:
-            yield child.pid
-        finally:
-            child.terminate()
-
-
-@contextmanager
-def _daemons(homes: Sequence[Path]) -> Iterator[list[int]]:
-    with ExitStack() as stack:
-        yield [
-            stack.enter_context(_process(home / "daemon.log", *_COOPGRID, "run", "-c", home / "home.json"))
-            for home in homes
-        ]
+        home.configure(config)
 
 
 def _age(state_dir: Path) -> None:
@@ -148,17 +115,17 @@ def _age(state_dir: Path) -> None:
                 raise click.ClickException(" ".join(store.problems))
 
 
-def _settled(homes: Sequence[Path]) -> list[Status]:
+def _settled(homes: Sequence[RigHome]) -> list[Status]:
     """Waits until every home follows the whole street's plan, and has nothing to complain of."""
     deadline_s = time.monotonic() + _SETTLE_S
     while True:
-        try:
-            statuses = [ask(home / "state") for home in homes]
-            if all(s.mode == "street" and s.live.street_kw is not None and not s.problems for s in statuses):
-                return statuses
+        statuses = [status for home in homes if (status := home.status())]
+        if len(statuses) < len(homes):
+            trouble = "".join(home.daemon.log()[-1000:] for home in homes)
+        elif all(s.mode == "street" and s.live.street_kw is not None and not s.problems for s in statuses):
+            return statuses
+        else:
             trouble = " ".join(text for s in statuses for text in (s.summary, *s.problems))
-        except Unreachable:
-            trouble = "".join((home / "daemon.log").read_text()[-1000:] for home in homes)
         if time.monotonic() > deadline_s:
             raise click.ClickException(f"the street did not settle: {trouble}")
         time.sleep(1)
@@ -174,7 +141,7 @@ def _visit(second: int) -> None:
 
 
 def _watch(
-    homes: Sequence[Path], pids: Sequence[int], seconds: int, visit: Callable[[int], None]
+    homes: Sequence[RigHome], pids: Sequence[int], seconds: int, visit: Callable[[int], None]
 ) -> tuple[float, float, float]:
     """The worst home's resident MiB, peak MiB and percent of a core, in a window with no negotiation."""
     for _ in range(_WINDOWS):
@@ -193,24 +160,27 @@ def _watch(
 def _measure(setup: Setup, seconds: int) -> tuple[float, float, float]:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        homes = _write_street(folder, setup.everything)
         if setup.everything:
             prices = stack.enter_context(HTTPServer(("127.0.0.1", _PRICE_PORT), _Prices))
             threading.Thread(target=prices.serve_forever).start()
             stack.callback(prices.shutdown)
             broker = folder / "mosquitto.conf"
             broker.write_text("user root\nlistener 1883 127.0.0.1\nallow_anonymous true\n")
-            stack.enter_context(_process(folder / "mosquitto.log", "mosquitto", "-c", broker))
-        for i, home in enumerate(homes):
-            stack.enter_context(_process(home / "sim.log", *_COOPGRID, "sim", "--port", _BENCH_PORT + i))
+            mosquitto = Child("mosquitto", folder / "mosquitto.log", ["mosquitto", "-c", broker])
+            stack.callback(stop_all, [mosquitto])
+        rig = stack.enter_context(Rig(folder))
+        _build_street(rig, setup.everything)
         visit = _visit if setup.everything else lambda second: None
-        with _daemons(homes):  # A first run, to compile the bytecode and to start the ledgers.
-            _settled(homes)
-            visit(0)
-        for home in homes:
-            _age(home / "state")
-        with _daemons(homes) as pids:
-            return _watch(homes, pids, seconds, visit)
+        for home in rig.homes:  # A first run, to compile the bytecode and to start the ledgers.
+            home.start_daemon()
+        _settled(rig.homes)
+        visit(0)
+        rig.stop_daemons()
+        for home in rig.homes:
+            _age(home.state_dir)
+        for home in rig.homes:
+            home.start_daemon()
+        return _watch(rig.homes, [home.daemon.pid for home in rig.homes], seconds, visit)
 
 
 def _report(seconds: int, bytecode: str) -> None:

@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pytest
 
-from tests.daemon.rig import BATTERY, QUICK, grid_w, real_street
+from tests.daemon.dear_street import BATTERY, QUICK, grid_w, plans_with, port_of, real_street
 from tests.support import coopgrid, wait_for
 
 
@@ -17,18 +17,18 @@ def test_a_street_covers_its_passive_home_and_outlives_a_killed_daemon(tmp_path)
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as stranger:
             before = passive.status().counts["datagrams_dropped"]
             for junk in (b"", b"\x01" * 100, b"x" * 9000):
-                stranger.sendto(junk, ("127.0.0.1", passive.port))
+                stranger.sendto(junk, ("127.0.0.1", port_of(passive)))
         wait_for(
             lambda: passive.status().counts["datagrams_dropped"] >= before + 3, "bad datagrams to be counted"
         )
 
         assert first.house()["commanded"]
         first.daemon.kill()
-        wait_for(lambda: passive.plans_with(2) and last.plans_with(2), "the others to plan on")
+        wait_for(lambda: plans_with(passive, 2) and plans_with(last, 2), "the others to plan on")
         wait_for(lambda: not first.house()["commanded"], "the revert timer")
         assert [n.name for n in last.status().neighbours if not n.taking_part] == ["Дом 0"]
-        first.start()
-        wait_for(lambda: all(home.plans_with(3) for home in homes), "its return")
+        first.start_daemon()
+        wait_for(lambda: all(plans_with(home, 3) for home in homes), "its return")
 
 
 def test_sigterm_and_the_release_command_free_an_inverter_that_has_no_timer(tmp_path):
@@ -42,7 +42,7 @@ def test_sigterm_and_the_release_command_free_an_inverter_that_has_no_timer(tmp_
         home.daemon.terminate()
         assert home.daemon.wait() == 0 and not home.house()["commanded"]
 
-        home.start()
+        home.start_daemon()
         wait_for(lambda: home.house()["battery_w"] < -4000, "the override to survive the restart")
         home.daemon.kill()
         home.daemon.wait()

@@ -1,20 +1,18 @@
 """A real daemon tells a socket of ours what it would tell systemd."""
 
 import json
-import os
 import signal
 import socket
-import subprocess
 import tempfile
 import time
 from contextlib import ExitStack
 
 import pytest
 
-from controller.config.starter import make_home
 from controller.core.control.overrides import Request
 from controller.panel.local import PENDING, ask
-from tests.support import COOPGRID, coopgrid
+from controller.simulation.rig import Rig
+from tests.support import coopgrid
 
 PATIENCE_S = 120
 
@@ -23,38 +21,17 @@ class Service:
     """A daemon, and a simulated inverter that only a release can free: it has no revert timer."""
 
     def __init__(self, folder, stack):
-        self.folder, self._stack = folder, stack
-        self.config = folder / "home.json"
         self.socket = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
         self.socket.bind(stack.enter_context(tempfile.TemporaryDirectory()) + "/notify")
-        self._bench = self._start("sim", "--kind", "goodwe", "--port", "0", "--json", stdout=subprocess.PIPE)
-        (device,) = json.loads(self._bench.stdout.readline())["devices"]
-        make_home(folder, "Elm 4", "state")
-        inverter = {"url": device["url"], "driver": "goodwe", "accept_no_revert_timer": True}
-        settings = {
-            "control": True,
-            "cycle_s": 0.2,
-            "battery": {"capacity_kwh": 10, "charge_kw": 5, "discharge_kw": 5},
-            "devices": [inverter | {"timeout_s": 30}],
-            "network": {"host": "127.0.0.1", "port": 0, "zeroconf": False},
-        }
-        self.config.write_text(json.dumps(settings))
-        self.daemon = self._start(
-            *("run", "--config", self.config),
-            env=os.environ | {"NOTIFY_SOCKET": self.socket.getsockname(), "JOURNAL_STREAM": "8:1"},
-            stderr=stack.enter_context((folder / "log").open("w")),
+        home = stack.enter_context(Rig(folder)).add("Elm 4")
+        home.start_sim({"devices": [{"kind": "goodwe"}]})
+        battery = {"capacity_kwh": 10, "charge_kw": 5, "discharge_kw": 5}
+        home.configure(
+            {"street": "street.toml", "control": True, "cycle_s": 0.2, "battery": battery}, timeout_s=30
         )
-
-    def _start(self, *arguments, **options):
-        process = self._stack.enter_context(
-            subprocess.Popen([*COOPGRID, *arguments], stdin=subprocess.PIPE, text=True, **options)
-        )
-        self._stack.callback(process.kill)
-        return process
-
-    def bench(self, **line):
-        print(json.dumps(line), file=self._bench.stdin, flush=True)
-        return json.loads(self._bench.stdout.readline())
+        home.start_daemon({"NOTIFY_SOCKET": self.socket.getsockname(), "JOURNAL_STREAM": "8:1"})
+        stack.callback(home.daemon.kill)
+        self.folder, self.config, self.daemon, self.bench = home.folder, home.config, home.daemon, home.house
 
     def hear(self, start):
         """Up to the first message that starts so."""
@@ -93,7 +70,7 @@ def test_it_reports_ready_then_its_state_and_releases_when_stopped(service):
     service.hear("STOPPING=1")
     assert service.daemon.wait(PATIENCE_S) == 0
     assert not service.bench()["commanded"]
-    assert (service.folder / "log").read_text().splitlines()[-1] == "<6>event=stopped"
+    assert service.daemon.log().splitlines()[-1] == "<6>event=stopped"
 
 
 def test_the_watchdog_starves_while_the_cycle_is_stuck_although_the_process_answers(service):
@@ -134,7 +111,7 @@ def test_a_stop_that_cannot_release_is_a_failure(service):
     service.bench(faults={"exception": 4})
     service.daemon.terminate()
     assert service.daemon.wait(PATIENCE_S) == 1
-    assert "coopgrid release" in (service.folder / "log").read_text().splitlines()[-1]
+    assert "coopgrid release" in service.daemon.log().splitlines()[-1]
 
 
 def test_the_status_never_explains_an_override_with_the_decision_before_it(service):

@@ -18,14 +18,14 @@ from tests.campaign.table import Row
 Fault = Callable[[Faults], Awaitable[str]]
 
 _BRIEF_S = 6.0
-_UNWELCOME: dict[str, Fault] = {
+_BAD_INPUT: dict[str, Fault] = {
     "calls from a host not on the roster": Faults.outsider,
     "altered datagrams": Faults.altered,
     "false zeroconf records": Faults.false_records,
     "replayed datagrams": Faults.replayed,
     "a flood at the convener": Faults.flood,
 }
-_MISHAPS: dict[str, Fault] = {
+_FAILURES: dict[str, Fault] = {
     "50 % loss": partial(Faults.loss, percent=50),
     "two-way split": partial(Faults.split, both_ways=True),
     "one-way split": partial(Faults.split, both_ways=False),
@@ -34,35 +34,37 @@ _MISHAPS: dict[str, Fault] = {
     "frozen daemon": Faults.freeze,
     "changed address": Faults.move,
 }
-_ALL_UNWELCOME: dict[str, Fault] = {"all unwelcome input at once": Faults.all_unwelcome}
+_ALL_BAD_INPUT: dict[str, Fault] = {"all unwelcome input at once": Faults.all_unwelcome}
 _MEDLEYS = 6
 _FIRST_QUESTIONS_S = 18.0  # until zeroconf has asked and announced for the last time
 _ROUTED = {"IPv4": ("198.51.100.0/24", "203.0.113.0/24"), "IPv6": ("2001:db8:1::/64", "2001:db8:2::/64")}
 
 
 class Campaign:
+    """Builds streets, tries the faults on them, and keeps a row for each fault."""
+
     def __init__(self, seed: int) -> None:
         self.rows: dict[str, Row] = {}
         self._rng = random.Random(seed)
         self._slowest_s: dict[str, float] = {}
 
     async def quick(self) -> None:
-        await self._bridged(4, _BRIEF_S, _ALL_UNWELCOME, [("kill -9 of the convener", Faults.kill_convener)])
+        await self._bridged(4, _BRIEF_S, _ALL_BAD_INPUT, [("kill -9 of the convener", Faults.kill_convener)])
 
     async def usual(self) -> None:
         await asyncio.gather(
-            self._bridged(10, _BRIEF_S, _UNWELCOME, [*_MISHAPS.items()]), self.side_streets()
+            self._bridged(10, _BRIEF_S, _BAD_INPUT, [*_FAILURES.items()]), self.side_streets()
         )
 
     async def long(self) -> None:
         """Each fault outlasts a slot, so it also meets the street's own call for the next one."""
-        mishaps: list[tuple[str, Fault]] = [
+        failures: list[tuple[str, Fault]] = [
             ("20 % loss", partial(Faults.loss, percent=20)),
-            *_MISHAPS.items(),
+            *_FAILURES.items(),
         ]
-        mishaps += [("loss, split, kill, freeze and move at once", Faults.medley)] * _MEDLEYS
+        failures += [("loss, split, kill, freeze and move at once", Faults.medley)] * _MEDLEYS
         await asyncio.gather(
-            self._bridged(10, SLOT_S, _UNWELCOME | _ALL_UNWELCOME, mishaps), self.side_streets()
+            self._bridged(10, SLOT_S, _BAD_INPUT | _ALL_BAD_INPUT, failures), self.side_streets()
         )
 
     async def side_streets(self) -> None:
@@ -74,15 +76,15 @@ class Campaign:
                 self.rows[family] = Row(f"two {family} subnets", note="not tried: it is off in this kernel")
 
     async def _bridged(
-        self, count: int, hold_s: float, unwelcome: dict[str, Fault], mishaps: list[tuple[str, Fault]]
+        self, count: int, hold_s: float, bad_input: dict[str, Fault], failures: list[tuple[str, Fault]]
     ) -> None:
         subnet, watch = await on_one_bridge("bridged", count)
         faults = Faults(watch, subnet, hold_s, self._rng)
         if await self._start(f"{count} homes find each other by multicast", watch):
-            for name, fault in unwelcome.items():
+            for name, fault in bad_input.items():
                 if not self._note(name, watch, await fault(faults)):
                     await watch.recovery()
-            for name, fault in mishaps:
+            for name, fault in failures:
                 if not await self._recover(name, watch, await fault(faults)) and not watch.is_whole():
                     break
         faults.stranger.close()
@@ -93,7 +95,7 @@ class Campaign:
         _, watch = await on_one_bridge("dark", 3)
         for home in watch.homes:
             home.host.lose(100)
-            await home.start_daemon()
+            home.start_daemon()
         await watch.all_running()
         await watch.wait(_FIRST_QUESTIONS_S)
         for home in watch.homes:
@@ -120,7 +122,7 @@ class Campaign:
 
     async def _start(self, name: str, watch: Watch) -> bool:
         for home in watch.homes:
-            await home.start_daemon()
+            home.start_daemon()
         return await self._recover(name, watch)
 
     async def _stop(self, watch: Watch) -> None:

@@ -17,6 +17,8 @@ _SHORTEST_LOSS_S = 12.0  # past the daemons' own time-outs
 
 
 class Faults:
+    """The faults that can be tried on one street, a method each."""
+
     def __init__(self, watch: Watch, subnet: Subnet, hold_s: float, rng: random.Random) -> None:
         """Each fault lasts for at least `hold_s`."""
         self._watch = watch
@@ -101,7 +103,7 @@ class Faults:
         self._cut(both_ways=rng.random() < 0.5)
         await watch.wait(rng.uniform(0, REVERT_S))
         frozen.freeze()
-        await killed.start_daemon()
+        killed.start_daemon()
         await watch.wait(rng.uniform(0, 3 * REVERT_S))
         frozen.thaw()
         return self._mend()
@@ -170,7 +172,7 @@ class Faults:
     async def _kill(self, home: RealHome) -> str:
         await home.kill()
         note = await self._do_without(home)
-        await home.start_daemon()
+        home.start_daemon()
         return note
 
     async def _do_without(self, home: RealHome) -> str:

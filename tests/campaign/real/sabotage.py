@@ -13,7 +13,7 @@ async def reconfigure(home, watch, **battery):
     config = json.loads((home.folder / "home.json").read_text())
     config["battery"] |= battery
     (home.folder / "home.json").write_text(json.dumps(config))
-    await home.start_daemon()
+    home.start_daemon()
     await watch.until("it is back", lambda: watch.plan_of(watch.homes))
     await watch.wait(15)
 
@@ -27,7 +27,7 @@ async def reserve(watch):
 
 
 async def timer(watch):
-    await watch.homes[0].bench.ask({"faults": {"dead_timer": True}})
+    await watch.homes[0].state(faults={"dead_timer": True})
     await watch.wait(homes.REVERT_S)
     await watch.homes[0].kill()
     await watch.wait(2 * homes.REVERT_S)
@@ -45,12 +45,12 @@ async def parting(watch):
 
 
 async def movement(watch):
-    await watch.homes[0].bench.ask({"extra_load_w": -14_000})
+    await watch.homes[0].state(extra_load_w=-14_000)
     await disturbed(watch)
 
 
 async def stall(watch):
-    await watch.homes[0].bench.ask({"faults": {"late_s": 0.6}})
+    await watch.homes[0].state(faults={"late_s": 0.6})
     await disturbed(watch)
 
 
@@ -62,7 +62,7 @@ async def disturbed(watch):
 async def main(name):
     _, watch = await campaign.on_one_bridge("broken", 4)
     for home in watch.homes:
-        await home.start_daemon()
+        home.start_daemon()
     await watch.recovery()
     before = watch.verdict()
     await globals()[name](watch)

@@ -49,6 +49,8 @@ def on_course(household: Household, state: State) -> bool:
 
 
 class Watch:
+    """Keeps the last look at each home, and the breaches seen since the last verdict."""
+
     def __init__(self, homes: Sequence[RealHome]) -> None:
         self.homes = homes
         self.states: dict[RealHome, State] = {}
@@ -73,7 +75,7 @@ class Watch:
         for home, state in self.states.items():
             for what in unsafe(home.household, state, home.away_since_s):
                 self.breach(f"the battery of {home.name} {what}")
-            if home.away_since_s is None and home.daemon.returncode is not None:
+            if home.away_since_s is None and home.rigged.daemon.poll() is not None:
                 self.breach(f"the daemon of {home.name} ended by itself: {home.log()[-600:]}")
 
     async def until(self, what: str, holds: Callable[[], bool], patience_s: float = PATIENCE_S) -> None:
