@@ -21,7 +21,7 @@ class Optimum(NamedTuple):
     battery_kw: list[Vector]
 
 
-class _Program:
+class Program:
     """Columns and equality rows, a slot's worth at a time."""
 
     def __init__(self, slots: int) -> None:
@@ -67,7 +67,7 @@ class _Program:
 def solve_central(market: Market, households: Sequence[Household], *, one_way: bool = False) -> Optimum:
     """The optimum. `one_way` forbids charging and discharging at once, which negative prices can reward."""
     hours, slots = market.slot_hours, len(market.buy)
-    program = _Program(slots)
+    program = Program(slots)
     balance = program.rows(np.sum([home.net_kw for home in households], axis=0))
     overload = 5 * np.abs(market.buy).max() if market.overload_per_kwh is None else market.overload_per_kwh
     for sign, price, limit_kw in (

@@ -54,12 +54,13 @@ class RigHome:
         self.key = make_home(folder, name, self.state_dir.name).key
         self.addresses: list[str] = []
         """For its line in the roster."""
+        self.served: list[Answer] | None = None
+        """The `kind`, `url` and `unit` of each simulated device, once they listen."""
         self.sims: list[Child] = []
         self.daemons: list[Child] = []
         self._step_s = step_s
         self._sim_command = sim_command
         self._command = command
-        self._devices: list[Answer] | None = None
 
     def start_sim(self, bench: Table) -> None:
         """`bench` holds the keys of a bench file. It does not wait, so that several can start side by side."""
@@ -67,12 +68,12 @@ class RigHome:
         stepped = ["--stepped"] if self._step_s else []
         self.sim = self._start("simulator", "sim.log", [*self._sim_command, "sim", path, "--json", *stepped])
         self.sims.append(self.sim)
-        self._devices = None
+        self.served = None
 
     def devices(self, **keys: object) -> list[Answer]:
         """A `[[devices]]` table for each simulated device, with these keys added. Waits for the simulator."""
-        if self._devices is None:
-            self._devices = self.sim.hear()["devices"]
+        if self.served is None:
+            self.served = self.sim.hear()["devices"]
         return [
             {
                 "url": device["url"],
@@ -81,7 +82,7 @@ class RigHome:
                 "accept_no_revert_timer": True,
             }
             | keys
-            for device in self._devices
+            for device in self.served
         ]
 
     def configure(self, settings: Table, **device_keys: object) -> None:

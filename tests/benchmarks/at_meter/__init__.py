@@ -1,0 +1,1 @@
+"""`make at-meter`: what steering does at the meter, for every make."""
