@@ -47,6 +47,7 @@ from controller.datafiles.reader import read_home
 from controller.documents import parsing
 from controller.documents.errors import InputError
 from controller.documents.file_source import FileSource
+from controller.feeds.settings import check_tariffs
 
 MOST_MISSING = 0.2  # of a home's scored slots
 SHORTEST_SLOT_S = 300
@@ -67,6 +68,9 @@ def load_study(
         raise InputError(f"{path}: in a study, {stray[0]} belongs to a tariff; write [[tariffs]] above it")
     else:
         study = parsing.convert(data, Study, str(path))
+        check_tariffs(study.tariffs, f"{path}: tariffs")
+        for i, variant in enumerate(study.variants):
+            check_tariffs(variant.tariffs, f"{path}: variants[{i}].tariffs")
         case = None if study.case is None else load_case(path.parent / study.case)
     reader = _Reader(path, study, case, learn_days)
     places = {f"variants[{i}].": variant for i, variant in enumerate(study.variants)}

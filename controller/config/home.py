@@ -18,7 +18,7 @@ from controller.documents import parsing
 from controller.documents.errors import InputError
 from controller.documents.file_source import FileSource
 from controller.documents.text import decode, read_bytes
-from controller.feeds.settings import FeedSettings, check_sources
+from controller.feeds.settings import FeedSettings, check_sources, check_tariffs
 from drivers.config import DeviceConfig, check_devices
 
 PathText = Annotated[str, Meta(min_length=1, max_length=4000)]
@@ -155,7 +155,9 @@ def load_config(path: Path) -> Config:
 
 
 def load_street(path: Path) -> Street:
-    return parsing.load(path, Street)
+    street = parsing.load(path, Street)
+    check_tariffs(street.tariffs, f"{path}: tariffs")
+    return street
 
 
 SECRET_PREFIX = "coopgrid-secret-key-1:"

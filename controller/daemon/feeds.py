@@ -19,6 +19,7 @@ from controller.core.forecast.series import Series
 from controller.core.forecast.tariff import FILE, Source, Tariff, in_order, tariff_on
 from controller.documents.errors import InputError
 from controller.feeds.cache import Cache
+from controller.feeds.services import price_services
 from controller.feeds.settings import FeedSettings, PvSettings, check_sources
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ log = structlog.get_logger()
 
 
 class _Feed(Protocol):
+    """One source of prices or of a forecast."""
+
     async def load(self) -> None: ...
     async def poll(self, now_s: float) -> None: ...
     def problem(self, now_s: float) -> str | None: ...
@@ -74,7 +77,7 @@ class Feeds:
         for source in sorted(sources - {FILE}):
             from controller.feeds.price_feed import PriceFeed
 
-            token = partial(self._token, settings if source.service == "entsoe" else None)
+            token = partial(self._token, settings if price_services()[source.service].needs_token else None)
             in_use, client = partial(self._in_use, source), self._client(source.service)
             self._services.append(PriceFeed(source, in_use, client, token, self._cache, zone, on_prices))
         if pv := settings.pv:
@@ -149,7 +152,7 @@ class Feeds:
     def _client(self, service: str) -> "Client":
         from controller.feeds.client import Client
 
-        override = next((url for name, url in self._settings.urls.items() if name == service), None)
+        override = self._settings.urls.get(service)
         return self._clients.setdefault(service, Client(service, override, self._cache, self._clock))
 
     def _token(self, account: FeedSettings | PvSettings | None) -> str | None:

@@ -22,6 +22,8 @@ log = structlog.get_logger()
 
 
 class Cache:
+    """Reads and writes those files off the event loop, and keeps in memory what the disk refuses."""
+
     def __init__(self, state_dir: Path) -> None:
         # The format's version is the folder's name, so that releases never misread each other's files.
         self._folder = state_dir / "feeds" / "v1"
@@ -64,6 +66,8 @@ class Cache:
 
 
 class StoredSeries(msgspec.Struct):
+    """A series as JSON holds it. Decoding one checks it."""
+
     start_s: list[int]
     end_s: list[int]
     values: list[float]

@@ -9,6 +9,7 @@ import contextlib
 from collections.abc import Callable
 from datetime import UTC
 from email.utils import parsedate_to_datetime
+from urllib.parse import urlencode
 
 import aiohttp
 import msgspec
@@ -18,8 +19,9 @@ from controller.documents.errors import InputError
 from controller.documents.text import decode
 from controller.feeds.cache import Cache, cache_name
 from controller.feeds.replies import read_reply
-from controller.feeds.reply import Reply, instant_s
-from controller.feeds.requests import SERVICES, WebService
+from controller.feeds.reply import Reply
+from controller.feeds.service import Query, WebService
+from controller.feeds.services import web_services
 
 MAX_REPLY_BYTES = 2 * 2**20
 MAX_PAGES = 16
@@ -77,7 +79,7 @@ class Client:
     """Shared by all feeds of one service, since they share its limit."""
 
     def __init__(self, service: str, override: str | None, cache: Cache, clock: Callable[[], float]) -> None:
-        self.service = SERVICES[service]
+        self.service = web_services()[service]
         self.override = override
         self._name = cache_name(f"calls-{service}", override)
         self._cache = cache
@@ -98,11 +100,17 @@ class Client:
         return not held and len(usage.calls_s) < self.service.calls
 
     async def fetch(
-        self, url: str, token: str | None, *, area: str | None = None, until_s: float | None = None
+        self,
+        url: str,
+        query: Query,
+        token: str | None,
+        *,
+        area: str | None = None,
+        until_s: float | None = None,
     ) -> list[Reply]:
-        """Every page of the answer; none for an answer with no content."""
+        """Every page of the answer; none for an answer with no content. `url` is the service's own address."""
         pages: list[Reply] = []
-        address = URL(url)
+        address = URL(f"{(self.override or url).rstrip('/')}{query.path}?{urlencode(query.parameters)}")
         while len(pages) < MAX_PAGES:
             text = await self._get(address, token)
             if text is None:
@@ -122,7 +130,9 @@ class Client:
 
     async def _read(self, text: str, area: str | None, until_s: float | None) -> Reply:
         try:
-            reply = await asyncio.to_thread(read_reply, text, "its reply", area=area, until_s=until_s)
+            reply = await asyncio.to_thread(
+                read_reply, text, "its reply", area=area, until_s=until_s, asked=self.service
+            )
         except InputError as error:
             raise FetchError(str(error), refused=True) from None
         if reply is None or reply.format != self.service.title:
@@ -171,7 +181,7 @@ class Client:
             raise FetchError(f"it is busy (HTTP {status}) and will be left alone for {minutes:.0f} min")
         if status >= 500:
             raise FetchError(f"it is out of order (HTTP {status}) and will be asked again")
-        if status == 404 and self.service.title == "Energy-Charts":
+        if status in self.service.empty_statuses:
             return
         said = ""
         try:
@@ -179,7 +189,7 @@ class Client:
         except InputError as error:
             said = f" ({error})"
         else:
-            # ENTSO-E's "no data yet" also comes with status 400.
+            # "No data yet" may also come with status 400.
             if status == 400 and reply is not None and len(reply.series) == 0:
                 return
         if status < 400:
@@ -217,10 +227,8 @@ def _hold_s(retry_after: str | None, text: str, now_s: float) -> float:
             else:
                 moment = parsedate_to_datetime(retry_after)
                 waits_s.append(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() - now_s)
-    with contextlib.suppress(ValueError, msgspec.DecodeError, LookupError, TypeError, RecursionError):
+    with contextlib.suppress(ValueError, msgspec.DecodeError, RecursionError):
         document = msgspec.json.decode(text)
-        if "response_status" not in document:  # Forecast.Solar names a time.
-            waits_s.append(instant_s(str(document["message"]["ratelimit"]["retry-at"])) - now_s)
-        elif document["response_status"]["error_code"] == "TooManyRequests":  # Solcast's day is spent.
-            waits_s.append(86400 - now_s % 86400)
+        pauses_s = (service.pause_s(document, now_s) for service in web_services().values())
+        waits_s += [pause_s for pause_s in pauses_s if pause_s is not None]
     return min(max([0.0, *waits_s]) if waits_s else _HOLD_UNLESS_TOLD_S, _LONGEST_HOLD_S)

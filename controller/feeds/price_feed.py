@@ -12,7 +12,8 @@ from controller.core.forecast.prices import RECENT_DAYS, Published
 from controller.core.forecast.tariff import Source
 from controller.feeds.cache import Cache, StoredSeries, cache_name
 from controller.feeds.client import Backoff, Client, FetchError
-from controller.feeds.requests import MARKET_ZONE, day_start_s, market_day, price_url
+from controller.feeds.market import MARKET_ZONE, MarketDays, day_start_s, market_day
+from controller.feeds.services import price_services
 from controller.feeds.spans import KEPT_DAYS, NOTHING, clipped, gaps, overlaid, same
 
 _DAY = timedelta(1)
@@ -23,11 +24,15 @@ log = structlog.get_logger()
 
 
 class _Stored(msgspec.Struct):
+    """A source's cache file."""
+
     prices: StoredSeries
     preliminary: set[date]
 
 
 class PriceFeed:
+    """Decides which days of one source to ask for, and publishes and caches what comes."""
+
     def __init__(
         self,
         source: Source,
@@ -39,6 +44,7 @@ class PriceFeed:
         publish: Callable[[Published], None],
     ) -> None:
         self._source = source
+        self._service = price_services()[source.service]
         self._in_use = in_use
         self._client = client
         self._token = token
@@ -101,7 +107,7 @@ class PriceFeed:
         return f"{cause} No prices are cached, so there is nothing to plan on yet."
 
     def _publication_s(self, today: date) -> float:
-        return datetime.combine(today, self._client.service.publishes_at, MARKET_ZONE).timestamp()
+        return datetime.combine(today, self._service.publishes_at, MARKET_ZONE).timestamp()
 
     def _next_days(self, now_s: float) -> list[date]:
         """The newest run of days to ask for. Days ahead never share a request with past ones."""
@@ -118,7 +124,7 @@ class PriceFeed:
                 elif run:
                     break
             if run:
-                return sorted(run[: self._client.service.days_per_request])
+                return sorted(run[: self._service.days_per_request])
         return []
 
     def _days_with_gaps(self, first: date, last: date) -> set[date]:
@@ -136,8 +142,10 @@ class PriceFeed:
     async def _fetch(self, days: list[date], now_s: float) -> None:
         source, token = self._source, self._token()
         start_s, end_s = day_start_s(days[0]), day_start_s(days[-1] + _DAY)
-        url = price_url(source, days[0], days[-1], self._client.override, token)
-        pages = await self._client.fetch(url, token, area=source.area, until_s=end_s)
+        query = self._service.query(source, MarketDays(days[0], days[-1]), token)
+        pages = await self._client.fetch(
+            self._service.address(source), query, token, area=source.area, until_s=end_s
+        )
         pages = [page for page in pages if page.status != "other auction" and len(page.series)]
         if not pages:
             return

@@ -12,7 +12,7 @@ import structlog
 from controller.core.forecast.series import Series
 from controller.feeds.cache import Cache, StoredSeries, cache_name
 from controller.feeds.client import Backoff, Client, FetchError
-from controller.feeds.requests import pv_url
+from controller.feeds.services import pv_services
 from controller.feeds.settings import PvSettings
 from controller.feeds.spans import NOTHING, clipped, gaps, overlaid
 
@@ -25,11 +25,15 @@ log = structlog.get_logger()
 
 
 class _Stored(msgspec.Struct):
+    """A plane's cache file."""
+
     fetched_s: float
     forecast_kw: StoredSeries
 
 
 class PvFeed:
+    """Decides when to ask for each plane, and publishes and caches what comes."""
+
     def __init__(
         self,
         settings: PvSettings,
@@ -40,6 +44,7 @@ class PvFeed:
         publish: Callable[[Series], None],
     ) -> None:
         self._settings = settings
+        self._service = pv_services()[settings.service]
         self._client = client
         self._token = token
         self._cache = cache
@@ -73,7 +78,7 @@ class PvFeed:
         try:
             fetched_kw = await self._fetch(number, now_s)
         except FetchError as error:
-            log.warning("PV forecast not fetched", service=self._client.service.title, cause=str(error))
+            log.warning("PV forecast not fetched", service=self._service.title, cause=str(error))
             self._backoff.failed(now_s, error)
             return
         self._backoff.succeeded()
@@ -88,20 +93,19 @@ class PvFeed:
             return None
         cached = all(len(plane_kw) and plane_kw.end_s[-1] > now_s for plane_kw in self._planes_kw)
         return (
-            f"The PV forecast from {self._client.service.title} cannot be fetched: {self._backoff.failure}. "
+            f"The PV forecast from {self._service.title} cannot be fetched: {self._backoff.failure}. "
             f"Planning on with {'the cached forecast' if cached else 'what this home has learnt itself'}."
         )
 
     async def _fetch(self, number: int, now_s: float) -> Series:
         token = self._token()
-        url = pv_url(self._settings, self._settings.planes[number], self._client.override, token)
-        pages = await self._client.fetch(url, token)
+        query = self._service.query(self._settings, self._settings.planes[number], token)
+        pages = await self._client.fetch(self._service.url, query, token)
         forecast_kw = pages[0].series if pages else NOTHING
         if not len(clipped(forecast_kw, now_s, now_s + _AHEAD_S)):
             raise FetchError("it forecasts nothing for the hours ahead; check the clock and [feeds.pv]")
-        if self._settings.service == "solcast":
+        if not self._service.omits_nights:
             return forecast_kw
-        # Forecast.Solar lists whole days and leaves their nights out.
         first, last = (
             datetime.fromtimestamp(time_s, self._zone).replace(hour=0, minute=0, second=0).timestamp()
             for time_s in (forecast_kw.start_s[0], forecast_kw.start_s[-1])

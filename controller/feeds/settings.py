@@ -3,19 +3,16 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 from urllib.parse import urlsplit
 
 import msgspec
 
-from controller.core.forecast.tariff import FILE, Source, Tariff
+from controller.core.forecast.tariff import FILE, SIDES, Dynamic, Source, Tariff
 from controller.documents.errors import InputError
 from controller.documents.file_source import FileSource
 from controller.documents.text import decode, read_bytes
-from controller.feeds.areas import AREAS, eic_code
-
-PvService = Literal["forecast-solar", "solcast"]
-WebService = Literal["entsoe", "nordpool", "octopus", "awattar", "energy-charts", PvService]
+from controller.feeds.services import price_services, pv_services, web_services
 
 # Such a token is spelt the same in a URL, so it can be found and struck from any message.
 _TOKEN = re.compile(r"[A-Za-z0-9._~-]{8,200}")
@@ -23,6 +20,8 @@ _TOKEN_RULE = "copy the whole token, of 8 to 200 letters, digits and . _ ~ - and
 
 
 class _Account(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A service's token, or the file that holds it."""
+
     token: str | None = None
     token_file: str | None = None
 
@@ -53,7 +52,7 @@ class _Account(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
 
 
 class Plane(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """Panels that face one way. Solcast keeps their angles itself, under a site's id."""
+    """Panels that face one way. Some services keep their angles themselves, under a site's id."""
 
     peak_kw: Annotated[float, msgspec.Meta(gt=0, le=10_000)] | None = None
     tilt_deg: Annotated[float, msgspec.Meta(ge=0, le=90)] | None = None
@@ -64,39 +63,33 @@ class Plane(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         if self.site is not None and not re.fullmatch(r"[A-Za-z0-9-]{1,60}", self.site):
             raise ValueError(f"site is {self.site!r}; use the site's id, like 1a2b-3c4d-5e6f-7a8b")
 
+    @property
+    def shape(self) -> tuple[float | None, float | None, float | None]:
+        return self.peak_kw, self.tilt_deg, self.compass_deg
+
 
 class PvSettings(_Account, frozen=True, kw_only=True):
-    service: PvService
+    """The `[feeds.pv]` table: which service forecasts the roof, and what it must know."""
+
+    service: str
     planes: Annotated[tuple[Plane, ...], msgspec.Meta(min_length=1, max_length=6)]
     latitude: Annotated[float, msgspec.Meta(ge=-90, le=90)] | None = None
     longitude: Annotated[float, msgspec.Meta(ge=-180, le=180)] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        shapes = [(plane.peak_kw, plane.tilt_deg, plane.compass_deg) for plane in self.planes]
-        sites = [plane.site for plane in self.planes]
-        if self.service == "solcast":
-            if not self.has_token:
-                raise ValueError("solcast needs your API key; set token or token_file")
-            if None in sites or any(shape != (None, None, None) for shape in shapes):
-                raise ValueError(
-                    "solcast knows each plane by its id; give each plane a site and nothing else"
-                )
-            if len(set(sites)) < len(sites):
-                raise ValueError("two planes have the same site, which would count it twice; remove one")
-        elif self.latitude is None or self.longitude is None:
-            raise ValueError("forecast-solar needs to know where the roof is; set latitude and longitude")
-        elif any(None in shape for shape in shapes) or any(sites):
-            raise ValueError(
-                "forecast-solar needs peak_kw, tilt_deg and compass_deg for each plane, and no site"
-            )
+        name = self.service.strip().casefold()
+        if name not in pv_services():
+            raise ValueError(f"service is {self.service[:40]!r}; use one of {', '.join(pv_services())}")
+        msgspec.structs.force_setattr(self, "service", name)
+        pv_services()[name].check(self)
 
 
 class FeedSettings(_Account, frozen=True, kw_only=True):
-    """Its own token is ENTSO-E's, the one price service that needs any."""
+    """The `[feeds]` table. Its own token is for the price service that needs one."""
 
     price_file: str | FileSource | None = None
-    urls: dict[WebService, str] = {}
+    urls: dict[str, str] = {}
     pv: PvSettings | None = None
 
     def __post_init__(self) -> None:
@@ -104,6 +97,8 @@ class FeedSettings(_Account, frozen=True, kw_only=True):
         if isinstance(self.price_file, str):
             FileSource(self.price_file)
         for service, url in self.urls.items():
+            if service not in web_services():
+                raise ValueError(f"urls has {service[:40]!r}; use one of {', '.join(web_services())}")
             if not _is_plain_url(url):
                 raise ValueError(f"urls.{service} must be like https://host/path, with no query or password")
 
@@ -121,17 +116,53 @@ def _is_plain_url(url: str) -> bool:
         return False
 
 
+def check_tariffs(tariffs: Sequence[Tariff], place: str = "tariffs") -> None:
+    """Raises InputError where a tariff names a service that there is not, or names it wrongly."""
+    for number, tariff in enumerate(tariffs):
+        for side in SIDES:
+            price = getattr(tariff, side)
+            try:
+                if isinstance(price, Dynamic) and price.published_by != FILE:
+                    _check_source(price.published_by)
+            except ValueError as error:
+                raise InputError(f"{place}[{number}].{side}: {error}") from None
+
+
+def _check_source(source: Source) -> None:
+    name, service = source.service, price_services().get(source.service)
+    if service is None:
+        raise ValueError(f"source is {name[:40]!r}; use one of {', '.join(price_services())}, file")
+    if not source.area:
+        raise ValueError(f'{name} needs an area, such as area = "{service.example_area}"')
+    service.check(source)
+    if service.example_product and not source.product:
+        raise ValueError(f'{name} needs a product, such as product = "{service.example_product}"')
+    if source.product and not service.example_product:
+        raise ValueError(f"{name} has no products; remove product")
+    if source.currency and not service.has_currencies:
+        raise ValueError(f"{name} has no choice of currency; remove currency, and convert by factor")
+
+
 def check_sources(settings: FeedSettings, tariffs: Sequence[Tariff]) -> set[Source]:
     """The sources that the tariffs name. Raises InputError unless the settings give what those need."""
+    check_tariffs(tariffs)
     sources = {source for tariff in tariffs for source in tariff.sources}
-    for source in sorted(source for source in sources if source.service == "entsoe"):
-        if eic_code(source.area) is None:
-            raise InputError(
-                f"the street's tariff has the ENTSO-E area {source.area!r}, which is not known; "
-                f"use the zone's 16-character EIC code or one of {', '.join(AREAS)}"
-            )
-        if not settings.has_token:
-            raise InputError("the street's tariff follows ENTSO-E; set token or token_file under [feeds]")
+    with_token: set[str] = set()
+    for source in sorted(sources - {FILE}):
+        service = price_services()[source.service]
+        try:
+            service.check_query(source)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        if service.needs_token:
+            with_token.add(service.title)
+    titles = " and ".join(sorted(with_token))
+    if len(with_token) > 1:  # Each would be sent the other's token.
+        raise InputError(
+            f"the street's tariffs follow {titles}, but [feeds] holds one token; use one of them"
+        )
+    if with_token and not settings.has_token:
+        raise InputError(f"the street's tariff follows {titles}; set token or token_file under [feeds]")
     if FILE in sources and settings.price_source is None:
         raise InputError("the street's tariff takes prices from a file; set price_file under [feeds]")
     return sources

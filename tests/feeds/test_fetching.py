@@ -23,12 +23,14 @@ from controller.core.forecast.prices import PriceBook
 from controller.core.forecast.tariff import Tariff
 from controller.daemon.feeds import Feeds
 from controller.feeds import client
-from controller.feeds.requests import SERVICES, day_start_s
+from controller.feeds.market import day_start_s
+from controller.feeds.services import web_services
 from controller.feeds.settings import FeedSettings
 from tests.feeds import samples as made
 from tests.feeds.samples import at, steps
 from tests.support import ROOT, shared
 
+SERVICES = web_services()
 ZONE = ZoneInfo("Europe/Berlin")
 # The next day has 25 hours.
 MIDNIGHT = at("2026-10-24T00:00+02:00")

@@ -54,6 +54,8 @@ class Prices:
 
 
 class PriceBook:
+    """Holds the tariffs and what has been published, and gives the prices of any run of slots."""
+
     def __init__(self, tariffs: Sequence[Tariff], zone: ZoneInfo, slot_s: int) -> None:
         self._tariffs = in_order(tariffs)
         self._zone = zone

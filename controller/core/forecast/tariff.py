@@ -13,23 +13,14 @@ import msgspec
 
 from controller.core.forecast.bands import Band, Price
 
-Service = Literal["entsoe", "nordpool", "octopus", "awattar", "energy-charts", "file"]
 Side = Literal["buy", "sell"]
 SIDES: tuple[Side, Side] = ("buy", "sell")
-
-_AREA_EXAMPLES = {
-    "entsoe": "DE-LU",
-    "nordpool": "SE3",
-    "octopus": "C",
-    "awattar": "AT",
-    "energy-charts": "DE-LU",
-}
 
 
 class Source(NamedTuple):
     """One published price series. Tariffs that differ only in fees and tax share it."""
 
-    service: Service
+    service: str
     area: str = ""
     product: str = ""
     currency: str = ""
@@ -52,9 +43,10 @@ class Dynamic(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     """A price that follows a published one: (published * factor ± fee) * (1 + tax).
 
     The fee is always a cost to the street: it is added when buying and taken off when selling.
+    Which services there are, and what each takes, is for `feeds.settings.check_tariffs` to say.
     """
 
-    source: Service
+    source: str
     area: str = ""
     product: str = ""
     currency: str = ""
@@ -64,29 +56,18 @@ class Dynamic(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     estimate: bool | None = None
 
     def __post_init__(self) -> None:
+        msgspec.structs.force_setattr(self, "source", self.source.strip().casefold())
         for key in ("area", "product", "currency"):
             if not re.fullmatch(r"[A-Za-z0-9_-]{0,60}", value := getattr(self, key)):
                 raise ValueError(f"{key} is {value!r}; use letters, digits and hyphens only")
             msgspec.structs.force_setattr(self, key, value.upper())
         _share_defaults(self)
-        if self.source == "file":
-            if self.area:
-                raise ValueError("a price file's area belongs in each home's [feeds.price_file]; remove area")
-        elif not self.area:
-            raise ValueError(f'{self.source} needs an area, such as area = "{_AREA_EXAMPLES[self.source]}"')
-        if self.source == "awattar" and self.area not in ("AT", "DE"):
-            raise ValueError(f'area is {self.area!r}; awattar has "AT" and "DE"')
-        if self.source == "octopus":
-            if not re.fullmatch("[A-HJ-NP]", self.area):
-                raise ValueError(f"area is {self.area!r}; use the letter, A to P, that ends your tariff code")
-            if not self.product:
-                raise ValueError('octopus needs a product, such as product = "AGILE-24-10-01"')
-        elif self.product:
-            raise ValueError("only octopus has products; remove product")
-        if self.currency and (self.source != "nordpool" or len(self.currency) != 3):
-            raise ValueError(
-                'currency is for nordpool only, as a code like "SEK"; otherwise convert by factor'
-            )
+        if self.source == "file" and self.area:
+            raise ValueError("a price file's area belongs in each home's [feeds.price_file]; remove area")
+        if self.source == "file" and (self.product or self.currency):
+            raise ValueError("a price file has no product or currency; remove it, and convert by factor")
+        if self.currency and len(self.currency) != 3:
+            raise ValueError(f'currency is {self.currency!r}; use a code like "SEK"')
 
     @property
     def published_by(self) -> Source:

@@ -1,0 +1,67 @@
+"""What holds for every module in `feeds/services`, and for the files that name one."""
+
+import subprocess
+import sys
+
+import pytest
+
+from controller.backtest.study_reader import load_study
+from controller.config.home import load_street
+from controller.core.protocol.identity import Identity, key_text
+from controller.documents.errors import InputError
+from controller.feeds.services import all_services, web_services
+from tests.support import ROOT
+
+HOMES = f'homes = [{{name = "A", key = "{key_text(Identity(bytes(32)).public)}"}}]'
+
+
+def street(folder, buy):
+    path = folder / "street.toml"
+    path.write_text(f'name = "Elm"\ntimezone = "UTC"\n{HOMES}\n[[tariffs]]\nbuy = {{{buy}}}\n')
+    return load_street(path)
+
+
+def test_the_manual_names_every_service():
+    manual = (ROOT / "docs/prices.md").read_text()
+    for name, service in all_services().items():
+        words = (f"`{name}`", f'"{name}"') if name in web_services() else (service.title,)
+        assert any(word in manual for word in words), name
+
+
+def test_finding_the_services_imports_no_http_client_or_xml_parser():
+    script = """
+import sys
+from controller.feeds.services import all_services
+print("entsoe" in all_services(), {"aiohttp", "defusedxml", "xml", "pyexpat"} & set(sys.modules))
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT)
+    assert done.stdout == "True set()\n", done.stderr
+
+
+def test_a_services_name_may_be_typed_in_any_case(tmp_path):
+    typed, plain = (
+        street(tmp_path, f'source = "{name}", area = "SE3"') for name in (" NordPool", "nordpool")
+    )
+    assert typed.tariffs == plain.tariffs
+
+
+@pytest.mark.parametrize(
+    ("buy", "cause"),
+    [
+        ('source = "nordpol", area = "SE3"', "use one of awattar, .*nordpool, .*file"),
+        ('source = "solcast", area = "SE3"', "use one of"),
+        ('source = "tibber", area = "SE3"', "use one of"),
+        ('source = "awattar", area = "FR"', '"AT" and "DE"'),
+        ('source = "awattar", area = "AT", product = "X"', "remove product"),
+        ('source = "awattar", area = "AT", currency = "SEK"', "convert by factor"),
+        ('source = "nordpool", area = "SE3", currency = "KRONA"', "a code like"),
+        ('source = "octopus", area = "I", product = "X"', "A to P"),
+    ],
+)
+def test_a_street_file_or_study_that_names_a_service_wrongly_is_refused(tmp_path, buy, cause):
+    with pytest.raises(InputError, match=rf"street.toml: tariffs\[0\].buy: .*{cause}"):
+        street(tmp_path, buy)
+    study = tmp_path / "study.toml"
+    study.write_text(f'case = "case.json"\n[[variants]]\nname = "x"\ntariffs = [{{buy = {{{buy}}}}}]')
+    with pytest.raises(InputError, match=rf"study.toml: variants\[0\].tariffs\[0\].buy: .*{cause}"):
+        load_study(study, 14)
