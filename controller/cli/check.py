@@ -22,6 +22,7 @@ def command(file: Path | None, config_path: Path, as_json: bool) -> None:
     from controller.core.ledger.terms import fitting_slot_s
     from controller.core.protocol.identity import key_text
     from controller.daemon.forecast_files import read
+    from controller.feeds.settings import unknown_areas
 
     config = read_config(file or config_path)
     config.check()
@@ -57,6 +58,7 @@ def command(file: Path | None, config_path: Path, as_json: bool) -> None:
         )
         if applies
     ]
+    notes += unknown_areas(street.tariffs)
     terms = roster.digest[:6].hex()
     if as_json:
         print_json(

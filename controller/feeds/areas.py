@@ -58,9 +58,11 @@ _OTHER_NAMES = {
     "NL": ("Niederlande", "Netherlands"),
     "NO2": ("Norwegen 2", "Norway 2"),
     "PL": ("Polen", "Poland"),
+    "RO": ("TEL", "Romania"),
     "SE4": ("Schweden 4", "Sweden 4"),
     "SI": ("Slowenien", "Slovenia"),
 }  # fmt: skip
+_OTHER_CODES = {"DE": "DE-LU", "LU": "DE-LU", "GER": "DE-LU", "TEL": "RO"}
 _EIC_DIGITS = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ-"
 
 
@@ -81,9 +83,9 @@ def zone_named(name: str) -> str | None:
 
 
 def eic_code(area: str) -> str | None:
-    """For a zone's name, or for any EIC code whose check character is right."""
+    """For a zone's short name, or for any EIC code whose check character is right."""
     name = area.upper().replace("_", "-")
-    code = _EIC_CODES.get("DE-LU" if name in ("DE", "LU") else name, name)
+    code = _EIC_CODES.get(_OTHER_CODES.get(name, name), name)
     if not re.fullmatch(r"[0-9A-Z-]{16}", code):
         return None
     weighted = sum((16 - place) * _EIC_DIGITS.index(digit) for place, digit in enumerate(code))

@@ -6,6 +6,7 @@ words, and the token is struck from a reply before anything can quote it.
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Callable
 from datetime import UTC
 from email.utils import parsedate_to_datetime
@@ -28,7 +29,6 @@ MAX_PAGES = 16
 TIMEOUT_S = 30.0
 _FIRST_BACKOFF_S = 30
 _LONGEST_BACKOFF_S = 1800
-_HOLD_UNLESS_TOLD_S = 600
 _LONGEST_HOLD_S = 86400
 
 
@@ -48,8 +48,12 @@ class _Usage(msgspec.Struct):
     hold_s: float = 0.0
 
 
-class _Unreachable(FetchError):
-    """The service never saw the call, so it does not count against the limit."""
+class _Unserved(FetchError):
+    """The service did no work for the call, so it does not count against the limit."""
+
+
+class Busy(_Unserved):
+    """The service turned the call away for now."""
 
 
 class Backoff:
@@ -57,6 +61,7 @@ class Backoff:
 
     def __init__(self, service: WebService) -> None:
         self.failure: str | None = None
+        self.was_busy = False
         # Where calls are scarce, a short fault must not use up the day's.
         self._least_s = service.per_s / service.calls / 2
         self._since_s = 0.0
@@ -67,12 +72,13 @@ class Backoff:
 
     def failed(self, now_s: float, error: FetchError) -> None:
         self.failure, self._since_s = str(error), now_s
+        self.was_busy = isinstance(error, Busy)
         self._wait_s = min(2 * self._wait_s or _FIRST_BACKOFF_S, _LONGEST_BACKOFF_S)
-        if not isinstance(error, _Unreachable):
+        if not isinstance(error, _Unserved):
             self._wait_s = max(self._wait_s, self._least_s)
 
     def succeeded(self) -> None:
-        self.failure, self._wait_s = None, 0.0
+        self.failure, self.was_busy, self._wait_s = None, False, 0.0
 
 
 class Client:
@@ -143,17 +149,27 @@ class Client:
         if not self.may_call():
             raise FetchError("its rate limit is used up for now; it will be asked again")
         self._usage.calls_s.append(call_s := self._clock())
+        await self._save()
+        try:
+            return await self._call(address, token)
+        except _Unserved:
+            with contextlib.suppress(ValueError):
+                self._usage.calls_s.remove(call_s)
+            await self._save()
+            raise
+
+    async def _save(self) -> None:
         await self._cache.save(self._name, msgspec.structs.replace(self._usage))
+
+    async def _call(self, address: URL, token: str | None) -> str | None:
         try:
             status, retry_after, body = await _download(address)
         except aiohttp.ClientConnectorError as error:
-            with contextlib.suppress(ValueError):
-                self._usage.calls_s.remove(call_s)
             if isinstance(error, aiohttp.ClientSSLError):
-                raise _Unreachable(
+                raise _Unserved(
                     "its certificate was not accepted; check the clock and ca-certificates"
                 ) from None
-            raise _Unreachable("it cannot be reached; check the internet connection") from None
+            raise _Unserved("it cannot be reached; check the internet connection") from None
         except TimeoutError:
             raise FetchError(
                 f"no full reply came within {TIMEOUT_S:g} s; check the internet connection"
@@ -173,12 +189,15 @@ class Client:
         return None
 
     async def _raise_unless_empty(self, status: int, retry_after: str | None, text: str) -> None:
-        if status == 429 or retry_after is not None:
-            now_s = self._clock()
-            self._usage.held_since_s, self._usage.hold_s = now_s, _hold_s(retry_after, text, now_s)
-            await self._cache.save(self._name, msgspec.structs.replace(self._usage))
-            minutes = self._usage.hold_s / 60
-            raise FetchError(f"it is busy (HTTP {status}) and will be left alone for {minutes:.0f} min")
+        if status in (429, 503) or retry_after is not None:
+            now_s, service = self._clock(), self.service
+            hold_s = _asked_pause_s(retry_after, text, now_s)
+            if hold_s is None:
+                hold_s = service.busy_s if status == 429 else 0
+            # Such a call is not counted, so the hold alone must pace a daemon in a restart loop.
+            hold_s = max(hold_s, min(service.per_s / service.calls, 60))
+            self._usage.held_since_s, self._usage.hold_s = now_s, hold_s
+            raise Busy(f"it is busy (HTTP {status}) and will be left alone for {math.ceil(hold_s / 60)} min")
         if status >= 500:
             raise FetchError(f"it is out of order (HTTP {status}) and will be asked again")
         if status in self.service.empty_statuses:
@@ -217,7 +236,7 @@ async def _download(address: URL) -> tuple[int, str | None, bytes]:
         return response.status, response.headers.get("Retry-After"), bytes(body)
 
 
-def _hold_s(retry_after: str | None, text: str, now_s: float) -> float:
+def _asked_pause_s(retry_after: str | None, text: str, now_s: float) -> float | None:
     """How long the service wants to be left alone, in whichever way it says so."""
     waits_s: list[float] = []
     if retry_after is not None:
@@ -231,4 +250,4 @@ def _hold_s(retry_after: str | None, text: str, now_s: float) -> float:
         document = msgspec.json.decode(text)
         pauses_s = (service.pause_s(document, now_s) for service in web_services().values())
         waits_s += [pause_s for pause_s in pauses_s if pause_s is not None]
-    return min(max([0.0, *waits_s]) if waits_s else _HOLD_UNLESS_TOLD_S, _LONGEST_HOLD_S)
+    return min(max(waits_s), _LONGEST_HOLD_S) if waits_s else None

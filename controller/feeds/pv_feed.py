@@ -1,6 +1,7 @@
 """Keeps a PV forecast fresh: one request for each plane of the roof, added up."""
 
 import math
+import zlib
 from collections.abc import Callable
 from datetime import datetime
 from zoneinfo import ZoneInfo
@@ -21,6 +22,7 @@ _STEP_S = 900
 _AHEAD_S = 4 * _DAY_S
 # Calls are scarce, so they are spent in these hours of the street's clock.
 _DAYTIME_HOURS = range(5, 21)
+_QUARTER_HOUR_S = 900
 log = structlog.get_logger()
 
 
@@ -57,6 +59,8 @@ class PvFeed:
         self._backoff = Backoff(client.service)
         rounds = client.service.calls // len(settings.planes)
         self._refresh_s = max(3600, min(client.service.per_s, len(_DAYTIME_HOURS) * 3600) / rounds)
+        # Most clients ask on the quarter hour. Each roof has its own moment, two to eight minutes past.
+        self._past_quarter_s = 120 + zlib.crc32(self._names[0].encode()) % 360
 
     async def load(self) -> None:
         for number, name in enumerate(self._names):
@@ -75,6 +79,9 @@ class PvFeed:
         if not due or self._backoff.waiting(now_s) or not self._client.may_call():
             return
         number = min(due, key=self._fetched_s.__getitem__)
+        can_wait = len(self._planes_kw[number]) > 0 or self._backoff.was_busy
+        if can_wait and not self._past_quarter_s <= now_s % _QUARTER_HOUR_S < _QUARTER_HOUR_S - 60:
+            return
         try:
             fetched_kw = await self._fetch(number, now_s)
         except FetchError as error:

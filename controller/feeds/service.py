@@ -5,6 +5,7 @@ from datetime import time
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from controller.core.forecast.tariff import Source
+from controller.feeds.areas import zone_named
 from controller.feeds.market import MarketDays
 from controller.feeds.reply import Reply
 
@@ -60,6 +61,8 @@ class WebService(Service):
     per_s: int
     empty_statuses: tuple[int, ...] = ()
     """The HTTP statuses, besides 204, by which it says that it has nothing yet."""
+    busy_s: int = 600
+    """How long it is left alone after HTTP 429, if it does not say."""
 
     def pause_s(self, document: Any, now_s: float) -> float | None:
         """How long a refusal's JSON asks us to stay away, if it says so in this service's way."""
@@ -70,6 +73,8 @@ class PriceService(WebService):
     """A service that a tariff can name as its `source`."""
 
     example_area: str
+    areas: tuple[str, ...] = ()
+    """Its bidding zones, spelt its own way. It may have gained others, so an unknown one is still asked for."""
     example_product: str | None = None
     """None if it has no products."""
     has_currencies: bool = False
@@ -77,6 +82,11 @@ class PriceService(WebService):
     days_per_request: int = 1
     publishes_at: time = time(12, 45)
     """On the market's clock, the day before delivery."""
+
+    def area_for(self, source: Source) -> str:
+        """Its own name for the source's area, whichever of the zone's names the tariff uses."""
+        zone = zone_named(source.area) or source.area
+        return next((area for area in self.areas if (zone_named(area) or area.upper()) == zone), source.area)
 
     def check(self, source: Source) -> None:
         """Raises ValueError if no tariff may name this source."""

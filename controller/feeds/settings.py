@@ -166,3 +166,16 @@ def check_sources(settings: FeedSettings, tariffs: Sequence[Tariff]) -> set[Sour
     if FILE in sources and settings.price_source is None:
         raise InputError("the street's tariff takes prices from a file; set price_file under [feeds]")
     return sources
+
+
+def unknown_areas(tariffs: Sequence[Tariff]) -> list[str]:
+    """A sentence for each area that its service is not known to have."""
+    notes = []
+    for source in sorted({source for tariff in tariffs for source in tariff.sources} - {FILE}):
+        service = price_services()[source.service]
+        if service.areas and service.area_for(source) not in service.areas:
+            notes.append(
+                f"{service.title} is not known to have the area {source.area!r}, so expect no prices; "
+                f"it has {', '.join(service.areas)}."
+            )
+    return notes

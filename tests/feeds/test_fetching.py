@@ -486,6 +486,63 @@ def test_solcasts_few_calls_are_spread_over_the_daytime(bench):
     assert set(bench.pv.values) == {3.0} and bench.status == ""
 
 
+@pytest.mark.parametrize("status", [429, 503])
+def test_a_busy_solcast_is_asked_again_within_minutes_and_costs_none_of_the_days_calls(bench, status):
+    bench.now_s = start_s = at("2026-06-01T05:00+02:00")
+    served_s = []
+
+    def two_in_three_are_busy(*_):
+        if len(bench.calls) % 3:
+            return status, {}, ""
+        return served_s.append(bench.now_s)
+
+    bench.answer = two_in_three_are_busy
+    for _ in range(16):
+        bench.boot(pv=SOLCAST)
+        bench.run(60, 60)
+    assert len(served_s) == 10 and served_s[0] - start_s < 900 and served_s[-1] - start_s > 12 * 3600
+
+
+def test_a_restart_loop_does_not_hammer_a_busy_service(bench):
+    bench.answer = (429, {"Retry-After": "0"}, "")
+    for _ in range(12):
+        bench.boot(pv=SOLCAST)
+        bench.run()
+    assert len(bench.calls) == 2
+
+
+@pytest.mark.parametrize("pv", [SOLCAST, ROOF], ids=["solcast", "forecast-solar"])
+def test_forecasts_are_renewed_off_the_quarter_hours(bench, pv):
+    bench.now_s = MIDNIGHT + 3600
+    bench.boot(pv=pv)
+    bench.run(12 * 60, 60)
+    renewals_s = [call[0] for call in bench.calls[2:]]
+    assert len(renewals_s) >= 6 and all(120 <= time_s % 900 < 840 for time_s in renewals_s)
+
+
+@pytest.mark.parametrize(
+    ("service", "typed", "key", "sent"),
+    [
+        ("nordpool", "DE-LU", "deliveryArea", "GER"),
+        ("nordpool", "de", "deliveryArea", "GER"),
+        ("nordpool", "GER", "deliveryArea", "GER"),
+        ("nordpool", "RO", "deliveryArea", "TEL"),
+        ("nordpool", "10YRO-TEL------P", "deliveryArea", "TEL"),
+        ("nordpool", "SE_3", "deliveryArea", "SE3"),
+        ("nordpool", "NEW1", "deliveryArea", "NEW1"),
+        ("entsoe", "GER", "in_Domain", "10Y1001A1001A82H"),
+        ("energy-charts", "DE", "bzn", "DE-LU"),
+        ("energy-charts", "TEL", "bzn", "RO"),
+        ("energy-charts", "it-north", "bzn", "IT-North"),
+        ("energy-charts", "IT-SACOAC", "bzn", "IT-SACOAC"),
+    ],
+)
+def test_each_service_is_asked_by_its_own_name_for_the_zone(bench, service, typed, key, sent):
+    bench.boot(tariffs=[{"buy": {"source": service, "area": typed}}])
+    bench.run()
+    assert bench.calls[0][2][key] == sent and bench.prices().firm.sum() >= 24
+
+
 def test_a_price_file_is_followed_as_it_changes_and_its_past_is_remembered(bench):
     def write(start_s, buy):
         rows = (f"{made.utc(s)},{buy},0.05\n" for s, _, _ in market(start_s, start_s + 86400))

@@ -10,6 +10,7 @@ from controller.config.home import load_street
 from controller.core.protocol.identity import Identity, key_text
 from controller.documents.errors import InputError
 from controller.feeds.services import all_services, web_services
+from controller.feeds.settings import unknown_areas
 from tests.support import ROOT
 
 HOMES = f'homes = [{{name = "A", key = "{key_text(Identity(bytes(32)).public)}"}}]'
@@ -65,3 +66,11 @@ def test_a_street_file_or_study_that_names_a_service_wrongly_is_refused(tmp_path
     study.write_text(f'case = "case.json"\n[[variants]]\nname = "x"\ntariffs = [{{buy = {{{buy}}}}}]')
     with pytest.raises(InputError, match=rf"study.toml: variants\[0\].tariffs\[0\].buy: .*{cause}"):
         load_study(study, 14)
+
+
+def test_an_area_that_a_service_is_not_known_to_have_gets_a_note(tmp_path):
+    (note,) = unknown_areas(street(tmp_path, 'source = "nordpool", area = "SE"').tariffs)
+    assert "'SE'" in note and "SE3" in note
+    assert not unknown_areas(street(tmp_path, 'source = "nordpool", area = "DE-LU"').tariffs)
+    (source,) = street(tmp_path, 'source = "awattar", area = "DE-LU"').tariffs[0].sources
+    assert all_services()["awattar"].address(source) == "https://api.awattar.de/v1"

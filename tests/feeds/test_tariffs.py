@@ -213,3 +213,36 @@ def test_the_examples_in_the_manual_load(tmp_path):
     for block in blocks:
         (path := tmp_path / "example.toml").write_text(block)
         assert load(path, Example) != Example()
+
+
+@pytest.mark.parametrize(
+    ("zone", "clock", "midnight", "cheap"),
+    [
+        ("Europe/London", "UTC", "2026-07-01T00:00+01:00", range(2, 8)),
+        ("Europe/London", " gmt", "2026-01-07T00:00Z", range(1, 7)),
+        ("Europe/Berlin", "UTC+1", "2026-07-01T00:00+02:00", range(2, 8)),
+        ("Europe/Berlin", "+01:00", "2026-03-29T00:00+01:00", range(1, 7)),
+        ("America/New_York", "UTC-05", "2026-07-01T00:00-04:00", range(2, 8)),
+        ("Australia/Sydney", "Australia/Brisbane", "2026-01-07T00:00+11:00", range(2, 8)),
+    ],
+)
+def test_a_band_with_its_own_clock_ignores_the_streets_summer_time(zone, clock, midnight, cheap):
+    text = f'buy = 3\nbands = [{{hours = "01:00-07:00", timezone = "{clock}", buy = 1}}]'
+    prices = hours(book(text, zone=ZoneInfo(zone)), at(midnight), 23)
+    assert list(prices.buy) == [1 if hour in cheap else 3 for hour in range(23)]
+
+
+def test_a_bands_days_go_by_its_own_clock_beside_bands_on_the_streets():
+    text = 'buy = 3\nbands = [{hours = "02:00-04:00", buy = 2}, {days = "Sun", timezone = "UTC", buy = 1}]'
+    assert list(hours(book(text), MONDAY, 5).buy) == [1, 3, 2, 2, 3]
+
+
+@pytest.mark.parametrize("clock", ["CET", "BST", "Etc/GMT+1", "UTC+15", "", "Europe/Londn", "../x/y"])
+def test_a_bands_clock_that_is_unknown_or_misleading_is_refused(clock):
+    with pytest.raises(msgspec.ValidationError, match="ignores summer time"):
+        tariff(f'buy = 3\nbands = [{{hours = "1-7", timezone = "{clock}", buy = 1}}]')
+
+
+def test_a_band_without_a_clock_is_hashed_as_before():
+    encoded = msgspec.json.encode(tariff('buy = 3\nbands = [{hours = "1-7", buy = 1}]'))
+    assert encoded == b'{"buy":3.0,"bands":[{"hours":"1-7","buy":1.0}]}'

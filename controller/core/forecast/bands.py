@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Callable
-from datetime import date
+from datetime import date, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import Annotated
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import msgspec
 import numpy as np
@@ -24,7 +25,7 @@ _LEAP_YEAR = 2000
 
 
 class Band(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
-    """Applies while the street's clock and calendar show all of `hours`, `days` and `season`."""
+    """Applies while its clock shows all of `hours`, `days` and `season`: the street's, or `timezone`'s."""
 
     hours: _Ranges | None = None
     days: _Ranges | None = None
@@ -33,6 +34,7 @@ class Band(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     sell: Price | None = None
     buy_fee: Price | None = None
     sell_fee: Price | None = None
+    timezone: Annotated[str, msgspec.Meta(max_length=100)] | None = None
 
     def __post_init__(self) -> None:
         if (self.hours, self.days, self.season) == (None, None, None):
@@ -43,6 +45,11 @@ class Band(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
             if price is not None and fee is not None:
                 raise ValueError(f"a band's {side} is the whole price; remove it or {side}_fee")
         self.minutes_on(date(_LEAP_YEAR, 1, 1))
+        _ = self.zone
+
+    @property
+    def zone(self) -> tzinfo | None:
+        return None if self.timezone is None else _zone(self.timezone.strip())
 
     def minutes_on(self, day: date) -> Mask:
         """For each of the clock's 1,440 minutes, whether the band applies on that day."""
@@ -50,6 +57,25 @@ class Band(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
         in_season = _season(self.season)[_day_of_year(day.month, day.day)]
         minutes: Mask = _minutes(self.hours) & (on_weekday and in_season)
         return minutes
+
+
+@lru_cache(maxsize=256)
+def _zone(name: str) -> tzinfo:
+    if name.upper() in ("UTC", "GMT"):
+        return timezone(timedelta())
+    if offset := re.fullmatch(r"(?:UTC|GMT)? ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", name.upper()):
+        sign = -1 if offset[1] == "-" else 1
+        return timezone(sign * timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0)))
+    # "CET" is meant as winter time, but the zone of that name has summer time; "Etc/GMT+1" is UTC-1.
+    if "/" in name and not name.startswith("Etc/GMT"):
+        try:
+            return ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            pass
+    raise ValueError(
+        f'timezone is {name!r}; write "UTC" or "UTC+1" for a clock that ignores summer time, '
+        'or a zone like "Europe/London"'
+    )
 
 
 def _cycle(text: str | None, size: int, span: Callable[[str, str], tuple[int, int]], complaint: str) -> Mask:

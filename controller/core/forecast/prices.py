@@ -8,12 +8,12 @@ worth of slots at a time and kept, so asking again for every slot is cheap.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, timedelta, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.core.forecast.bands import Mask
+from controller.core.forecast.bands import Band, Mask
 from controller.core.forecast.series import Series
 from controller.core.forecast.tariff import FILE, SIDES, Dynamic, Side, Source, Tariff, in_order, tariff_on
 from controller.core.planning.problem import Vector
@@ -95,19 +95,19 @@ class PriceBook:
     def _work_out(self, number: int) -> Prices:
         length_s = self._block_slots * self._slot_s
         times_s = number * length_s + np.arange(0, length_s, self._step_s, dtype=np.float64)
-        days, minutes = np.divmod(_clock_s(times_s, self._zone).astype(np.int64) // 60, 1440)
+        days = _clock_s(times_s, self._zone).astype(np.int64) // _DAY_S
         prices = {side: np.full(len(times_s), np.nan) for side in SIDES}
         firm = np.ones(len(times_s), dtype=np.bool_)
         for day_number in range(days.min(), days.max() + 1):
-            day = date(1970, 1, 1) + timedelta(day_number)
-            if (tariff := self.tariff_on(day)) is None:
+            if (tariff := self.tariff_on(_date(day_number))) is None:
                 continue
             today = days == day_number
+            bands = [(band, _applies(band, times_s, band.zone or self._zone)) for band in tariff.bands]
             for side in SIDES:
-                price = _by_minute(tariff, side, day)[minutes]
+                price = _set_by(bands, side, len(times_s))
                 if isinstance(terms := getattr(tariff, side), Dynamic):
                     market, published = self._market(terms, side, times_s)
-                    fee = _by_minute(tariff, f"{side}_fee", day)[minutes]
+                    fee = _set_by(bands, f"{side}_fee", len(times_s))
                     fee = np.where(np.isnan(fee), terms.fee, fee) * (1 if side == "buy" else -1)
                     firm &= ~today | published | ~np.isnan(price)
                     usual = (market * terms.factor + fee) * (1 + terms.tax_percent / 100)
@@ -129,14 +129,26 @@ class PriceBook:
         return market, published
 
 
-def _by_minute(tariff: Tariff, key: str, day: date) -> Vector:
-    """What the bands set `key` to in each minute of the day's clock; NaN where they leave it."""
+def _date(day_number: int) -> date:
+    return date(1970, 1, 1) + timedelta(day_number)
+
+
+def _applies(band: Band, times_s: Vector, zone: tzinfo) -> Mask:
+    days, minutes = np.divmod(_clock_s(times_s, zone).astype(np.int64) // 60, 1440)
+    first = int(days.min())
+    by_day = np.array([band.minutes_on(_date(number)) for number in range(first, days.max() + 1)])
+    applies: Mask = by_day[days - first, minutes]
+    return applies
+
+
+def _set_by(bands: list[tuple[Band, Mask]], key: str, count: int) -> Vector:
+    """What the bands, each with when it applies, set `key` to at each time; NaN where they leave it."""
     side = key.removesuffix("_fee")
-    values = np.full(1440, np.nan)
-    for band in reversed(tariff.bands):
+    values = np.full(count, np.nan)
+    for band, applies in reversed(bands):
         if getattr(band, side) is not None or getattr(band, f"{side}_fee") is not None:
             value = getattr(band, key)
-            values[band.minutes_on(day)] = np.nan if value is None else value
+            values[applies] = np.nan if value is None else value
     return values
 
 
@@ -146,7 +158,7 @@ def _row_means(rows: Vector) -> Vector:
     return means
 
 
-def _clock_s(times_s: Vector, zone: ZoneInfo) -> Vector:
+def _clock_s(times_s: Vector, zone: tzinfo) -> Vector:
     """Sorted times as the zone's clock shows them, counted like Unix time."""
     first, last = (datetime.fromtimestamp(times_s[end], zone).utcoffset() or timedelta() for end in (0, -1))
     if first == last and times_s[-1] - times_s[0] < 7 * _DAY_S:

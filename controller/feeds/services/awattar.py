@@ -28,14 +28,15 @@ class Awattar(PriceService):
     days_per_request = 28
     publishes_at = time(13, 45)
     example_area = "AT"
+    areas = ("AT", "DE")
     json_keys = ("marketprice",)
 
     def check(self, source: Source) -> None:
-        if source.area not in ("AT", "DE"):
+        if self.area_for(source) not in self.areas:
             raise ValueError(f'area is {source.area!r}; awattar has "AT" and "DE"')
 
     def address(self, source: Source) -> str:
-        return self.url.format(country=source.area.lower())
+        return self.url.format(country=self.area_for(source).lower())
 
     def query(self, source: Source, days: MarketDays, token: str | None) -> Query:
         # Without `end` the reply is 24 hours long, also on a day of 25.

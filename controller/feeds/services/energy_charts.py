@@ -27,11 +27,16 @@ class EnergyCharts(PriceService):
     empty_statuses = (404,)
     days_per_request = 28
     example_area = "DE-LU"
+    areas = (
+        "AT", "BE", "BG", "CH", "CZ", "DE-LU", "DK1", "DK2", "EE", "ES", "FI", "FR", "GR", "HR", "HU",
+        "IT-Calabria", "IT-Centre-North", "IT-Centre-South", "IT-North", "IT-SACOAC", "IT-SACODC",
+        "IT-Sardinia", "IT-Sicily", "IT-South", "LT", "LV", "ME", "NL", "NO1", "NO2", "NO3", "NO4", "NO5",
+        "PL", "PT", "RO", "RS", "SE1", "SE2", "SE3", "SE4", "SI", "SK",
+    )  # fmt: skip
     json_keys = ("unix_seconds",)
 
     def query(self, source: Source, days: MarketDays, token: str | None) -> Query:
-        area = source.area
-        zone = area.title().replace("It-", "IT-") if area.startswith("IT-") else area
+        zone = self.area_for(source)
         # It counts the zone's own days, which may begin before or after the market's.
         return Query(
             "/price", {"bzn": zone, "start": days.first - timedelta(1), "end": days.last + timedelta(1)}

@@ -39,14 +39,18 @@ class NordPool(PriceService):
     url = "https://dataportal-api.nordpoolgroup.com/api"
     calls, per_s = 6, 60
     example_area = "SE3"
+    areas = (
+        "AT", "BE", "BG", "DK1", "DK2", "EE", "FI", "FR", "GER", "LT", "LV", "NL",
+        "NO1", "NO2", "NO3", "NO4", "NO5", "PL", "SE1", "SE2", "SE3", "SE4", "SYS", "TEL",
+    )  # fmt: skip
     has_currencies = True
     json_keys = ("deliveryDateCET", "multiAreaEntries", "multiIndexEntries")
 
     def query(self, source: Source, days: MarketDays, token: str | None) -> Query:
-        currency = source.currency or "EUR"
+        area, currency = self.area_for(source), source.currency or "EUR"
         return Query(
             "/DayAheadPrices",
-            {"date": days.first, "market": "DayAhead", "deliveryArea": source.area, "currency": currency},
+            {"date": days.first, "market": "DayAhead", "deliveryArea": area, "currency": currency},
         )
 
     def read(self, document: Document, hints: Hints) -> Reply:

@@ -25,6 +25,7 @@ class Solcast(PvService):
     title = "Solcast"
     url = "https://api.solcast.com.au"
     calls, per_s = 10, 86400
+    busy_s = 90
     json_keys = ("pv_estimate",)
 
     def check(self, pv: PvSettings) -> None:
