@@ -91,6 +91,8 @@ class Bench:
         self._house = House(spec.house, clock(), remember=True)
         self.devices: list[Device] = []
         sharing: dict[Address, list[Device]] = {}
+        # PV inverters share the roof equally. Without any, the panels are on the battery inverter.
+        pv_inverters = sum(entry.kind == "sunspec-pv" for entry in spec.devices)
         for entry in spec.devices:
             neighbours = sharing.setdefault(Address.parse(entry.url), [])
             taken = {unit for device in neighbours for unit in device.units}
@@ -104,14 +106,12 @@ class Bench:
                 raise ValueError(
                     f"{entry.kind} needs a unit already in use on {entry.url}; change unit or url"
                 )
+            if pv_inverters:
+                device.pv_share = 1 / pv_inverters if device.kind == "sunspec-pv" else 0.0
             device.preset(entry.presets())
             device.faults = entry.faults
             neighbours.append(device)
             self.devices.append(device)
-        # PV inverters share the roof equally. Without any, the panels are on the battery inverter.
-        if pv_inverters := sum(device.kind == "sunspec-pv" for device in self.devices):
-            for device in self.devices:
-                device.pv_share = 1 / pv_inverters if device.kind == "sunspec-pv" else 0.0
         self._links: list[Link] = [
             (TcpLink if address.host else SerialLink)(address, devices)
             for address, devices in sharing.items()

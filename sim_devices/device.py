@@ -13,7 +13,7 @@ import msgspec
 
 from sim_devices.house import Command, House, Limits, State
 from sim_devices.options import Faults, Options
-from sim_devices.registers import ILLEGAL_ADDRESS, Refusal, Registers, require
+from sim_devices.registers import DEVICE_FAILURE, ILLEGAL_ADDRESS, Refusal, Registers, require
 from sim_devices.storage import TOLERANCE_WH
 
 # A device has a past, and some formats use 0 for "no value".
@@ -101,6 +101,7 @@ class Device:
         self.catch_up()
         written = range(address, address + len(words))
         self._fail_if_faulty(written)
+        require(not any(at in written for at in self.faults.refused_writes), DEVICE_FAILURE)
         changes = {at: word for at, word in enumerate(words, address) if at in self.settings}
         require(len(changes) == len(words) or self.drops_read_only_writes, ILLEGAL_ADDRESS)
         require(all((at in written) == (at + 1 in written) for at in self.wide), ILLEGAL_ADDRESS)
@@ -172,6 +173,8 @@ class Device:
 
     def drive(self, command: Command | None, for_s: float = math.inf, then: Command | None = None) -> None:
         faults = self.faults
+        if not self.pv_share:
+            command, then = command and command.without_pv(), then and then.without_pv()
         if faults.dead_timer:
             for_s = math.inf
         if faults.watchdog_s and command is not None:
@@ -202,9 +205,29 @@ class Device:
 
     @property
     def rated_w(self) -> float:
+        """The AC limit. A house without one gets a rating that PV and battery together cannot pass."""
         house = self.house
-        battery_w = max(house.charge_max_w, house.discharge_max_w) if self.has_battery else 0.0
-        return max(house.pv_peak_w * self.pv_share, battery_w, 100.0)
+        if self.has_battery and house.inverter_w < math.inf:
+            return house.inverter_w
+        pv_w = house.pv_peak_w * self.pv_share
+        most_w = max(pv_w + house.discharge_max_w, house.charge_max_w) if self.has_battery else pv_w
+        return 100.0 * max(math.ceil(most_w / 100), 1)
+
+    @property
+    def meter_online(self) -> bool:
+        """Whether an inverter hears from its own meter, which is on the grid's side of the backup switch."""
+        return not self.faults.meter_lost and (
+            not self.house.power_cut or self.options.backup_meter == "live"
+        )
+
+    def run_down(self, seen: State) -> bool:
+        """The battery has reached its floor, and neither sun nor grid is charging it."""
+        empty = self.house.stored_wh <= self.house.storage.floor_wh + TOLERANCE_WH
+        return bool(self.house.capacity_wh) and empty and not seen.sun_w and seen.battery_w >= 0
+
+    def string_volts(self, seen: State) -> float:
+        """Lit panels have a voltage even when no power is taken from them."""
+        return 0.0 if seen.sun_w <= 0 else 450.0 if seen.pv_w < seen.sun_w else 380.0
 
     def share_wh(self, address: int, per_cent: int) -> float:
         """A setting that holds a state of charge, in units of 1/`per_cent` %, as energy."""
@@ -213,11 +236,19 @@ class Device:
     def percent(self, seen: State) -> float:
         return 100 * seen.stored_wh / self.house.capacity_wh if self.house.capacity_wh else 0.0
 
+    @property
+    def sees_backup(self) -> bool:
+        """Whether it measures the voltage on the house's side of the backup switch."""
+        return self.options.backup_meter == "live"
+
     def volts(self, seen: State) -> float:
-        return 0.0 if seen.power_cut or self.faults.asleep else 230.0
+        dead = seen.dark or (seen.power_cut and not self.sees_backup)
+        return 0.0 if dead or self.faults.asleep else 230.0
 
     def hertz(self, seen: State) -> float:
-        return 50.0 if self.volts(seen) else 0.0
+        if not self.volts(seen):
+            return 0.0
+        return self.house.spec.backup.hertz if seen.power_cut else 50.0
 
     def _fail_if_faulty(self, addresses: range) -> None:
         if self.faults.exception:
@@ -233,9 +264,12 @@ class Device:
         if step_wh := self.house.storage.share_wh(self.house.battery.percent_step):
             seen["stored_wh"] = min((true.stored_wh + TOLERANCE_WH) // step_wh * step_wh, true.stored_wh)
         seen["pv_w"] *= self.pv_share
+        seen["sun_w"] = true.sun_w * self.pv_share
         seen["pv_wh"] -= (1 - self.pv_share) * min(true.pv_wh, seen["pv_wh"])
         if self.options.reversed:
             seen |= {"grid_w": -true.grid_w, "import_wh": seen["export_wh"], "export_wh": seen["import_wh"]}
+        if self.faults.meter_lost and self.has_battery:
+            seen["grid_w"] = 0.0
         if self.faults.asleep:
             seen |= dict.fromkeys(_POWERS, 0.0)
         if self.faults.counter_dip:

@@ -34,7 +34,6 @@ class House:
         self.pv_peak_w = 1000 * max(map(abs, spec.pv_kw), default=0.0)
         self.load_peak_w = 1000 * max(map(abs, spec.load_kw), default=0.0)
         self.inverter_w = math.inf if spec.inverter_kw is None else 1000 * spec.inverter_kw
-        self.feed_in_w = math.inf if spec.feed_in_kw is None else 1000 * spec.feed_in_kw
         self.stored_wh = self.storage.stored_wh(now)
         self.now = now
         self.grid_w = self.battery_w = self.pv_w = self.load_w = self.extra_load_w = 0.0
@@ -88,10 +87,10 @@ class House:
 
     def set_limits(self, limits: Limits) -> None:
         self._limits = limits
-        self.storage.charge_w = min(self.charge_max_w, limits.charge_w)
-        self.storage.discharge_w = min(self.discharge_max_w, limits.discharge_w)
+        installed_w = math.inf if self.spec.feed_in_kw is None else 1000 * self.spec.feed_in_kw
+        self.feed_in_w = installed_w if limits.feed_in_w is None else limits.feed_in_w
         self._self_consumption = Command(grid_w=limits.grid_w)
-        self._set_window()
+        self._apply_limits()
         self._settle()
 
     def set_extra_load(self, load_w: float) -> None:
@@ -153,8 +152,12 @@ class House:
         self._start_s = self.now // 86_400 * 86_400 if start is None else start
         self._edge_s = -math.inf
 
-    def _set_window(self) -> None:
+    def _apply_limits(self) -> None:
         storage, floor_wh, ceiling_wh = self.storage, self._limits.floor_wh, self._limits.ceiling_wh
+        self._unbound = self.power_cut and not self.spec.backup.obeys_commands
+        caps = Limits() if self._unbound else self._limits
+        storage.charge_w = min(self.charge_max_w, caps.charge_w)
+        storage.discharge_w = min(self.discharge_max_w, caps.discharge_w)
         if floor_wh is None:
             floor_wh = storage.share_wh(self.battery.floor_percent)
         if ceiling_wh is None:
@@ -218,7 +221,7 @@ class House:
     def _switch_grid(self) -> None:
         self.power_cut, self.dark = not self.power_cut, False
         self._backup_from_s = self.now + self.spec.backup.gap_s if self.power_cut else -math.inf
-        self._set_window()
+        self._apply_limits()
         self._meter.restart()
         self._ramp.restart(0.0)
 
@@ -266,10 +269,10 @@ class House:
         self.grid_w, self.battery_w, self.pv_w = load_w - pv_w - battery_w, battery_w, pv_w
 
     def _run_island(self) -> None:
-        """Nothing can be forced into or out of a dead grid, but a command still withholds the battery."""
+        """Nothing can be forced into or out of a dead grid, but a command can withhold the battery."""
         for balancer in self._balancers:
             balancer.stop(self.now)
-        command = self._command or self._self_consumption
+        command = self._command if self._command and not self._unbound else self._self_consumption
         least_w, most_w = self.storage.power_range(self.stored_wh)
         least_w, most_w = max(least_w, min(command.low_w, 0.0)), min(most_w, max(command.high_w, 0.0))
         pv_w = min(self.sun_w, command.pv_w)

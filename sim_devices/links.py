@@ -14,7 +14,7 @@ from sim_devices import modbus
 from sim_devices.address import Address
 from sim_devices.device import Device
 from sim_devices.modbus import Request, RtuFraming, TcpFraming
-from sim_devices.registers import NO_SUCH_UNIT
+from sim_devices.registers import NO_SUCH_UNIT, HangUp
 
 _MOST_LATE_REPLIES = 1000
 
@@ -161,7 +161,7 @@ class TcpLink(Link):
                 return
         except BlockingIOError:
             return
-        except (OSError, modbus.NotModbus):
+        except (OSError, modbus.NotModbus, HangUp):
             pass
         self._hang_up(client)
 
@@ -220,7 +220,7 @@ class SerialLink(Link):
             if data := os.read(port, 4096):
                 self.serve(framing, data, self._send)
                 return
-        except BlockingIOError:
+        except (BlockingIOError, HangUp):
             return
         except OSError:
             pass

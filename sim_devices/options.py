@@ -24,6 +24,24 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     old_firmware: bool = False
     family: Literal["single-phase", "low-voltage", "high-voltage"] = "low-voltage"
     ac_limit_w: Annotated[float, Meta(gt=0, le=1e8)] | None = None
+    type_code: Word | None = None
+    clamp: bool = True
+    storage_limits: bool = False
+    forced_pv: Literal["cut", "runs"] = "cut"
+    over_limit: Literal["refuse", "clamp"] = "refuse"
+    sleeps_when_empty: bool = False
+    backup_meter: Literal["off", "live"] = "off"
+    grid_switch: bool = True
+    restarted_by: Literal["either", "timeout", "mode"] = "either"
+    limits_lapse: bool = False
+    second_block: Literal["none", "battery", "repeat"] = "none"
+    override_s: Seconds = 180.0
+    dvcc: bool = True
+    hybrid: Literal["no", "ac-setpoint", "battery-setpoint"] = "no"
+    grid_setting: Literal["binds", "ignored"] = "binds"
+    login_needed: bool = False
+    percent_of: Literal["window", "capacity"] = "window"
+    charge_pv: Literal["all", "surplus"] = "all"
     capture: str | None = None
     gaps: Literal["zero", "refuse"] = "zero"
     max_clients: Annotated[int, Meta(ge=1, le=64)] | None = None
@@ -48,7 +66,9 @@ class Faults(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     all_ones: bool = False
     asleep: bool = False
     counter_dip: bool = False
+    meter_lost: bool = False
     # The commands
+    refused_writes: tuple[Word, ...] = ()
     ignore_commands: bool = False
     command_delay_s: Seconds = 0.0
     undo_after_s: Seconds = 0.0

@@ -5,7 +5,7 @@ from typing import Literal
 
 Type = Literal["u16", "i16", "u32", "i32", "u64", "f32"]
 
-ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
 NO_SUCH_UNIT = 0x0B
 HOLDING, INPUT = 3, 4  # the function codes that read them
 
@@ -18,6 +18,10 @@ class Refusal(Exception):
     def __init__(self, code: int) -> None:
         super().__init__(f"Modbus exception {code}")
         self.code = code
+
+
+class HangUp(Exception):
+    """The device closes the connection in place of an answer. On a serial line it stays silent."""
 
 
 def require(condition: bool, code: int = ILLEGAL_VALUE) -> None:

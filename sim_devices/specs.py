@@ -110,7 +110,8 @@ class Backup(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """How the inverter carries the house in a power cut."""
 
     gap_s: Delay = 0.0
-    hertz: Annotated[float, Meta(ge=40, le=70)] | None = None  # the make's own
+    hertz: Annotated[float, Meta(ge=40, le=70)] = 53.0
+    obeys_commands: bool = True  # so that a command or a limit can leave the house dark
     below_floor: bool = False  # the floor is a reserve for power cuts
 
 

@@ -26,6 +26,10 @@ class Command(NamedTuple):
     def fixed(cls, battery_w: float) -> "Command":
         return cls(battery_w, battery_w)
 
+    def without_pv(self) -> "Command":
+        """The same command to an inverter that has no panels of its own."""
+        return Command(self.low_w, self.high_w, self.grid_w, self.grid_charging)
+
 
 class Limits(NamedTuple):
     """Settings of the inverter, which outrank any command and never lapse."""
@@ -36,6 +40,7 @@ class Limits(NamedTuple):
     ceiling_wh: float | None = None
     refill_w: float = 0.0  # drawn from the grid while the battery is under `floor_wh`
     grid_w: float = 0.0  # what self-consumption aims for
+    feed_in_w: float | None = None  # None leaves the bench file's feed_in_kw
 
 
 class State(msgspec.Struct, frozen=True):

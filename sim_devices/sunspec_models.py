@@ -166,3 +166,21 @@ def nameplate(device: Device) -> Model:
         model.scaled(24, scale, "u16", {23: house.charge_max_w})
         model.scaled(26, scale, "u16", {25: house.discharge_max_w})
     return model
+
+
+def full_rate_w(device: Device) -> float:
+    """WChaMax as a client reads it, which is the base of the rates in model 124."""
+    watts = max(device.house.charge_max_w, device.house.discharge_max_w)
+    return round(watts, -scale_for(watts))
+
+
+def storage(device: Device, seen: State) -> Model:
+    """Model 124, without its settings."""
+    model = Model(124)
+    model.scaled(18, scale_for(full_rate_w(device)), "u16", {2: full_rate_w(device)})
+    model.scaled(19, 0, "u16", {3: 100, 4: 100})
+    model.scaled(22, -2, "u16", {8: device.percent(seen)})
+    model.put(11, "u16", 3 if seen.battery_w > 0 else 4 if seen.battery_w < 0 else 6)
+    model.put(21, "i16", -2)
+    model.put(25, "i16", -2)
+    return model

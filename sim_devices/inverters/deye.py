@@ -12,13 +12,14 @@ _FAMILIES = {
     "low-voltage": (5, 588, 590, 625, 1),
     "high-voltage": (6, 588, 590, 625, 10),
 }
+_OUTSIDE_BACKUP = 0.5  # of the load
 
 
 class Deye(Device):
     """A hybrid whose addresses depend on its family."""
 
     kind = "deye"
-    takes = ("reversed", "family")
+    takes = ("reversed", "family", "type_code", "clamp")
     has_battery = True
     functions = (3, 16)
 
@@ -26,9 +27,14 @@ class Deye(Device):
         code, percent_at, battery_at, grid_at, step_w = _FAMILIES[self.options.family]
         registers = Registers(low_word_first=True)
         registers.fill(0, 299 if self.options.family == "single-phase" else 699)
-        registers.put(0, "u16", code, unit)
+        registers.put(0, "u16", self.options.type_code or code, unit)
         registers.text(3, 5, self.serial)
         registers.put(percent_at, "u16", self.percent(seen))
         registers.put(battery_at, "i16", seen.battery_w / step_w)
         registers.put(grid_at, "i16", seen.grid_w)
+        if self.options.family != "single-phase":
+            registers.fill(166, 171, 20)  # the schedule's percentages
+        elif self.options.clamp:  # The inverter's own port misses the loads outside the backup circuit.
+            registers.put(169, "i16", seen.grid_w - _OUTSIDE_BACKUP * seen.load_w)
+            registers.put(172, "i16", seen.grid_w)
         return registers

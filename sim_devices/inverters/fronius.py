@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from sim_devices import sunspec_models as models
 from sim_devices.device import Device
 from sim_devices.house import Command, Limits, State
-from sim_devices.registers import ILLEGAL_ADDRESS, Registers, require
+from sim_devices.registers import ILLEGAL_ADDRESS, NO_SUCH_UNIT, Registers, require
 from sim_devices.sunspec_models import Model, scale_for
 
 METER_UNIT = 200
@@ -18,7 +18,7 @@ class Fronius(Device):
     """`timer` says what restarts the revert timer. With "none" this is the older Symo Hybrid."""
 
     kind = "fronius"
-    takes = ("reversed", "floats", "phases", "unknown_models", "timer")
+    takes = ("reversed", "floats", "phases", "unknown_models", "timer", "backup_meter", "grid_switch")
     has_battery = True
     drops_read_only_writes = True
 
@@ -31,15 +31,15 @@ class Fronius(Device):
         return 40_343 + 10 * self.options.floats + 20 * self.options.unknown_models
 
     @property
-    def _full_rate_w(self) -> float:
-        watts = max(self.house.charge_max_w, self.house.discharge_max_w)
-        return round(watts, -scale_for(watts))
+    def sees_backup(self) -> bool:
+        return True
 
     def factory_settings(self, settings: Registers) -> None:
         at = self._storage_at
         settings.update({at + _MODE: 0, at + _OUT_RATE: 10_000, at + _IN_RATE: 10_000})
         self.volatile = tuple(settings)
-        settings.update({at + _RESERVE: 0, at + _TIMEOUT: 0, at + _GRID_CHARGING: 0})
+        settings.update({at + _TIMEOUT: 0, at + _GRID_CHARGING: 0})
+        settings.put(at + _RESERVE, "u16", 100 * self.house.battery.floor_percent)
 
     def _rates(self, settings: Registers) -> tuple[float, float]:
         at = self._storage_at
@@ -62,11 +62,11 @@ class Fronius(Device):
         if not mode:
             self.drive(None)
         elif not self._empty_window(settings):
-            in_w, out_w = (rate / 10_000 * self._full_rate_w for rate in self._rates(settings))
+            in_w, out_w = (rate / 10_000 * models.full_rate_w(self) for rate in self._rates(settings))
             window = Command(
                 -in_w if mode & 1 else -math.inf,
                 out_w if mode & 2 else math.inf,
-                grid_charging=bool(settings[at + _GRID_CHARGING]),
+                grid_charging=self.options.grid_switch and bool(settings[at + _GRID_CHARGING]),
             )
             timeout_s = 0 if self.options.timer == "none" else settings[at + _TIMEOUT]
             restarted = (
@@ -81,6 +81,7 @@ class Fronius(Device):
         if self.options.timer == "message" and self.timer_left_s:
             self.act(range(0))
         if unit == METER_UNIT:
+            require(self.meter_online, NO_SUCH_UNIT)
             common = models.common("Fronius", "Smart Meter TS 65A-3", "SIM0000200", unit, padded=False)
             return models.chain(40_000, [common, models.meter(self, seen)])
         name = "Symo Hybrid 5.0-3-S" if self.options.timer == "none" else "Symo GEN24 10.0 Plus"
@@ -88,14 +89,19 @@ class Fronius(Device):
             models.common("Fronius", name, self.serial, unit, padded=False),
             models.inverter(self, seen),
             models.nameplate(self),
-            Model(121),
+            self._basic_settings(),
             self._connections(seen),
             Model(123),
             self._inputs(seen),
             *models.unknown(self.options.unknown_models),
-            self._storage(seen),
+            models.storage(self, seen),
         ]
         return models.chain(40_000, body) | self.settings
+
+    def _basic_settings(self) -> Model:
+        model = Model(121)
+        model.scaled(22, scale_for(self.rated_w), "u16", {2: self.rated_w})
+        return model
 
     def _connections(self, seen: State) -> Model:
         model = Model(122)
@@ -109,26 +115,17 @@ class Fronius(Device):
             50: ("StCha 3", max(-seen.battery_w, 0), seen.charged_wh),
             70: ("StDisCha 4", max(seen.battery_w, 0), seen.discharged_wh),
         }
+        volts = dict.fromkeys(modules, models.BATTERY_VOLTS) | dict.fromkeys(
+            (10, 30), self.string_volts(seen)
+        )
         scale = scale_for(self.rated_w)
         model = models.measuring(self, 160)
         model.put(8, "u16", len(modules))
         for number, (at, (name, _, _)) in enumerate(modules.items(), 1):
             model.put(at, "u16", number)
             model.text(at + 1, 8, name)
-        model.live(
-            2, scale - 2, "u16", {at + 9: w / models.BATTERY_VOLTS for at, (_, w, _) in modules.items()}
-        )
-        model.live(3, -1, "u16", {at + 10: models.BATTERY_VOLTS for at in modules})
+        model.live(2, scale - 2, "u16", {at + 9: w / (volts[at] or 1) for at, (_, w, _) in modules.items()})
+        model.live(3, -1, "u16", {at + 10: volts[at] for at in modules})
         model.live(4, scale, "u16", {at + 11: w for at, (_, w, _) in modules.items()})
         model.live(5, 0, "u32", {at + 12: wh for at, (_, _, wh) in modules.items()})
-        return model
-
-    def _storage(self, seen: State) -> Model:
-        model = Model(124)
-        model.scaled(18, scale_for(self._full_rate_w), "u16", {2: self._full_rate_w})
-        model.scaled(19, 0, "u16", {3: 100, 4: 100})
-        model.scaled(22, -2, "u16", {8: self.percent(seen)})
-        model.put(11, "u16", 3 if seen.battery_w > 0 else 4 if seen.battery_w < 0 else 6)
-        model.put(21, "i16", -2)
-        model.put(25, "i16", -2)
         return model

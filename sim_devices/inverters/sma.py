@@ -1,4 +1,4 @@
-"""An SMA Sunny Boy Storage on SMA's own register map, with its grid meter."""
+"""An SMA Sunny Boy Storage or Sunny Tripower Smart Energy on SMA's own register map, with its grid meter."""
 
 import math
 from collections.abc import Mapping
@@ -13,8 +13,8 @@ _WRITE_ONLY = (_SETPOINT, _EXTERNAL, *_LIMIT_SET)
 _ON, _OFF, _KEEP, _FALL_BACK = 802, 803, 2506, 2507
 _MODE_OFF, _AUTOMATIC, _CHARGE, _DISCHARGE, _DEFAULT = 303, 1438, 2289, 2290, 2424
 _LIMIT_SET_WITHIN_S, _LIMIT_SET_LASTS_S = 10.0, 300.0
-_SIGNED = (_SETPOINT, 40801, 30775, 30865, 30867)
-_UNSIGNED = (30051, 30053, 30057, 30201, 30581, 30583, 30845, 31393, 31395, 40187)
+_SIGNED = (_SETPOINT, 40801, 30773, 30775, 30865, 30867, 30961)
+_UNSIGNED = (30051, 30053, 30057, 30201, 30231, 30581, 30583, 30845, 31393, 31395, 40187)
 _COUNTERS = (31397, 31401)
 
 
@@ -23,7 +23,7 @@ class Sma(Device):
 
     kind = "sma"
     default_unit = 3
-    takes = ("reversed",)
+    takes = ("reversed", "hybrid", "sleeps_when_empty")
     has_battery = True
     functions = (3, 4, 16)
     wide = (*_WRITE_ONLY, _FALLBACK, _TIMEOUT, _STORED_MODE)
@@ -54,12 +54,17 @@ class Sma(Device):
         if settings.number(_EXTERNAL, "u32") == _ON:
             keeps = settings.number(_FALLBACK, "u32") == _KEEP
             timeout_s = math.inf if keeps else settings.number(_TIMEOUT, "u32")
-            setpoint = Command.fixed(settings.number(_SETPOINT, "i32"))
-            self.drive(setpoint, self.timer_s(timeout_s, _SETPOINT in written))
+            self.drive(self._setpoint(), self.timer_s(timeout_s, _SETPOINT in written))
         elif renewed and now - min(self._written_s.values()) <= _LIMIT_SET_WITHIN_S:
             self.drive(self._window(), _LIMIT_SET_LASTS_S)
         elif _EXTERNAL in written:
             self.drive(None)
+
+    def _setpoint(self) -> Command:
+        watts = self.settings.number(_SETPOINT, "i32")
+        if self.options.hybrid == "ac-setpoint":
+            return Command(watts, watts, ac_w=max(watts, 0), plus_pv=True)
+        return Command.fixed(watts)
 
     def _window(self) -> Command | None:
         mode, least_in, most_in, least_out, most_out, grid_w = (
@@ -70,7 +75,9 @@ class Sma(Device):
         )
         return {
             _MODE_OFF: Command.fixed(0),
-            _CHARGE: Command(-most_in, -least_in, grid_w),
+            _CHARGE: Command(-most_in, -least_in, grid_w)
+            if self.options.hybrid == "no"
+            else Command.fixed(0),
             _DISCHARGE: Command(least_out, most_out, grid_w),
         }.get(int(mode), None if unlimited else Command(-most_in, most_out, grid_w))
 
@@ -85,17 +92,29 @@ class Sma(Device):
 
     def registers(self, unit: int, function: int, seen: State) -> Mapping[int, int]:
         registers = self.settings.clone()
-        registers.put(30051, "u32", 8007, 9326)
+        if self.options.hybrid == "no":
+            registers.put(30051, "u32", 8007, 9326)
+            registers.put(30775, "i32", seen.battery_w)
+        else:
+            registers.put(30051, "u32", 8009, 19051)
+            registers.put(30773, "i32", seen.pv_w // 2, seen.pv_w + seen.battery_w)
+            registers.put(30961, "i32", seen.pv_w - seen.pv_w // 2)
+        registers.put(30231, "u32", self.rated_w)
         registers.put(30057, "u32", 1_900_000_000 + unit)
         registers.put(30201, "u32", 455 if seen.power_cut else 307)
         registers.put(30581, "u32", seen.import_wh, seen.export_wh)
-        registers.put(30775, "i32", seen.battery_w)
         registers.put(30845, "u32", self.percent(seen))
         registers.put(30865, "i32", max(seen.grid_w, 0), max(-seen.grid_w, 0))
         registers.put(31393, "u32", -seen.battery_w, seen.battery_w)
         registers.put(31397, "u64", seen.charged_wh, seen.discharged_wh)
         registers.put(40187, "u32", self.house.capacity_wh)
-        asleep = (30775, 30845, 30865, 30867, 31393, 31395) if self.faults.asleep else ()
-        for at in (*_WRITE_ONLY, *asleep):
+        no_value = list(_WRITE_ONLY)
+        if self.faults.asleep:
+            no_value += 30775, 30845, 31393, 31395
+        if self.faults.asleep or self.faults.meter_lost:
+            no_value += 30865, 30867
+        if self.options.sleeps_when_empty and self.run_down(seen):
+            no_value.append(30845)
+        for at in no_value:
             registers.update(enumerate((0x8000, 0) if at in _SIGNED else (0xFFFF, 0xFFFF), at))
         return registers

@@ -5,13 +5,15 @@ from collections.abc import Mapping
 
 from sim_devices import sunspec_models as models
 from sim_devices.device import Device
-from sim_devices.house import Command, State
+from sim_devices.house import Command, Limits, State
 from sim_devices.registers import Registers, require
 from sim_devices.sunspec_models import Model, scale_for
 
 # Offsets in model 704
 _ENABLE, _MODE, _WATTS, _REVERT_WATTS, _PERCENT, _REVERT_PERCENT = 22, 23, 24, 26, 28, 29
 _REVERT_ENABLE, _TIMEOUT, _TIME_LEFT = 30, 31, 33
+# Offsets in model 124
+_LIMIT_MODE, _RESERVE, _OUT_RATE, _IN_RATE, _LIMIT_TIMEOUT = 5, 7, 12, 13, 15
 
 
 class _Generic(Device):
@@ -28,7 +30,7 @@ class SunSpecMeter(_Generic):
     """A grid meter with model 201, 203, 211 or 213."""
 
     kind = "sunspec-meter"
-    takes = ("reversed", "floats", "phases", "base_address", "unknown_models")
+    takes = ("reversed", "backup_meter", "floats", "phases", "base_address", "unknown_models")
 
     def registers(self, unit: int, function: int, seen: State) -> Mapping[int, int]:
         return self._chain("Simulated meter", models.meter(self, seen))
@@ -48,13 +50,18 @@ class SunSpecBattery(_Generic):
     """A hybrid inverter of the 700 series. The setpoint of model 704 is the battery's power, without PV."""
 
     kind = "sunspec-battery"
-    takes = ("base_address", "unknown_models", "percent_only")
+    takes = ("base_address", "unknown_models", "percent_only", "storage_limits")
     has_battery = True
 
     @property
     def _control(self) -> int:
         """The address of model 704: after the marker and models 1, 701 and 702."""
         return self.options.base_address + 2 + 68 + 20 * self.options.unknown_models + 155 + 52
+
+    @property
+    def _limits_at(self) -> int:
+        """The address of model 124, if there is one: after models 704, 713 and 714."""
+        return self._control + 67 + 9 + 70
 
     @property
     def _maximum_w(self) -> float:
@@ -67,7 +74,12 @@ class SunSpecBattery(_Generic):
         settings.update({at + _ENABLE: 0, at + _MODE: 0, at + _PERCENT: 0})
         if not self.options.percent_only:
             settings.fill(at + _ENABLE, at + _TIMEOUT + 1)
+        if self.options.storage_limits:
+            limits = {_LIMIT_MODE: 0, _OUT_RATE: 10_000, _IN_RATE: 10_000, _LIMIT_TIMEOUT: 0}
+            settings.update({self._limits_at + offset: word for offset, word in limits.items()})
         self.volatile = tuple(settings)
+        if self.options.storage_limits:
+            settings.put(self._limits_at + _RESERVE, "u16", 100 * self.house.battery.floor_percent)
         self.wide = (at + _WATTS, at + _REVERT_WATTS, at + _TIMEOUT)
 
     def check(self, unit: int, proposed: Registers, written: range) -> None:
@@ -75,11 +87,18 @@ class SunSpecBattery(_Generic):
         require(all(proposed.get(at + offset, 0) <= 1 for offset in (_ENABLE, _MODE, _REVERT_ENABLE)))
         require(abs(proposed.number(at + _PERCENT, "i16")) <= 10_000)
         require(not (self.options.percent_only and proposed[at + _MODE]))
+        if self.options.storage_limits:  # A negative rate is Fronius's own reading of the model.
+            require(proposed[self._limits_at + _LIMIT_MODE] <= 3)
+            require(
+                all(proposed[self._limits_at + point] <= 10_000 for point in (_RESERVE, _OUT_RATE, _IN_RATE))
+            )
 
     def act(self, written: range) -> None:
         at, settings = self._control, self.settings
+        if self.options.storage_limits:
+            self.limit(Limits(floor_wh=self.share_wh(self._limits_at + _RESERVE, 100)))
         if not settings[at + _ENABLE]:
-            self.drive(None)
+            self._follow_limits()
         elif self.options.percent_only:
             self.drive(self._setpoint(_WATTS, _PERCENT))
         else:
@@ -87,8 +106,23 @@ class SunSpecBattery(_Generic):
             timeout_s = settings.number(at + _TIMEOUT, "u32") or math.inf
             self.drive(self._setpoint(_WATTS, _PERCENT), timeout_s, then)
 
+    def _follow_limits(self) -> None:
+        at, settings = self._limits_at, self.settings
+        if not (mode := settings.get(at + _LIMIT_MODE)):
+            self.drive(None)
+            return
+        in_w, out_w = (
+            settings[at + rate] / 10_000 * models.full_rate_w(self) for rate in (_IN_RATE, _OUT_RATE)
+        )
+        window = Command(-in_w if mode & 1 else -math.inf, out_w if mode & 2 else math.inf)
+        self.drive(window, settings[at + _LIMIT_TIMEOUT] or math.inf)
+
     def expire(self) -> None:
         at, settings = self._control, self.settings
+        if self.options.storage_limits:
+            settings[self._limits_at + _LIMIT_MODE] = 0
+            if not settings[at + _ENABLE]:
+                return
         reverts = {_ENABLE: _REVERT_ENABLE, _PERCENT: _REVERT_PERCENT}
         for live, revert in (reverts | {_WATTS: _REVERT_WATTS, _WATTS + 1: _REVERT_WATTS + 1}).items():
             if at + live in settings:
@@ -101,7 +135,9 @@ class SunSpecBattery(_Generic):
         return Command.fixed(self.settings.number(at + percent, "i16") / 10_000 * self._maximum_w)
 
     def registers(self, unit: int, function: int, seen: State) -> Mapping[int, int]:
-        body = self._ac(seen), self._ratings(), self._controls(), self._storage(seen), self._dc(seen)
+        body = [self._ac(seen), self._ratings(), self._controls(), self._storage(seen), self._dc(seen)]
+        if self.options.storage_limits:
+            body.append(models.storage(self, seen))
         return self._chain("Simulated battery inverter", *body) | self.settings
 
     def _ac(self, seen: State) -> Model:

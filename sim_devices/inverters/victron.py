@@ -3,11 +3,12 @@
 import math
 from collections.abc import Mapping
 
-from sim_devices.device import Device
+from sim_devices.device import ALL_SETTINGS, Device
 from sim_devices.house import Command, Limits, State
 from sim_devices.registers import ILLEGAL_ADDRESS, Registers, require
 
 _STORED_SETPOINT, _STORED_HUNDREDS, _OVERRIDE, _MINIMUM, _ESS_MODE = 2700, 2703, 2716, 2901, 2902
+_FEED_IN = 2706
 _PHASE_SETPOINTS = {37: 96, 40: 98, 41: 100}  # each with its 32-bit form
 _SYSTEM_FROM = 800  # Lower addresses belong to the VE.Bus unit.
 _EXTERNAL, _WATCHDOG_S, _VOLTS = 3, 60.0, 50.0
@@ -18,11 +19,12 @@ class Victron(Device):
 
     kind = "victron"
     default_unit = 100
-    takes = ("reversed", "vebus_unit")
+    takes = ("reversed", "vebus_unit", "override_s", "dvcc")
     has_battery = True
     functions = (3, 4, 6, 16)
     wide = (_OVERRIDE, *_PHASE_SETPOINTS.values())
     volatile = (_OVERRIDE, _OVERRIDE + 1, *range(37, 42), *range(96, 102))
+    _overridden = False
 
     @property
     def units(self) -> tuple[int, ...]:
@@ -32,6 +34,9 @@ class Victron(Device):
         settings.update(dict.fromkeys((*self.volatile, _MINIMUM, 5400), 0))
         settings.put(_STORED_SETPOINT, "i16", 0, 100, 100, 0, -1, -1)
         settings[_ESS_MODE] = 1
+        settings.put(_MINIMUM, "u16", 10 * self.house.battery.floor_percent)
+        feed_in_kw = self.house.spec.feed_in_kw
+        settings.put(_FEED_IN, "i16", -1 if feed_in_kw is None else 10 * feed_in_kw)
 
     def check(self, unit: int, proposed: Registers, written: range) -> None:
         require(all((unit == self.unit) == (at >= _SYSTEM_FROM) for at in written), ILLEGAL_ADDRESS)
@@ -48,24 +53,45 @@ class Victron(Device):
     def act(self, written: range) -> None:
         settings = self.settings
         out_w, in_w = 10 * settings.number(2704, "i16"), _VOLTS * settings.number(2705, "i16")
+        if not self.options.dvcc:
+            in_w = math.inf
+        feed_in_w = 100 * settings.number(_FEED_IN, "i16")
         self.limit(
             Limits(
                 charge_w=0 if settings[38] or not settings[2701] else in_w if in_w >= 0 else math.inf,
                 discharge_w=0 if settings[39] or not settings[2702] else out_w if out_w >= 0 else math.inf,
                 floor_wh=self.share_wh(_MINIMUM, 10),
                 grid_w=settings.number(_STORED_SETPOINT, "i16"),
+                feed_in_w=feed_in_w if feed_in_w >= 0 else math.inf,
             )
         )
         pass_through = Command.fixed(0)
         if settings[_ESS_MODE] != _EXTERNAL:
             self._clear_setpoints()  # The GX overwrites them at once.
-            override_w = settings.number(_OVERRIDE, "i32")
-            self.drive(Command(grid_w=override_w) if override_w else None)
-        elif any(at in written for pair in _PHASE_SETPOINTS.items() for at in pair):
+            self._follow_override(written)
+            return
+        overridden, self._overridden = self._overridden, False
+        if any(at in written for pair in _PHASE_SETPOINTS.items() for at in pair):
             drawn_w = sum(settings.number(at, "i32") for at in _PHASE_SETPOINTS.values())
             self.drive(Command.fixed(-drawn_w), _WATCHDOG_S, pass_through)
-        elif not self.timer_left_s:
+        elif overridden or not self.timer_left_s:
             self.drive(pass_through)
+
+    def _follow_override(self, written: range) -> None:
+        override_w, lasts_s = self.settings.number(_OVERRIDE, "i32"), self.options.override_s
+        if _OVERRIDE in written:
+            # No value and 0 W read alike. A 0 that a client writes is an override, if overrides lapse.
+            self._overridden = bool(override_w or (lasts_s and written != ALL_SETTINGS))
+        if not self._overridden:
+            self.drive(None)
+            return
+        as_stored = override_w == self.settings.number(_STORED_SETPOINT, "i16")
+        for_s = self.timer_s(lasts_s or math.inf, _OVERRIDE in written)
+        self.drive(None if as_stored else Command(grid_w=override_w), for_s)
+
+    def expire(self) -> None:
+        self._overridden = False
+        self.settings.put(_OVERRIDE, "i32", 0)
 
     def _clear_setpoints(self) -> None:
         for narrow, wide in _PHASE_SETPOINTS.items():

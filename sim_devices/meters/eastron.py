@@ -12,7 +12,7 @@ class Sdm630(Device):
     """The three-phase meter."""
 
     kind = "eastron-sdm630"
-    takes = ("reversed",)
+    takes = ("reversed", "backup_meter")
     functions = (3, 4, 16)
     max_read = 80
     phases: ClassVar[int] = 3

@@ -11,7 +11,7 @@ from sim_devices.registers import Registers
 class _Gavazzi(Device):
     """What the models share."""
 
-    takes = ("reversed",)
+    takes = ("reversed", "backup_meter")
     low_word_first = True
     functions = (3, 4, 6)
     code: ClassVar[int]

@@ -155,7 +155,7 @@ def test_faults_of_a_link():
             standby, broadcast = b"\x06\xb9\x97\x00\x08", b"\x06\xb9\x98\x00\x05"
             link.sendall(request(9, pdu=standby) + request(10, unit=0, pdu=broadcast) + request(11))
             assert reply(link) == (11, SIXTY_PERCENT)
-            assert rig.device.settings == {47511: 8, 47512: 5}
+            assert (rig.device.settings[47511], rig.device.settings[47512]) == (8, 5)
             with connect(rig) as second:
                 assert second.recv(1) == b""
             rig.faults(offline=True)
