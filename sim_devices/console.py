@@ -81,6 +81,9 @@ class Console:
             self.bench.house.set_clock(now)
         elif not 0 <= now - self._origin_s <= _LONGEST_STEP_S:
             raise ValueError(f"now is {now}; use a time from {self._origin_s} to a year later")
+        else:
+            for device in self.bench.devices:
+                device.before_step(now - self._origin_s)
         self._first_step = False
         self._origin_s = now
 

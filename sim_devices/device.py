@@ -83,6 +83,9 @@ class Device:
     def expire(self) -> None:
         """Show in `settings` that the revert timer has ended. The house has reverted by itself."""
 
+    def before_step(self, step_s: float) -> None:
+        """A stepped clock is about to jump this far, and no client can write meanwhile."""
+
     # What a link calls
 
     def read(self, unit: int, function: int, address: int, count: int) -> list[int]:

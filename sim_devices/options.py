@@ -35,7 +35,7 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     restarted_by: Literal["either", "timeout", "mode"] = "either"
     limits_lapse: bool = False
     second_block: Literal["none", "battery", "repeat"] = "none"
-    override_s: Seconds = 180.0
+    override_s: Seconds | None = None
     dvcc: bool = True
     hybrid: Literal["no", "ac-setpoint", "battery-setpoint"] = "no"
     grid_setting: Literal["binds", "ignored"] = "binds"

@@ -9,6 +9,7 @@ from sim_devices.registers import ILLEGAL_ADDRESS, Registers, require
 
 _STORED_SETPOINT, _STORED_HUNDREDS, _OVERRIDE, _MINIMUM, _ESS_MODE = 2700, 2703, 2716, 2901, 2902
 _FEED_IN = 2706
+_USUAL_OVERRIDE_S = 180.0
 _PHASE_SETPOINTS = {37: 96, 40: 98, 41: 100}  # each with its 32-bit form
 _SYSTEM_FROM = 800  # Lower addresses belong to the VE.Bus unit.
 _EXTERNAL, _WATCHDOG_S, _VOLTS = 3, 60.0, 50.0
@@ -78,16 +79,27 @@ class Victron(Device):
             self.drive(pass_through)
 
     def _follow_override(self, written: range) -> None:
-        override_w, lasts_s = self.settings.number(_OVERRIDE, "i32"), self.options.override_s
+        lasts_s = _USUAL_OVERRIDE_S if self.options.override_s is None else self.options.override_s
         if _OVERRIDE in written:
             # No value and 0 W read alike. A 0 that a client writes is an override, if overrides lapse.
-            self._overridden = bool(override_w or (lasts_s and written != ALL_SETTINGS))
-        if not self._overridden:
+            zero_counts = lasts_s and written != ALL_SETTINGS
+            self._overridden = bool(self.settings.number(_OVERRIDE, "i32") or zero_counts)
+        if self._overridden:
+            self._override(self.timer_s(lasts_s or math.inf, _OVERRIDE in written))
+        else:
             self.drive(None)
-            return
+
+    def _override(self, for_s: float) -> None:
+        override_w = self.settings.number(_OVERRIDE, "i32")
         as_stored = override_w == self.settings.number(_STORED_SETPOINT, "i16")
-        for_s = self.timer_s(lasts_s or math.inf, _OVERRIDE in written)
         self.drive(None if as_stored else Command(grid_w=override_w), for_s)
+
+    def before_step(self, step_s: float) -> None:
+        """No client can lengthen this timer, so a step that outlasts it would end every command."""
+        self.catch_up()
+        too_long = self.options.override_s is None and step_s >= _USUAL_OVERRIDE_S
+        if too_long and self._overridden and self.timer_left_s:
+            self._override(self.timer_left_s + step_s)
 
     def expire(self) -> None:
         self._overridden = False

@@ -131,6 +131,7 @@ async def test_12_another_client_holds_the_only_connection(tmp_path):
         await rig.read_until(lambda reading: reading.battery_w == OWN_W)
 
 
+@pytest.mark.xfail(strict=True, reason="the override lapses after 180 s, and 0 W is an override too")
 @in_loop
 async def test_13_a_grid_setpoint_outlives_its_planner(tmp_path):
     async with Rig(tmp_path, sim("victron", settings={2700: 30}), accept_no_revert_timer=True) as rig:

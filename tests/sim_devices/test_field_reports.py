@@ -4,6 +4,9 @@ import socket
 
 import pytest
 
+from sim_devices.bench import BenchSpec, DeviceSpec
+from sim_devices.console import Console
+from sim_devices.options import Options
 from sim_devices.registers import HangUp
 from tests.sim_devices.rig import Rig, words
 from tests.sim_devices.test_makes import EDGE_REMOTE, INPUT, LOW, SEQUENCES, i32, low_float, refusal
@@ -191,6 +194,22 @@ def test_writes_that_a_huawei_refuses_or_clamps():
 def test_a_victron_override_of_zero_hides_the_owners_setpoint_until_it_lapses(override_s, expected_w):
     rig = written("victron", {2700: 50, 2716: i32(0)}, spec(0.6), override_s=override_s)
     assert [rig.battery_w(179), rig.battery_w(2)] == expected_w
+
+
+@pytest.mark.parametrize(
+    ("override_s", "steps_s", "expected_w"),
+    [(None, [900, 170], -1000), (None, [100, 100], 0), (180, [900], 0)],
+)
+def test_a_victron_override_outlasts_only_steps_in_which_nobody_could_renew_it(
+    override_s, steps_s, expected_w
+):
+    victron = DeviceSpec("victron", options=Options(override_s=override_s))
+    console = Console(BenchSpec(spec(), (victron,)), stepped=True)
+    state = console.answer(b'{"now": 1000}')
+    console.bench.devices[0].write(100, 2716, i32(1000))
+    for step_s in steps_s:
+        state = console.answer(b'{"now": %f}' % (state["now"] + step_s))
+    assert state["battery_w"] == expected_w
 
 
 def test_another_write_does_not_renew_a_victron_override():
