@@ -1,6 +1,7 @@
 """Numbers and text as 16-bit Modbus registers."""
 
 import struct
+from functools import lru_cache
 from typing import Literal
 
 Type = Literal["u16", "i16", "u32", "i32", "u64", "f32"]
@@ -29,6 +30,17 @@ def require(condition: bool, code: int = ILLEGAL_VALUE) -> None:
         raise Refusal(code)
 
 
+@lru_cache(maxsize=4096)
+def _words(type_: Type, value: float, low_word_first: bool) -> tuple[int, ...]:
+    bits = int(type_[1:])
+    if type_[0] == "u":
+        value = min(max(round(value), 0), 2**bits - 2)
+    elif type_[0] == "i":
+        value = min(max(round(value), 1 - 2 ** (bits - 1)), 2 ** (bits - 1) - 2)
+    words = struct.unpack(f">{bits // 16}H", struct.pack(_FORMATS[type_], value))
+    return words[::-1] if low_word_first else words
+
+
 class Registers(dict[int, int]):
     """Registers by address. An address that is absent does not exist on the device."""
 
@@ -46,15 +58,10 @@ class Registers(dict[int, int]):
 
     def put(self, address: int, type_: Type, *values: float) -> None:
         """Store values one after another. Integers saturate one short of the usual "no value" patterns."""
-        bits = int(type_[1:])
         for value in values:
-            if type_[0] == "u":
-                value = min(max(round(value), 0), 2**bits - 2)
-            elif type_[0] == "i":
-                value = min(max(round(value), 1 - 2 ** (bits - 1)), 2 ** (bits - 1) - 2)
-            words = struct.unpack(f">{bits // 16}H", struct.pack(_FORMATS[type_], value))
-            self.update(enumerate(words[::-1] if self.low_word_first else words, address))
-            address += len(words)
+            for word in _words(type_, value, self.low_word_first):
+                self[address] = word
+                address += 1
 
     def text(self, address: int, size: int, text: str) -> None:
         self.update(

@@ -1,7 +1,7 @@
 """Lives through a scenario with every daemon and simulator in this process, on a clock that skips all waiting.
 
-The daemons are the real ones, unstepped, with their drivers, stores and sockets. Whenever nothing is ready to
-run, the clock jumps to the next timer, so every pause, time-out and lag takes its true time and costs none.
+The daemons are the real ones, unstepped, with their drivers, stores and UDP. Whenever nothing is ready to
+run, the clock jumps to the next timer, so every time-out and lag takes its true time and costs none.
 """
 
 import asyncio
@@ -20,6 +20,7 @@ from controller.daemon.service import Daemon
 from controller.simulation.rig import Rig
 from sim_devices.bench import Bench, BenchSpec
 from tests.scenarios.scenario import START_S, STATUS_EVERY_S, Lived
+from tests.scenarios.short_cut import short_cut
 
 
 class _Skipping(selectors.DefaultSelector):
@@ -56,6 +57,7 @@ async def _live(scenario, rig, clock):
                 {"kind": d.kind, "url": d.url, "unit": d.unit} for d in bench.devices
             ]
             benches.append(bench)
+        stack.enter_context(short_cut(benches))
         scenario.write_files(rig)
         configs = [load_config(home.config) for home in rig.homes]
         daemons = [Daemon(config, config.home.control_settings, clock) for config in configs]
