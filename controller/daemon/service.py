@@ -28,7 +28,7 @@ from controller.daemon.systemd import notify
 from controller.daemon.udp import Wire
 from controller.panel.interface import Refused
 from controller.panel.local import PENDING, LocalSocket
-from controller.store import Store
+from controller.store.backups import DailyCopies
 
 log = structlog.get_logger()
 _STALLED_AFTER_S = 60.0
@@ -53,7 +53,8 @@ class Daemon:
         """`clock` is the calendar. Call it inside the event loop."""
         self._config = config
         self._clock = clock
-        self._store = Store(config.state_dir)
+        self._copies = DailyCopies(config.state_dir, config.identity().public)
+        self._store = self._copies.open_store(lambda: notify("EXTEND_TIMEOUT_USEC=60000000"))
         street, network = config.street, config.home.network
         self.home = home = Home(
             config.identity(),
@@ -93,6 +94,7 @@ class Daemon:
             on_pv=self._learn_weather,
         )
         async with AsyncExitStack() as stack:
+            stack.callback(self._copies.finish)
             stack.callback(self._store.close)
             stack.callback(lambda: self._store.write(home.ledger.drain(checkpoint=True)))
             services = await stack.enter_async_context(AsyncExitStack())
@@ -136,6 +138,7 @@ class Daemon:
             )
             self._events.tell(self._problems())
         self._record()
+        self._copies.tend(now.unix_s)
         self._cycled_s = time.monotonic()
         notify("WATCHDOG=1")
 
@@ -171,7 +174,7 @@ class Daemon:
         return self._store.recording or not was_recording
 
     def _problems(self) -> list[str]:
-        own = (self.plant.problem, *self._store.problems)
+        own = (self.plant.problem, *self._store.problems, *self._copies.problems)
         return [
             *filter(None, own),
             *(problem for service in self._services for problem in service.problems()),

@@ -40,6 +40,6 @@ class Archive:
             ) as db:
                 return query(db) if schema.version(db, self.path) else []
         except schema.TROUBLE as error:
-            damaged = "restore it from a backup, or start the daemon to set it aside"
+            damaged = "start the daemon, which carries over what can be read, or restore a backup"
             fix = damaged if schema.is_damage(error) else "run this as a user who may read it, or with sudo"
             raise InputError(f"{self.path}: cannot be read: {error}; {fix}") from None

@@ -113,6 +113,16 @@ def read_days(db: sqlite3.Connection, first: date, last: date) -> list[Day]:
     return [msgspec.json.decode(shown, type=Day) for (shown,) in rows]
 
 
+def read_everything(db: sqlite3.Connection) -> None:
+    """Raises one of TROUBLE unless every record can be read. Salvage tries each few rows on it."""
+    read_saved(db)
+    read_slots(db, -(2**63), 2**63 - 1)
+    read_days(db, date.min, date.max)
+    db.execute("SELECT name, CAST(json AS TEXT) FROM settings").fetchall()
+    for (blob,) in db.execute("SELECT CAST(state AS BLOB) FROM days"):
+        msgspec.msgpack.decode(blob, type=DayState)
+
+
 def read_saved(db: sqlite3.Connection) -> Saved:
     saved = Saved()
     for (blob,) in db.execute("SELECT CAST(state AS BLOB) FROM progress"):

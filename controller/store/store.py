@@ -194,7 +194,7 @@ class Store:
         self.path.rename(aside)
         self._notice = (
             f"The ledger was damaged ({_cause(error)}) and has been set aside as {aside}; a new one is in use. "
-            "Keep that file for its earlier days, and check the disk."
+            "What can be read of it is carried over within the hour. Check the disk."
         )
 
     def _has_content(self) -> bool:
