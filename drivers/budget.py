@@ -1,9 +1,9 @@
 """Keeps writes that may wear a device's flash within a daily count, and spreads them over the day.
 
-One command writes each register at most once, so counting commands bounds every register. A third of the
-budget renews the revert timer. Most of the rest drips into a bucket from which changes are paid; the
-larger a change, the deeper it may reach, so small corrections never crowd out a new slot's setpoint. What
-the fuse or the owner demands may overdraw the bucket, and ordinary changes then wait until that is paid back.
+One command writes each register at most once, so counting commands bounds every register. Most of the budget
+drips into a bucket, which pays for changes, for renewals of the revert timer and for the way back to the
+inverter's own mode. Renewals take at most a third of the budget, and what they leave is there for changes. Only
+a change is ever refused. An urgent one may overdraw the bucket, and others then wait until that is paid back.
 """
 
 import math
@@ -16,17 +16,13 @@ from drivers import store
 DAY_S = 86_400
 _RENEWAL_PART, _CHANGE_PART = 1 / 3, 0.55
 _BUCKET = _OVERDRAFT = 20.0
-_DEAD_BAND_W, _LARGE_W = 20.0, 2000.0
-_URGENT_CUT_W = 500.0
 # The count on disk runs this far ahead, which spares the board's own flash. A crash forfeits the lead.
 _SAVED_AHEAD = 10
 
-# The lowest and highest battery power that the fuse and the owner allow.
-Bounds = tuple[float, float]
-UNBOUNDED: Bounds = (-math.inf, math.inf)
-
 
 class DailyBudget:
+    """The hard cap on commands in one UTC day. It survives restarts."""
+
     def __init__(self, path: Path, per_day: int) -> None:
         self._path, self.per_day = path, per_day
         try:
@@ -43,6 +39,11 @@ class DailyBudget:
     def change_every_s(self) -> float:
         return DAY_S / (self.per_day * _CHANGE_PART)
 
+    @property
+    def write_every_s(self) -> float:
+        """The pace of changes and renewals together."""
+        return DAY_S / (self.per_day * (_RENEWAL_PART + _CHANGE_PART))
+
     def left(self, now_s: float) -> int:
         if (day := int(now_s // DAY_S)) != self._day:
             self._day, self._used = day, 0
@@ -58,47 +59,26 @@ class DailyBudget:
         self._used += 1
 
 
-class Pacer:
-    """Lets through one change per `every_s` on average, and a burst after a quiet spell."""
+class Bucket:
+    """Lets through one command per `every_s` on average, and a burst after a quiet spell. Zero lets all through."""
 
-    def __init__(self, every_s: float) -> None:
+    def __init__(self, every_s: float = 0.0) -> None:
         self.every_s = every_s
         self._level = _BUCKET
         self._at_s: float | None = None
 
-    def has_room(self, now_s: float, needed: float = 1.0) -> bool:
+    def left(self, now_s: float, urgent: bool = False) -> float:
+        """How many commands it would take now, one after the other."""
         if not self.every_s:
-            return True
-        waited_s = 0.0 if self._at_s is None else max(now_s - self._at_s, 0.0)
-        self._level, self._at_s = min(self._level + waited_s / self.every_s, _BUCKET), now_s
-        return self._level >= needed
+            return math.inf
+        self._drip(now_s)
+        return max(math.floor(self._level + (_OVERDRAFT if urgent else 0)), 0)
 
-    def can_overdraw(self, now_s: float) -> bool:
-        return self.has_room(now_s, 1 - _OVERDRAFT)
-
-    def choose(self, now_s: float, in_force_w: float, wanted_w: float, bounds_w: Bounds = UNBOUNDED) -> float:
-        """The power to command now. Stopping or cutting back never waits: safety may be asking."""
-        change_w = abs(wanted_w - in_force_w)
-        if not self.every_s:
-            return wanted_w
-        if change_w >= _DEAD_BAND_W and self.has_room(
-            now_s, 1 + (_BUCKET - 2) * max(1 - change_w / _LARGE_W, 0)
-        ):
-            return wanted_w
-        outside_w = _outside_w(in_force_w, bounds_w)
-        if outside_w - _outside_w(wanted_w, bounds_w) >= _DEAD_BAND_W:
-            if self.can_overdraw(now_s):
-                return wanted_w
-            if _outside_w(0.0, bounds_w) < outside_w:
-                return 0.0
-        if wanted_w * in_force_w <= 0:
-            return 0.0
-        return wanted_w if abs(in_force_w) - abs(wanted_w) >= _URGENT_CUT_W else in_force_w
-
-    def spend(self) -> None:
+    def spend(self, now_s: float) -> None:
         if self.every_s:
+            self._drip(now_s)
             self._level -= 1
 
-
-def _outside_w(battery_w: float, bounds_w: Bounds) -> float:
-    return max(bounds_w[0] - battery_w, battery_w - bounds_w[1], 0.0)
+    def _drip(self, now_s: float) -> None:
+        waited_s = 0.0 if self._at_s is None else max(now_s - self._at_s, 0.0)
+        self._level, self._at_s = min(self._level + waited_s / self.every_s, _BUCKET), now_s

@@ -14,6 +14,8 @@ _END = 0xFFFF
 
 @dataclass(frozen=True)
 class Model:
+    """Where one SunSpec model lies in a device."""
+
     id: int
     address: int
     length: int

@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Meta
 
 from drivers.address import Address, SerialAddress, parse_url
-from drivers.mapfile import Part, load_map
+from drivers.mapfile import Part, load_map, logic_module
 from drivers.points import Unit
 
 MOST_DEVICES = 16
@@ -66,11 +66,12 @@ def check_device(device: DeviceConfig, maps_dir: Path | None) -> tuple[int, froz
     unit = register_map.unit if device.unit is None else device.unit
     if parse_url(device.url).rtu and not 1 <= unit <= 247:
         raise ValueError(f"unit is {unit}; on a serial bus, use the device's own, from 1 to 247")
-    discovered = register_map.logic in ("sunspec", "fronius", "solaredge")
+    kind = logic_module(register_map.logic).DEVICE if register_map.logic else None
+    discovered, takes = (kind.describes_itself, kind.takes) if kind else (False, ())
     if not discovered and (lacking := set(device.reads or ()) - register_map.parts):
         raise ValueError(f"the driver {device.driver} cannot read the {min(lacking)}; take it out of `reads`")
-    if device.meter_unit is not None and register_map.logic not in ("sunspec", "fronius"):
+    if device.meter_unit is not None and "meter_unit" not in takes:
         raise ValueError("meter_unit is only for the drivers sunspec and fronius; remove it")
-    if not device.heartbeat and register_map.logic != "sungrow":
+    if not device.heartbeat and "heartbeat" not in takes:
         raise ValueError("heartbeat is only for the driver sungrow; remove it")
     return unit, frozenset() if discovered else register_map.parts

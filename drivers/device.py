@@ -1,29 +1,47 @@
 """A device that is read by its register map. Makes that need more build on it in drivers/inverters/."""
 
-import importlib
 from pathlib import Path
 
 from drivers.address import Address, parse_url
 from drivers.config import DeviceConfig
-from drivers.control import Control
+from drivers.control import Consent, Control
 from drivers.errors import DeviceError
 from drivers.link import Link, Pace
-from drivers.mapfile import PART_OF, PARTS, Condition, Part, as_sum, load_map
+from drivers.mapfile import PART_OF, PARTS, Condition, Part, as_sum, load_map, logic_module
 from drivers.points import Point
 from drivers.registers import Numbers, Poller, Registers
 
-RATINGS = ("capacity_wh", "max_charge_w", "max_discharge_w")
-_POLLS_BETWEEN_RATINGS = 60
+RATINGS = ("capacity_wh", "max_charge_w", "max_discharge_w", "max_inverter_w")
+# These seldom change, and are not asked for in every poll.
+SETTINGS = (*RATINGS, "floor_percent", "ceiling_percent", "grid_charging")
+_NEVER_ZERO = (*RATINGS, "ceiling_percent")
+_POLLS_BETWEEN_SETTINGS = 60
 _SIGNED = ("grid_w", "battery_w", "inverter_w")
 # PV power is often a difference of two measurements, and an inverter draws a little at night.
 _PV_NOISE_W = 300.0
 _LIVE_GRID_V, _LIVE_GRID_HZ = 50.0, 40.0
+# A public grid is never this far from 50 or 60 Hz. An inverter in backup runs 3 Hz high, to keep others off.
+_ISLAND_HZ = 2.6
 
 # For each value, the sums of points that can give it, best first.
 Layout = dict[str, list[tuple[Point, ...]]]
 
 
 class Device:
+    """One meter or inverter: what it is, where its values are, and its command logic if it has any."""
+
+    # The values that its map must have, and the keys of `[[devices]]` that only some makes take.
+    needs: tuple[str, ...] = ()
+    takes: tuple[str, ...] = ()
+    # Whether its parts are known only once it is asked.
+    describes_itself = False
+    # Its own names in the layout that are read as seldom as `SETTINGS`.
+    settings: tuple[str, ...] = ()
+    # The parts that must not be asked for while their `valid_when` fails.
+    asked_only_when_valid: tuple[Part, ...] = ()
+    # Whether its battery stops answering when it is empty, until it is told to charge.
+    sleeps_when_empty = False
+
     def __init__(self, config: DeviceConfig, registers: Registers) -> None:
         self.config = config
         self.registers = registers
@@ -32,6 +50,9 @@ class Device:
         self.manufacturer = self.map.manufacturer
         self.model = self.map.model if isinstance(self.map.model, str) else None
         self.serial: str | None = None
+        # For a part that has a serial number of its own.
+        self.serials: dict[Part, str | None] = {}
+        self.consent = Consent(lasting=config.accept_no_revert_timer)
         self.warnings: list[str] = []
         self.layout: Layout = {}
         # Points that must keep their value for the layout to be right.
@@ -47,6 +68,11 @@ class Device:
     @property
     def sees_power_cut(self) -> bool:
         return self.off_grid is not None or "grid_v" in self.layout
+
+    def identity(self, part: Part) -> str | None:
+        """Stays the same for as long as this part's counters are the same counters."""
+        serial = self.serials.get(part, self.serial)
+        return f"{serial} reversed" if serial and part == "grid" and self.config.reversed else serial
 
     async def meets(self, condition: Condition) -> bool:
         point = condition.point
@@ -68,13 +94,23 @@ class Device:
         self.layout = {name: sums for name, sums in layout.items() if PART_OF.get(name) in (*reads, None)}
         conditions = (*self.map.valid_when.values(), self.on_grid, self.off_grid)
         live = [*self.anchors, *(condition.point for condition in conditions if condition)]
-        ratings: list[Point] = []
+        settings: list[Point] = []
+        guarded: dict[Part | None, list[Point]] = {
+            part: [] for part in self.asked_only_when_valid if part in self.map.valid_when
+        }
         for name, sums in self.layout.items():
-            (ratings if name in RATINGS else live).extend(point for terms in sums for point in terms)
-        self._live, self._ratings = Poller(self.registers, live), Poller(self.registers, ratings)
+            points = settings if name in SETTINGS + self.settings else guarded.get(PART_OF.get(name), live)
+            points.extend(point for terms in sums for point in terms)
+        self._live, self._settings = Poller(self.registers, live), Poller(self.registers, settings)
+        self._guarded = {part: Poller(self.registers, points) for part, points in guarded.items()}
         self._numbers: Numbers = {}
         self._polls = 0
         self.control = await self.find_control() if "battery" in self.parts else None
+        if self.control:
+            self.control.consent = self.consent
+
+    def reread_settings(self) -> None:
+        self._polls = 0
 
     async def find_layout(self) -> Layout:
         values = self.map.values
@@ -106,16 +142,18 @@ class Device:
             raise DeviceError("It answers 'no value' to everything; it may be restarting.")
         if any(numbers[point] != expected for point, expected in self.anchors.items()):
             raise DeviceError("Its registers are no longer where they were; it may be restarting.")
-        if self._polls % _POLLS_BETWEEN_RATINGS == 0:
-            numbers.update(await self._ratings.poll())
+        invalid = {part for part, test in self.map.valid_when.items() if not test.holds(numbers[test.point])}
+        for part, poller in self._guarded.items():
+            numbers.update(dict.fromkeys(poller.points) if part in invalid else await poller.poll())
+        if self._polls % _POLLS_BETWEEN_SETTINGS == 0:
+            numbers.update(await self._settings.poll())
         self._polls += 1
         values = {name: first_value(sums, numbers) for name, sums in self.layout.items()}
         self.refine(values)
-        invalid = {part for part, test in self.map.valid_when.items() if not test.holds(numbers[test.point])}
         for name, value in values.items():
             if name in PART_OF:
                 values[name] = None if PART_OF[name] in invalid else _possible(name, value)
-        return values, self._grid_present(values.get("grid_v"), values.get("grid_hz"))
+        return values, self.grid_present(values)
 
     def turn_meter_round(self, values: dict[str, float | None]) -> dict[str, float | None]:
         grid_w = values.get("grid_w")
@@ -125,7 +163,11 @@ class Device:
             "export_wh": values.get("import_wh"),
         }
 
-    def _grid_present(self, grid_v: float | None, grid_hz: float | None) -> bool | None:
+    def grid_present(self, values: dict[str, float | None]) -> bool | None:
+        grid_v, grid_hz = values.get("grid_v"), values.get("grid_hz")
+        for hz in (grid_hz, values.get("inverter_hz")):
+            if hz and hz > _LIVE_GRID_HZ and min(abs(hz - 50), abs(hz - 60)) > _ISLAND_HZ:
+                return False
         if self.off_grid and self.off_grid.holds(self._numbers[self.off_grid.point]):
             return False
         if grid_v is not None:
@@ -146,7 +188,7 @@ def _possible(name: str, value: float | None) -> float | None:
         return value
     if name == "pv_w" and -_PV_NOISE_W <= value < 0:
         return 0.0
-    if value < 0 or (name == "soc_percent" and value > 100) or (name in RATINGS and value == 0):
+    if value < 0 or (name.endswith("_percent") and value > 100) or (name in _NEVER_ZERO and value == 0):
         return None
     return value
 
@@ -161,7 +203,5 @@ def open_device(
         links[address] = Link(address)
     pace = Pace(config.timeout_s or register_map.timeout_s, register_map.gap_s, register_map.settle_s)
     unit = register_map.unit if config.unit is None else config.unit
-    kind: type[Device] = Device
-    if register_map.logic:
-        kind = importlib.import_module(f"drivers.inverters.{register_map.logic}").DEVICE
+    kind: type[Device] = logic_module(register_map.logic).DEVICE if register_map.logic else Device
     return kind(config, Registers(links[address], unit, register_map, pace, lenient))

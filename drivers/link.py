@@ -31,7 +31,6 @@ _BUSY = 6
 _BUSY_WAITS_S = (0.1, 0.3)
 _BUFFER_BYTES = 1024
 _STRAGGLER_S = 0.1
-_UNIT_0_WRITE_S = 0.3
 _ONE_CLIENT = "many inverters serve one client at a time, so stop any other program that polls this one"
 
 
@@ -62,8 +61,11 @@ class _Line(asyncio.Protocol):
 
 
 class Link:
+    """Asks and waits for the answer, and opens the connection again when it has to."""
+
     def __init__(self, address: Address) -> None:
         self.address = address
+        self.reply_s = 0.0  # how long its slower replies have taken of late
         self._framer = (FramerRTU if address.rtu else FramerSocket)(DecodePDU(False))
         self._lock = asyncio.Lock()
         self._line = _Line()
@@ -87,33 +89,26 @@ class Link:
         return list((await self._ask(request, pace)).registers)
 
     async def write(self, unit: int, address: int, words: Sequence[int], pace: Pace, *, single: bool) -> None:
-        """With `single`, use function 6. Unit 0 may act without answering, so its silence is no error."""
+        """With `single`, use function 6."""
         kind = messages.WriteSingleRegisterRequest if single else messages.WriteMultipleRegistersRequest
-        request = kind(address=address, registers=list(words), dev_id=unit)
-        if unit:
-            await self._ask(request, pace)
-            return
-        try:
-            await self._ask(request, Pace(_UNIT_0_WRITE_S, pace.gap_s, pace.settle_s), reply_optional=True)
-        except Silent:
-            return
+        await self._ask(kind(address=address, registers=list(words), dev_id=unit), pace)
 
     def close(self) -> None:
         if self._transport is not None:
             self._transport.close()
             self._transport = None
 
-    async def _ask(self, request: ModbusPDU, pace: Pace, *, reply_optional: bool = False) -> ModbusPDU:
-        reply = await self._exchange(request, pace, reply_optional=reply_optional)
+    async def _ask(self, request: ModbusPDU, pace: Pace) -> ModbusPDU:
+        reply = await self._exchange(request, pace)
         for wait_s in _BUSY_WAITS_S:
             if reply.isError() and reply.exception_code == _BUSY:
                 await asyncio.sleep(wait_s)
-                reply = await self._exchange(request, pace, reply_optional=reply_optional)
+                reply = await self._exchange(request, pace)
         if reply.isError():
             raise Refused(reply.exception_code, request.dev_id, request.address)
         return reply
 
-    async def _exchange(self, request: ModbusPDU, pace: Pace, *, reply_optional: bool = False) -> ModbusPDU:
+    async def _exchange(self, request: ModbusPDU, pace: Pace) -> ModbusPDU:
         async with self._lock:
             if self._transport is None or self._line.closed:
                 self.close()
@@ -127,12 +122,15 @@ class Link:
             if self._transport is None:
                 raise Unreachable("The link was closed.")
             self._transport.write(self._framer.buildFrame(request))
+            sent_s = time.monotonic()
             try:
-                return await self._reply(request, pace.timeout_s)
+                reply = await self._reply(request, pace.timeout_s)
+                self.reply_s = max(time.monotonic() - sent_s, 0.9 * self.reply_s)
+                return reply
             except (Silent, asyncio.CancelledError):
                 if self.address.rtu:
                     self._owes_reply_until_s[request.dev_id] = time.monotonic() + pace.timeout_s
-                if isinstance(self.address, NetworkAddress) and (self._ids_are_wrong or not reply_optional):
+                if isinstance(self.address, NetworkAddress):
                     self.close()
                 raise
             finally:

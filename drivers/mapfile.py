@@ -2,8 +2,11 @@
 
 import codecs
 import difflib
+import importlib
+import pkgutil
 import tomllib
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated, Literal
 
 import msgspec
@@ -22,24 +25,21 @@ PART_OF: dict[str, Part | None] = {
     "pv_w": "pv", "pv_wh": "pv",
     "battery_w": "battery", "soc_percent": "battery", "charged_wh": "battery", "discharged_wh": "battery",
     "capacity_wh": "battery", "max_charge_w": "battery", "max_discharge_w": "battery",
+    "floor_percent": "battery", "ceiling_percent": "battery", "max_inverter_w": "battery",
     "inverter_w": None, "grid_v": None, "grid_hz": None,
 }  # fmt: skip
-
-_LOGIC_NEEDS = {
-    "solaredge": ("battery_w", "capacity_wh"),
-    "victron": ("battery_w", "grid_w"),
-    "sungrow": ("battery_w",),
-}
 
 # A value is one point, or the sum of several.
 Terms = Point | Annotated[tuple[Point, ...], Meta(min_length=1, max_length=16)]
 
 
 class _Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    pass
+    """A table of a map file, in which an unknown key is a mistake."""
 
 
 class Condition(_Table, frozen=True, kw_only=True):
+    """A test on one point."""
+
     point: Point
     one_of: tuple[float, ...] = ()
     none_of: tuple[float, ...] = ()
@@ -76,9 +76,7 @@ class RegisterMap(_Table, frozen=True, kw_only=True):
     model: str | Point | None = None
     serial: Point | None = None
     source: str = ""
-    logic: Literal["sunspec", "fronius", "solaredge", "victron", "sma", "huawei", "sungrow", "goodwe", ""] = (
-        ""
-    )
+    logic: str = ""
     unit: Unit = 1
     table: Table = "holding"
     word_order: WordOrder = "high_first"
@@ -107,7 +105,9 @@ class RegisterMap(_Table, frozen=True, kw_only=True):
         polled = (*self.valid_when.values(), self.on_grid, self.off_grid)
         if any(condition and condition.point.type == "text" for condition in polled):
             raise ValueError("valid_when, on_grid and off_grid cannot test text; use a number type")
-        if lacking := set(_LOGIC_NEEDS.get(self.logic, ())) - self.values.keys():
+        if self.logic and self.logic not in (names := logic_names()):
+            raise ValueError(f"logic {self.logic!r} is unknown; use one of {', '.join(names)}")
+        if self.logic and (lacking := set(logic_module(self.logic).DEVICE.needs) - self.values.keys()):
             raise ValueError(f"logic {self.logic!r} needs {min(lacking)} under [values]; start from its map")
         if not (self.logic or self.parts):
             raise ValueError("it reads no power; add grid_w, pv_w or battery_w under [values]")
@@ -116,6 +116,14 @@ class RegisterMap(_Table, frozen=True, kw_only=True):
     def parts(self) -> frozenset[Part]:
         """What every such device supplies. A SunSpec device tells only once it is asked."""
         return frozenset(part for part in PARTS if f"{part}_w" in self.values)
+
+
+def logic_names() -> list[str]:
+    return [module.name for module in pkgutil.iter_modules([str(BUILT_IN.with_name("inverters"))])]
+
+
+def logic_module(name: str) -> ModuleType:
+    return importlib.import_module(f"drivers.inverters.{name}")
 
 
 def as_sum(terms: Terms) -> tuple[Point, ...]:

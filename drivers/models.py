@@ -38,11 +38,14 @@ STORAGE: dict[int, _Places] = {
         "capacity_wh": [(3, "u16", 53)],
         "max_charge_w": [(4, "u16", 54)],
         "max_discharge_w": [(5, "u16", 54)],
+        "ceiling_percent": [(9, "u16", 56), (7, "u16", 56)],
+        "floor_percent": [(10, "u16", 56), (8, "u16", 56)],
     },
     124: {
         "soc_percent": [(8, "u16", 22)],
         "max_charge_w": [(2, "u16", 18)],
         "max_discharge_w": [(2, "u16", 18)],
+        "floor_percent": [(7, "u16", 21)],
     },
     702: {
         "max_charge_w": [(34, "u16", 45), (10, "u16", 45)],
@@ -53,6 +56,15 @@ STORAGE: dict[int, _Places] = {
         "max_charge_w": [(23, "u16", 24)],
         "max_discharge_w": [(25, "u16", 26)],
     },
+}
+# Of a battery inverter with PV of its own.
+HYBRID: dict[int, _Places] = {
+    **{n: {"inverter_hz": [(16, "u16", 17)], "state": [(38, "u16", None)]} for n in range(101, 104)},
+    **{n: {"inverter_hz": [(24, "f32", None)], "state": [(48, "u16", None)]} for n in range(111, 114)},
+    701: {"state_701": [(4, "u16", None)]},
+    702: {"max_inverter_w": [(26, "u16", 45), (2, "u16", 45)]},
+    121: {"max_inverter_w": [(2, "u16", 22)]},
+    120: {"max_inverter_w": [(3, "u16", 4)]},
 }
 
 

@@ -24,6 +24,8 @@ _NOISE_W = 100.0
 
 @dataclass(frozen=True)
 class Findings:
+    """What a probe found. Each field is a key of `probe --json`."""
+
     driver: str
     unit: int
     manufacturer: str | None

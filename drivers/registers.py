@@ -73,6 +73,8 @@ def _span(points: Sequence[Point]) -> range:
 
 @dataclass
 class _Block:
+    """The points that share one request."""
+
     points: list[Point]
     apart: bool = False
     rest_polls: int = 0
@@ -82,12 +84,15 @@ class _Block:
 
 
 class Poller:
+    """Reads one set of points again and again, and learns which requests the device takes."""
+
     def __init__(self, registers: Registers, points: Iterable[Point]) -> None:
         self._registers = registers
+        self.points = list(dict.fromkeys(points))
         self._blocks: list[_Block] = []
         self._distinct_words: set[int] = set()
         limits = registers.map
-        for point in sorted(dict.fromkeys(points), key=lambda p: (self._place(p), _span([p]).start)):
+        for point in sorted(self.points, key=lambda p: (self._place(p), _span([p]).start)):
             last = self._blocks[-1] if self._blocks else None
             if (
                 last

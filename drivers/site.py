@@ -6,23 +6,28 @@ No method raises for a device's fault, and each returns in bounded time. Call th
 import asyncio
 import math
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from drivers.address import Address, parse_url
-from drivers.budget import UNBOUNDED, Bounds
+from drivers.clipping import Clipping
 from drivers.config import DeviceConfig, check_devices
+from drivers.control import offsets_of
 from drivers.device import open_device
 from drivers.errors import Declined, DeviceError, Silent, Unreachable
 from drivers.link import Link
 from drivers.mapfile import PART_OF, PARTS, Part
+from drivers.memory import Memory
+from drivers.ranges import NOTHING, OWN_MODE, Offer, Span
 from drivers.store import OwnerSettings
-from drivers.takeover import Takeover
+from drivers.takeover import FORCED, Takeover
 from drivers.watch import NEEDED, Backoff, Watch
 
-READ_LIMIT_S = 8.0
-WRITE_LIMIT_S = 15.0
+# A read may take as long as so many replies of the slowest link, within these bounds. A device that does not
+# answer fails sooner, by its own time-out. Read and write together must end before the service's watchdog does.
+_READ_REPLIES, _READ_LIMITS_S = 8, (8.0, 16.0)
+_WRITE_LIMIT_S = 38.0
 # How long a cycle waits for a device that failed last time. Its poll goes on in the background.
 _RETRY_LIMIT_S = 0.5
 
@@ -38,35 +43,48 @@ class SiteReading:
     capacity_wh: float | None = None
     max_charge_w: float | None = None
     max_discharge_w: float | None = None
+    floor_percent: float | None = None
+    ceiling_percent: float | None = None
+    max_inverter_w: float | None = None
     grid_present: bool | None = None
+    grid_charging: bool | None = None  # the owner's own setting in the inverter
     import_wh: float | None = None
     export_wh: float | None = None
     charged_wh: float | None = None
     discharged_wh: float | None = None
     pv_wh: float | None = None
     problems: tuple[str, ...] = ()
+    sources: Mapping[str, str] = field(
+        default_factory=dict
+    )  # by part, the serial numbers behind its counters
 
 
 @dataclass(frozen=True)
 class CommandResult:
-    """`battery_w` is the power now in force. Ratings and pacing can keep it from the one asked for."""
+    """`span` is the range now in force, which need not be the one asked for; None is the inverter's own mode."""
 
     applied: bool
     problem: str | None = None
-    battery_w: float | None = None
+    span: Span | None = None
 
 
 @dataclass(frozen=True)
 class Abilities:
+    """What the battery can be told just now."""
+
     can_control: bool
     why_not: str | None = None
     revert_timer: bool = False
     cannot: tuple[str, ...] = ()
-    # The mean time between changes of power that the battery's device can keep up all day.
-    min_write_interval_s: float = 0.0
+    offer: Offer = NOTHING
+    # The mean time between changes that it can keep up all day, and how many it would take now.
+    change_every_s: float = 0.0
+    changes_left: float = 0.0
 
 
 class Site:
+    """Read it, then command it, once in every cycle."""
+
     def __init__(
         self,
         devices: Sequence[DeviceConfig],
@@ -74,12 +92,21 @@ class Site:
         *,
         clock: Callable[[], float] = time.time,
         maps_dir: Path | None = None,
+        switch_on_grid_charging: bool = False,
     ) -> None:
-        """Raises ValueError as `check_devices` does. Connects to nothing yet."""
+        """Raises ValueError as `check_devices` does. Connects to nothing yet.
+
+        Only with `switch_on_grid_charging` does a charge overrule an inverter's setting that forbids it.
+        """
         check_devices(devices, maps_dir)
         self._clock, self._maps_dir = clock, maps_dir
         self._links: dict[Address, Link] = {}
-        self._watches = [Watch(open_device(config, self._links, maps_dir)) for config in devices]
+        self._memory = Memory(state_dir)
+        self._watches = [Watch(open_device(each, self._links, maps_dir), self._memory) for each in devices]
+        for watch in self._watches:
+            watch.device.consent = watch.device.consent._replace(grid_charging=switch_on_grid_charging)
+        self._clipping = Clipping()
+        self._offer = NOTHING
         self._takeover = Takeover(state_dir)
         self._holder: Watch | None = None
         self._commanded: Watch | None = None
@@ -89,7 +116,7 @@ class Site:
     @property
     def holding(self) -> bool:
         """Whether the owner's settings are waiting on disk to be restored."""
-        return self._takeover.holding
+        return self._takeover.owner.exists
 
     @property
     def abilities(self) -> Abilities:
@@ -100,14 +127,16 @@ class Site:
         device = sources[0].device
         if (control := device.control) is None:
             return Abilities(False, f"{device.name}: {device.why_no_control}")
-        objection = self._takeover.objection(device, control)
+        objection = self._takeover.objection(control)
         blind = () if any(w.device.sees_power_cut for w in self._watches) else ("report a power cut",)
         return Abilities(
             can_control=objection is None,
             why_not=objection and f"{device.name}: {objection}",
             revert_timer=self._takeover.has_timer(control),
             cannot=control.cannot + blind,
-            min_write_interval_s=self._takeover.change_every_s(device, control),
+            offer=self._offer,
+            change_every_s=self._takeover.change_every_s(device, control),
+            changes_left=self._takeover.changes_left(device, control, self._clock()),
         )
 
     async def read(self) -> SiteReading:
@@ -119,13 +148,37 @@ class Site:
         failed = [watch for watch in idle if watch.backoff.failures]
         # Those that failed go last, so that they cannot hold up the others on a shared bus.
         if polls := [watch.start(now_s) for watch in idle if watch not in failed]:
-            await asyncio.wait(polls, timeout=READ_LIMIT_S)
+            slowest_s = max(link.reply_s for link in self._links.values())
+            await asyncio.wait(polls, timeout=Span(*_READ_LIMITS_S).clamp(_READ_REPLIES * slowest_s))
         if retries := [watch.start(now_s) for watch in failed if watch.backoff.is_over(now_s)]:
             await asyncio.wait(retries, timeout=_RETRY_LIMIT_S)
         for watch in late:
             watch.values, watch.grid_present = {}, None  # they were asked for in an earlier cycle
-        self._reading = self._combine(now_s)
+        self._reading, self._offer = self._combine(now_s), NOTHING
+        if len(batteries := self._sources("battery")) == 1 and batteries[0].values:
+            self._reading = self._with_battery_limits(self._reading, batteries[0])
+            self._offer = self._find_offer(batteries[0], self._reading.grid_w, now_s)
         return self._reading
+
+    def _with_battery_limits(self, reading: SiteReading, watch: Watch) -> SiteReading:
+        control = watch.device.control
+        # Where we have switched grid charging on, the owner's word is the saved one.
+        if control and control.grid_charging_at in (saved := self._takeover.owner.words):
+            watch.values["grid_charging"] = saved[control.grid_charging_at]
+        allowed = watch.values.get("grid_charging")
+        return replace(
+            reading,
+            grid_charging=None if allowed is None else bool(allowed),
+            max_inverter_w=self._clipping.ac_limit_w(watch.values),
+        )
+
+    def _find_offer(self, watch: Watch, grid_w: float | None, now_s: float) -> Offer:
+        if (control := watch.device.control) is None:
+            return NOTHING
+        offer = control.offer(watch.values, self._takeover.span)
+        if watch.values.get("asleep"):
+            offer = replace(offer.up_to(-1), no_discharge=False)
+        return self._clipping.narrow(offer, watch.values, grid_w, self._takeover.span, now_s)
 
     def _sources(self, part: Part) -> list[Watch]:
         named = [watch for watch in self._watches if part in (watch.device.config.reads or ())]
@@ -145,6 +198,7 @@ class Site:
         ]
         problems += [f"{w.device.name}: {warning}" for w in self._watches for warning in w.device.warnings]
         grid_signs = []
+        identities: dict[str, str] = {}
         for part in PARTS:
             sources = self._sources(part)
             if part != "pv" and (conflict := _conflict(part, sources)):
@@ -152,6 +206,9 @@ class Site:
                 continue
             if part != "pv":
                 grid_signs += [watch.grid_present for watch in sources]
+            serials = [serial for watch in sources if (serial := watch.device.identity(part))]
+            if serials and len(serials) == len(sources):
+                identities[part] = " + ".join(sorted(serials))
             found = [
                 w.device.turn_meter_round(w.values) if w.device.config.reversed else w.values for w in sources
             ]
@@ -169,57 +226,74 @@ class Site:
             ]
         return SiteReading(
             **values,
+            grid_charging=None,
             grid_present=False if False in grid_signs else (True if True in grid_signs else None),
             problems=tuple(problems),
+            sources=identities,
         )
 
     async def command(
-        self, battery_w: float, valid_for_s: float, bounds_w: Bounds = UNBOUNDED
+        self, span: Span | None, urgent: bool = False, valid_for_s: float = 60.0
     ) -> CommandResult:
         """Call every cycle, after `read`. A refusal also releases the battery; a failure to reach it does not.
 
-        A change that brings the battery nearer to `bounds_w` does not wait for its turn.
+        None leaves the inverter in its own mode, and so does a range that is not on offer. An `urgent` change
+        may overdraw the bucket of changes.
         """
-        if not (math.isfinite(battery_w) and 0 < valid_for_s < math.inf):
-            raise ValueError(f"cannot command {battery_w} W for {valid_for_s} s")
+        low_w, high_w = span = Span(*(w if math.isinf(w) else round(w, 0) + 0.0 for w in span or OWN_MODE))
+        if not (math.inf > low_w <= high_w > -math.inf and 0 < valid_for_s < math.inf):
+            raise ValueError(f"cannot command {low_w} to {high_w} W for {valid_for_s} s")
         reading = self._reading or await self.read()
+        until_s = _deadline_s()
         if not (abilities := self.abilities).can_control:
-            return await self._decline(abilities.why_not)
+            return await self._decline(abilities.why_not, until_s)
         if reading.grid_present is False:
-            return await self._decline("The grid is down, so the battery is left to back up the house.")
+            reason = "The grid is down, so the battery is left to back up the house."
+            return await self._decline(reason, until_s)
         (watch,) = self._sources("battery")
-        name = watch.device.name
-        if not watch.values:
-            return CommandResult(False, f"{name}: {watch.problem or 'It has not answered in this cycle.'}")
+        takeover, device, values = self._takeover, watch.device, watch.values
+        if not values:
+            if span == OWN_MODE and takeover.is_at_rest:
+                return CommandResult(True)
+            if span == OWN_MODE:
+                return await self._release(until_s)
+            problem = watch.problem or "It has not answered in this cycle."
+            return CommandResult(False, f"{device.name}: {problem}")
         # Settings left by an earlier process may be another device's: put them back before saving afresh.
-        if self._commanded is not watch and not (released := await self.release()).applied:
+        if self._commanded is not watch and not (released := await self._release(until_s)).applied:
             return released
         self._commanded = watch
-        battery_w = max(
-            -(reading.max_charge_w or math.inf), min(battery_w, reading.max_discharge_w or math.inf)
-        )
+        span, in_force = _within_ratings(span, reading), None
+        # A range that has begun to cost PV must not stay for want of a change.
+        urgent = urgent or (takeover.span is not None and not self._offer.includes(takeover.span))
         try:
-            async with asyncio.timeout(WRITE_LIMIT_S):
-                in_force_w = await self._takeover.command(
-                    watch.device, watch.values, round(battery_w), bounds_w, valid_for_s, self._clock()
-                )
+            async with asyncio.timeout_at(until_s):
+                if span == OWN_MODE or not self._offer.includes(span):
+                    await takeover.rest(device, values, self._clock())
+                else:
+                    in_force = await takeover.command(
+                        device, values, span, urgent, valid_for_s, self._clock()
+                    )
         except Declined as reason:
-            return await self._decline(f"{name}: {reason}")
+            return await self._decline(f"{device.name}: {reason}", until_s)
         except (DeviceError, TimeoutError) as error:
-            return CommandResult(False, f"{name}: {str(error) or 'It is too slow to take a command.'}")
-        problem = self._takeover.problem(self._clock())
-        return CommandResult(True, problem and f"{name}: {problem}", in_force_w)
+            return CommandResult(False, f"{device.name}: {str(error) or 'It is too slow to take a command.'}")
+        trouble = takeover.problem(self._clock())
+        return CommandResult(True, trouble and f"{device.name}: {trouble}", in_force)
 
-    async def _decline(self, reason: str | None) -> CommandResult:
-        released = await self.release()
+    async def _decline(self, reason: str | None, until_s: float) -> CommandResult:
+        released = await self._release(until_s)
         return CommandResult(False, " ".join(filter(None, (reason, released.problem))))
 
     async def release(self) -> CommandResult:
         """Restore the owner's settings, if any are saved. `applied` is true once nothing is held."""
+        return await self._release(_deadline_s())
+
+    async def _release(self, until_s: float) -> CommandResult:
         if not self.holding:
             return CommandResult(True)
         try:
-            settings = self._takeover.saved()
+            settings = self._takeover.owner.load()
             alike = [
                 w.device.config for w in self._watches if w.device.config.driver == settings.device.driver
             ]
@@ -232,7 +306,7 @@ class Site:
         # A device that has just let a release time out is not waited for in every cycle, unless it is back.
         if self._release_backoff.is_over(now_s) or (watch.values and not watch.backoff.failures):
             try:
-                async with asyncio.timeout(WRITE_LIMIT_S):
+                async with asyncio.timeout_at(until_s):
                     await watch.discover()
                     await self._takeover.release(watch.device, settings, now_s)
             except (DeviceError, TimeoutError) as error:
@@ -241,11 +315,33 @@ class Site:
                     self._release_backoff.fail(now_s)
                 if watch not in self._watches or watch.device.control is None:
                     watch.forget()
-                    self._release_problem += f" If it has gone for good, delete {self._takeover.path}."
+                    self._release_problem += f" If it has gone for good, delete {self._takeover.owner.path}."
             else:
                 self._release_backoff.failures = 0
+                watch.device.reread_settings()
                 return CommandResult(True)
         return CommandResult(False, f"{watch.device.name} is not released yet: {self._release_problem}")
+
+    async def find_forced(self, *, end_it: bool = False) -> CommandResult:
+        """After a release: look for a command of which there is no record. `applied` is true if none is left."""
+        await self.read()
+        batteries = self._sources("battery")
+        if len(batteries) != 1 or not batteries[0].values or not (control := batteries[0].device.control):
+            assert self._reading is not None
+            return CommandResult(
+                not end_it, " ".join((self.abilities.why_not or "", *self._reading.problems))
+            )
+        (watch,) = batteries
+        try:
+            async with asyncio.timeout(_WRITE_LIMIT_S):
+                if end_it:
+                    await self._takeover.reset(watch.device, watch.values, self._clock())
+                forced = control.is_forced(await control.look(offsets_of(control.telltales)))
+        except (DeviceError, TimeoutError) as error:
+            return CommandResult(
+                not end_it, f"{watch.device.name}: {str(error) or 'It is too slow to answer.'}"
+            )
+        return CommandResult(not forced, f"{watch.device.name}: {FORCED}" if forced else None)
 
     def _find_holder(self, settings: OwnerSettings) -> Watch:
         """The device that the settings came from, even if it has since moved or left the configuration."""
@@ -265,7 +361,7 @@ class Site:
                 return watch
         if self._holder and self._holder.device.config == then:
             return self._holder
-        return Watch(open_device(then, self._links, self._maps_dir))
+        return Watch(open_device(then, self._links, self._maps_dir), self._memory)
 
     async def close(self) -> None:
         """Drop the connections. This does not release the battery."""
@@ -276,6 +372,15 @@ class Site:
         for link in self._links.values():
             link.close()
         await asyncio.sleep(0)  # lets the transports close their sockets
+
+
+def _deadline_s() -> float:
+    return asyncio.get_running_loop().time() + _WRITE_LIMIT_S
+
+
+def _within_ratings(span: Span, reading: SiteReading) -> Span:
+    rated = Span(-(reading.max_charge_w or math.inf), reading.max_discharge_w or math.inf)
+    return Span(*(edge_w if math.isinf(edge_w) else rated.clamp(edge_w) for edge_w in span))
 
 
 def _conflict(part: Part, sources: list[Watch]) -> str | None:

@@ -11,6 +11,8 @@ from drivers.control import Write
 
 
 class OwnerSettings(msgspec.Struct, frozen=True):
+    """`owner-settings.json`: which device we hold, and the writes that give it back."""
+
     version: Literal[1]
     device: DeviceConfig
     serial: str | None
@@ -18,6 +20,8 @@ class OwnerSettings(msgspec.Struct, frozen=True):
 
 
 class WriteCount(msgspec.Struct, frozen=True):
+    """`device-writes.json`: no fewer than the commands of one UTC day."""
+
     version: Literal[1]
     day: int
     writes: int

@@ -1,8 +1,7 @@
-"""Takes a battery over, keeps a command alive in it, and gives it back.
+"""Takes a battery over, keeps a range alive in it, lets it rest in its own mode, and gives it back.
 
-What must stay true: the owner's settings are on disk before the first write, and leave it only once they
-have been read back from the device. So the file alone says whether we hold the battery, to this process and
-to any other.
+Resting is the usual state, and costs a write or two each way: the owner's settings stay on disk, and what only
+prepares the inverter for commands stays in it. A release puts everything back.
 """
 
 import asyncio
@@ -12,15 +11,16 @@ from collections import deque
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import msgspec
-
 from drivers import store
-from drivers.budget import Bounds, DailyBudget, Pacer
-from drivers.control import Control, Values, Write
+from drivers.budget import Bucket, DailyBudget
+from drivers.control import Control, Known, Values, Words, Write, offsets_of
 from drivers.device import Device
 from drivers.errors import Declined, DeviceError, Refused, Silent
+from drivers.owner import OwnerFile
+from drivers.ranges import Span
 
 _CHECK_EVERY_S = 30.0
+_LOOK_IN_EVERY_S = 60.0
 _OFF_TARGET_W = 100.0
 _LEAST_MARGIN_S = 15.0
 _LONGEST_TIMER_S = 28_800
@@ -30,10 +30,21 @@ _QUICK_RELEASES, _SLOW_RELEASE_S = 5, 900.0
 # SunSpec allows a written value one second to show.
 _READ_BACK_WAITS_S = (0.0, 0.2, 0.8)
 
+FORCED = (
+    "It was found in a forced mode that coopgrid has no record of, left by a lost state folder or set by "
+    "another controller. Unless you want that, stop the daemon and run `coopgrid release --reset`."
+)
+_KEEPS_LOSING = (
+    "The inverter keeps losing its command; switch off whatever else steers it, such as the maker's "
+    "schedules, a remote programme or another home controller."
+)
+
 
 @dataclass(frozen=True)
 class _InForce:
-    battery_w: float
+    """The range that the inverter was last given, and the state of its revert timer."""
+
+    span: Span
     writes: list[Write]
     timer_s: int
     renewed_s: float
@@ -41,134 +52,150 @@ class _InForce:
 
 
 class Takeover:
+    """All writes to the battery's inverter go through here, and are counted."""
+
     def __init__(self, state_dir: Path) -> None:
-        self.path = state_dir / "owner-settings.json"
+        self.owner = OwnerFile(state_dir)
         self._budget: DailyBudget | None = None
-        self._pacer = Pacer(0.0)
+        self._bucket = Bucket()
         self._in_force: _InForce | None = None
+        self._resting = False
+        self._forced = False
+        self._looked_in_s = -math.inf
         self._losses_s: deque[float] = deque(maxlen=2)
         self._timer_runs: bool | None = None
         self._refusal, self._refused_s = "", 0.0
         self._release_tries, self._release_tried_s = 0, 0.0
 
     @property
-    def holding(self) -> bool:
-        try:
-            return self.path.exists()
-        except OSError:
-            return True
+    def span(self) -> Span | None:
+        return self._in_force.span if self._in_force else None
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether no command of ours can be in force."""
+        return self._resting or not self.owner.exists
 
     def problem(self, now_s: float) -> str | None:
-        """One lost command is a restart; two within a short time are somebody else's doing."""
-        if len(self._losses_s) < 2 or abs(now_s - self._losses_s[0]) > _LOSSES_WITHIN_S:
-            return None
-        return (
-            "The inverter keeps losing its command; switch off whatever else steers it, such as the maker's "
-            "schedules, a remote programme or another home controller."
-        )
+        if self._forced:
+            return FORCED
+        if self._budget and self._budget.left(now_s) <= 0:
+            return str(_used_up(self._budget))
+        return _KEEPS_LOSING if self._keeps_losing(now_s) else None
 
-    def saved(self) -> store.OwnerSettings:
-        try:
-            return msgspec.json.decode(self.path.read_bytes(), type=store.OwnerSettings)
-        except (OSError, msgspec.DecodeError) as error:
-            raise DeviceError(
-                f"The saved settings in {self.path} cannot be read ({error}); check the inverter's battery "
-                "settings by hand, then delete that file."
-            ) from None
+    def _keeps_losing(self, now_s: float) -> bool:
+        """One lost command is a restart; two within a short time are somebody else's doing."""
+        return len(self._losses_s) == 2 and abs(now_s - self._losses_s[0]) <= _LOSSES_WITHIN_S
 
     def has_timer(self, control: Control) -> bool:
         return control.revert_timer and self._timer_runs is not False
 
-    def objection(self, device: Device, control: Control) -> str | None:
-        if control.objection or self.has_timer(control) or device.config.accept_no_revert_timer:
+    def objection(self, control: Control) -> str | None:
+        if control.objection or self.has_timer(control) or control.consent.lasting:
             return control.objection
         return (
-            "It has no working revert timer, so it would keep its last command if this board died; "
+            "It has no revert timer to rely on, so it could keep its last command if this board died; "
             "set accept_no_revert_timer = true for this device if you accept that."
         )
 
     def change_every_s(self, device: Device, control: Control) -> float:
-        return self.budget(device).change_every_s if control.wears else control.change_every_s
+        """The mean time between changes that it can keep up all day, however they are bunched."""
+        if not control.wears:
+            return control.change_every_s
+        budget = self._daily(device)
+        return (
+            budget.change_every_s if control.revert_timer and control.renewal_wears else budget.write_every_s
+        )
 
-    def budget(self, device: Device) -> DailyBudget:
+    def changes_left(self, device: Device, control: Control, now_s: float, urgent: bool = False) -> float:
+        budget = self._daily(device)
+        self._bucket.every_s = budget.write_every_s if control.wears else control.change_every_s
+        return min(
+            self._bucket.left(now_s, urgent), max(budget.left(now_s), 0) if control.wears else math.inf
+        )
+
+    def _daily(self, device: Device) -> DailyBudget:
         if self._budget is None:
-            self._budget = DailyBudget(
-                self.path.with_name("device-writes.json"), device.config.writes_per_day
-            )
+            path = self.owner.path.with_name("device-writes.json")
+            self._budget = DailyBudget(path, device.config.writes_per_day)
         return self._budget
 
     async def command(
-        self,
-        device: Device,
-        values: Values,
-        wanted_w: float,
-        bounds_w: Bounds,
-        valid_for_s: float,
-        now_s: float,
-    ) -> float:
-        """Return the power that is in force afterwards, which pacing may keep from being the wanted one."""
-        control, budget = device.control, self.budget(device)
+        self, device: Device, values: Values, span: Span, urgent: bool, valid_for_s: float, now_s: float
+    ) -> Span | None:
+        """Return the range that is in force afterwards, or None for its own mode.
+
+        With no change left, the last range stays. If the change was urgent, it gives way to the own mode.
+        """
+        control, budget = device.control, self._daily(device)
         assert control is not None
-        self._pacer.every_s = self.change_every_s(device, control)
-        if not (holding := self.holding):
-            self._in_force = None
-        if self._in_force is None:
-            if self._refusal and 0 <= now_s - self._refused_s < _AFTER_REFUSAL_S:
-                raise Declined(self._refusal)
-            ordered = bounds_w[0] == bounds_w[1]
-            if not (self._pacer.can_overdraw(now_s) if ordered else self._pacer.has_room(now_s)):
-                raise Declined(
-                    "It was changed often just now; control resumes in a few minutes, to spare it."
-                )
-        if not holding:
-            await self._take_over(device, control, now_s)
-
+        if not (holding := self.owner.exists):
+            self._in_force, self._resting = None, False
         last = self._in_force
-        battery_w = self._pacer.choose(now_s, last.battery_w, wanted_w, bounds_w) if last else wanted_w
-        timer_s, renew = self._timer(control, budget, valid_for_s, now_s)
-        changed = last is None or battery_w != last.battery_w
-        if last and not (changed or renew or control.tracks_load or _doubtful(last, values, now_s)):
-            return battery_w
+        if last is None and self._refusal and 0 <= now_s - self._refused_s < _AFTER_REFUSAL_S:
+            raise Declined(self._refusal)
+        known = Known(values, self.owner.words, self.owner.written)
+        outdated = last is not None and control.is_outdated(last.span, known)
+        if (outdated or span != self.span) and not self.changes_left(device, control, now_s, urgent):
+            if control.wears and budget.left(now_s) <= 0:
+                raise _used_up(budget)
+            if last is None or urgent or outdated:
+                await self.rest(device, values, now_s)
+                return None
+            span = last.span
+        if not holding:
+            hand_back = await control.hand_back(values)
+            self.owner.begin(store.OwnerSettings(1, device.config, device.serial, hand_back))
+        elif self._resting:
+            await self._look_in(control, now_s)
 
-        writes = await control.force(battery_w, timer_s, values)
-        found = await control.read_back(writes + (last.writes if last else []))
+        changed = outdated or span != self.span
+        timer_s, renew = self._timer(control, budget, valid_for_s, now_s, changed)
+        if last and not (changed or renew or _doubtful(last, values, now_s)):
+            return span
+        writes = await control.run(span, timer_s, Known(values, self.owner.words, self.owner.written))
+        found = self.owner.written | await control.read_back(writes + (last.writes if last else []))
         lost = last is not None and await self._is_lost(control, last, found, now_s)
         # A lone loss is made good at once, since the device may have gone back to its full power.
-        mend = lost and (self.problem(now_s) is None or self._pacer.has_room(now_s))
-        if last and not (changed or renew or control.tracks_load or mend):
+        mend = lost and (not self._keeps_losing(now_s) or self.changes_left(device, control, now_s))
+        if last and not (changed or renew or mend):
             self._in_force = replace(last, checked_s=now_s)
-            return battery_w
-        renew = renew or lost or (changed and control.renews_on_change)
-        due = [write for write in writes if (write.renews and renew) or _differs(write, found)]
-        if any(write.flash for write in due):
+            return None if lost else span
+        renew = renew or lost
+        due = [write for write in writes if (write.renews and renew) or not write.is_in(found)]
+        self.owner.cover(control.undo(due, found))
+        self._forced = control.is_forced(self.owner.words)
+        if wears := any(write.flash for write in due):
             self._spend(budget, now_s)
-        if changed or lost:
-            self._pacer.spend()
+        if wears or changed:
+            self._bucket.spend(now_s)
         # Should a write fail, we no longer know what is in force.
-        self._in_force, self._release_tries = None, 0
+        self._in_force, self._resting, self._release_tries = None, False, 0
         try:
             for write in due:
-                await _send(control, write)
+                await self._send(control, write)
         except Refused as refusal:
             # Half a command must not stay, and asking again at once would only add writes.
             self._refusal, self._refused_s = f"{refusal} Check that it allows control over Modbus.", now_s
             raise Declined(self._refusal) from None
         renewed_s = now_s if renew or last is None else last.renewed_s
-        self._in_force = _InForce(battery_w, writes, timer_s, renewed_s, now_s)
-        return battery_w
+        self._in_force = _InForce(span, writes, timer_s, renewed_s, now_s)
+        return span
 
-    async def _is_lost(self, control: Control, last: _InForce, found: dict[int, int], now_s: float) -> bool:
+    async def _is_lost(self, control: Control, last: _InForce, found: Words, now_s: float) -> bool:
         if control.revert_timer and not 0 <= now_s - last.renewed_s < last.timer_s:
             return False  # it has lapsed, as it was told to
-        if any(write.readable and not write.optional and _differs(write, found) for write in last.writes):
-            self._losses_s.append(now_s)
+        if any(write.is_missing_from(found) for write in last.writes):
+            # Not if it may have lapsed by a timer of its own.
+            if now_s - last.renewed_s <= 2 * (control.renew_every_s or math.inf):
+                self._losses_s.append(now_s)
             return True
         if control.revert_timer and self._timer_runs is None and now_s > last.renewed_s:
             self._timer_runs = await control.timer_is_running()
         return False
 
     def _timer(
-        self, control: Control, budget: DailyBudget, valid_for_s: float, now_s: float
+        self, control: Control, budget: DailyBudget, valid_for_s: float, now_s: float, changed: bool
     ) -> tuple[int, bool]:
         """The timer's length, and whether to restart it now. Where that wears, it is made to last longer."""
         margin_s = valid_for_s / 2
@@ -176,25 +203,14 @@ class Takeover:
             margin_s = max(margin_s, _LEAST_MARGIN_S)
             valid_for_s = max(valid_for_s, budget.renew_every_s + margin_s)
         timer_s = min(max(math.ceil(valid_for_s), 1), _LONGEST_TIMER_S)
-        if (last := self._in_force) is None:
+        # A change restarts it too, and so saves the write of a renewal.
+        if (last := self._in_force) is None or changed:
             return timer_s, True
         age_s = now_s - last.renewed_s
         left_s = last.timer_s - age_s
-        too_old = age_s >= (control.renew_every_s or math.inf)
-        renew = age_s < 0 or too_old or not min(margin_s, timer_s / 2) < left_s <= timer_s + margin_s
-        return (timer_s, True) if renew and control.revert_timer else (last.timer_s, False)
-
-    async def _take_over(self, device: Device, control: Control, now_s: float) -> None:
-        if control.wears and self.budget(device).left(now_s) <= 0:
-            raise _used_up(self.budget(device))
-        settings = store.OwnerSettings(1, device.config, device.serial, await control.hand_back())
-        try:
-            store.save(self.path, settings)
-        except OSError as error:
-            raise Declined(
-                f"Its settings cannot be saved in {self.path.parent} ({error.strerror}), so it is left alone; "
-                "make that folder writable and check the free space."
-            ) from None
+        runs_out = control.revert_timer and not min(margin_s, timer_s / 2) < left_s <= timer_s + margin_s
+        too_old = not 0 <= age_s < (control.renew_every_s or math.inf)
+        return (timer_s, True) if runs_out or too_old else (last.timer_s, False)
 
     def _spend(self, budget: DailyBudget, now_s: float) -> None:
         if budget.left(now_s) <= 0:
@@ -203,8 +219,28 @@ class Takeover:
             budget.spend(now_s)
         except OSError as error:
             raise Declined(
-                f"Writes cannot be counted in {self.path.parent} ({error.strerror}); check the free space."
+                f"Writes cannot be counted in {self.owner.path.parent} ({error.strerror}); check the free space."
             ) from None
+
+    async def rest(self, device: Device, values: Values, now_s: float) -> None:
+        """Leave it to its own mode. Never refused for the budget, and nothing is written while it lasts."""
+        control = device.control
+        assert control is not None
+        self._in_force = None
+        if self.owner.exists and not self._resting:
+            known = Known(values, self.owner.words, self.owner.written)
+            await self._restore(device, control, await control.own_mode(known), now_s)
+            self._resting, self._looked_in_s = True, now_s
+        await self._look_in(control, now_s)
+
+    async def _look_in(self, control: Control, now_s: float, *, at_once: bool = False) -> None:
+        """Now and then, see what others have done to an inverter that runs by itself."""
+        if at_once or abs(now_s - self._looked_in_s) >= _LOOK_IN_EVERY_S:
+            saved = [at for write in self.owner.hand_back if write.readable for at in write.offsets]
+            found = await control.look(saved + offsets_of(control.telltales))
+            self.owner.adopt(found)
+            self._forced = control.is_forced(found) or control.is_forced(self.owner.words)
+            self._looked_in_s = now_s
 
     async def release(self, device: Device, settings: store.OwnerSettings, now_s: float) -> None:
         """Never refused for the budget. Raises DeviceError, and keeps the file, unless all is restored."""
@@ -217,22 +253,27 @@ class Takeover:
                 else f"Another device has its address; give the url of the one with serial {settings.serial}."
             )
         if same:
-            await self._restore(device, device.control, settings.hand_back, now_s)
+            if self._resting:
+                with contextlib.suppress(Declined):
+                    await self._look_in(device.control, now_s, at_once=True)
+            self._resting = False
+            await self._restore(device, device.control, self.owner.hand_back, now_s)
         # Otherwise the inverter was replaced, and the old one's settings are not for this one.
-        try:
-            store.remove(self.path)
-        except OSError as error:
-            raise DeviceError(
-                f"It is released, but {self.path} stays ({error.strerror}); delete it."
-            ) from None
-        self._release_tries = 0
+        self.owner.remove()
+
+    async def reset(self, device: Device, values: Values, now_s: float) -> None:
+        """End whatever command it is under, ours or not."""
+        assert device.control is not None
+        await self._restore(device, device.control, await device.control.reset(values), now_s)
 
     async def _restore(self, device: Device, control: Control, writes: list[Write], now_s: float) -> None:
-        final = [w for w in {w.offset: w for w in writes}.values() if w.readable and not w.optional]
+        final = list({write.offset: write for write in writes}.values())
         found = await control.read_back(writes)
-        if all(write.readable for write in writes) and not any(_differs(write, found) for write in final):
+        if all(write.is_in(found) or (write.optional and write.readable) for write in final):
+            self.owner.written.update({at: found[at] for w in final for at in w.offsets if at in found})
+            self._release_tries = 0
             return
-        failure = DeviceError("It did not take back all of the owner's settings; check them in its own app.")
+        failure = DeviceError("It did not take back all of its own settings; check them in its own app.")
         wears = any(write.flash for write in writes)
         # A device that will not take them must not be worn out by our trying.
         if (
@@ -243,12 +284,12 @@ class Takeover:
             raise failure
         if wears:
             with contextlib.suppress(OSError):
-                self.budget(device).spend(now_s)
+                self._daily(device).spend(now_s)
         refusal = None
         for write in writes:
-            if _differs(write, found):
+            if not write.is_in(found):
                 try:
-                    await _send(control, write)
+                    await self._send(control, write)
                     found.update(enumerate(write.words, write.offset))
                 except Refused as error:
                     refusal = error
@@ -258,12 +299,28 @@ class Takeover:
         for wait_s in _READ_BACK_WAITS_S:
             await asyncio.sleep(wait_s)
             found = await control.read_back(writes)
-            if not any(_differs(write, found) for write in final):
+            if not any(write.is_missing_from(found) for write in final):
                 # Not for each try, or a long fault would leave a debt of hours.
                 if wears:
-                    self._pacer.spend()
+                    self._bucket.spend(now_s)
+                self._release_tries = 0
                 return
         raise failure
+
+    async def _send(self, control: Control, write: Write) -> None:
+        # Noted first, since a write whose reply is lost may have taken effect.
+        before = dict(self.owner.written)
+        self.owner.written.update(enumerate(write.words, write.offset))
+        try:
+            await control.registers.write(control.base + write.offset, write.words)
+        except Refused:
+            self.owner.written = before
+            if not write.optional:
+                raise
+        except Silent:
+            # Look, rather than write it again.
+            if not write.is_in(await control.read_back([write])):
+                raise
 
 
 def _used_up(budget: DailyBudget) -> Declined:
@@ -276,21 +333,5 @@ def _used_up(budget: DailyBudget) -> Declined:
 def _doubtful(last: _InForce, values: Values, now_s: float) -> bool:
     """Whether to see if the device still has the command."""
     measured_w = values.get("battery_w")
-    off_target = measured_w is None or abs(measured_w - last.battery_w) > _OFF_TARGET_W
+    off_target = measured_w is None or abs(measured_w - last.span.clamp(measured_w)) > _OFF_TARGET_W
     return now_s != last.checked_s and (off_target or abs(now_s - last.checked_s) >= _CHECK_EVERY_S)
-
-
-def _differs(write: Write, found: dict[int, int]) -> bool:
-    return not write.readable or any(found[at] != word for at, word in enumerate(write.words, write.offset))
-
-
-async def _send(control: Control, write: Write) -> None:
-    try:
-        await control.registers.write(control.base + write.offset, write.words)
-    except Refused:
-        if not write.optional:
-            raise
-    except Silent:
-        # It may have taken effect with only the reply lost. Look, rather than write it again.
-        if not write.readable or _differs(write, await control.read_back([write])):
-            raise

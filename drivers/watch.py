@@ -1,11 +1,13 @@
 """Keeps one device polled: finds it again after a failure, and lets only believable values through."""
 
 import asyncio
+import math
 import time
 
-from drivers.device import Device
+from drivers.device import SETTINGS, Device
 from drivers.errors import DeviceError
 from drivers.mapfile import PART_OF, Part
+from drivers.memory import LastSeen, Memory
 
 _RETRY_WAITS_S = (0.0, 0.0, 1.0, 2.0, 5.0, 10.0, 20.0)
 _POLLS_BETWEEN_SURVEYS, _POLLS_BETWEEN_SEARCHES = 1024, 64
@@ -13,6 +15,9 @@ _POLLS_BETWEEN_SURVEYS, _POLLS_BETWEEN_SEARCHES = 1024, 64
 _EARLY_SURVEYS = (16, 64, 256)
 _LARGEST_W = 500_000.0
 _DUSK_W, _LONGEST_NIGHT_S = 100.0, 20 * 3600
+# Dusk is saved anew only this often, and unsaved only in full daylight, to spare the board's flash.
+_DUSK_SAVED_EVERY_S, _DAYLIGHT_W = 3600.0, 300.0
+_USUAL_FLOOR_PERCENT, _NEAR_FLOOR_PERCENT = 10.0, 5.0
 _FROZEN_POLLS, _FROZEN_WH = 20, 500.0
 NEEDED: dict[Part, tuple[str, ...]] = {
     "grid": ("grid_w",),
@@ -40,8 +45,9 @@ class Backoff:
 class Watch:
     """`values` are those of this cycle's poll, and empty until that has succeeded."""
 
-    def __init__(self, device: Device) -> None:
+    def __init__(self, device: Device, memory: Memory) -> None:
         self.device = device
+        self._memory = memory
         self.values: dict[str, float | None] = {}
         self.grid_present: bool | None = None
         self.problem: str | None = None
@@ -55,7 +61,8 @@ class Watch:
         self._discovering = asyncio.Lock()
         self._meter: tuple[float | None, ...] = ()
         self._meter_since_s, self._meter_polls = 0.0, 0
-        self._dusk_s: float | None = None
+        self._battery_sleeps = False
+        self._dusk_s = memory.recall(device.name).dusk_s
 
     @property
     def busy(self) -> bool:
@@ -64,7 +71,7 @@ class Watch:
     def may_be_asleep(self, now_s: float) -> bool:
         """A PV inverter that had all but stopped producing is expected to say nothing until the morning."""
         recent = self._dusk_s is not None and 0 <= now_s - self._dusk_s < _LONGEST_NIGHT_S
-        return recent and self.device.parts == {"pv"}
+        return recent and (self.device.parts == {"pv"} or not self.known)
 
     def start(self, now_s: float) -> asyncio.Task[None]:
         if self.task and self.task.done() and not self.task.cancelled():
@@ -100,10 +107,40 @@ class Watch:
             values |= {name: None for name in values if PART_OF.get(name) == "grid"}
             self.problem = "Its meter's readings have stopped changing; check the cable to the meter."
         self.values, self.grid_present = values, grid_present
-        if (pv_w := values.get("pv_w")) is not None:
-            self._dusk_s = now_s if pv_w < _DUSK_W else None
+        if self.device.parts == {"pv"} and (pv_w := values.get("pv_w")) is not None:
+            self._note_dusk(pv_w, now_s)
+        if self.device.sleeps_when_empty and "battery" in self.device.parts:
+            self._stand_in_for_sleeping_battery(values)
         self.proven |= {part for part, names in NEEDED.items() if values.get(names[0]) is not None}
         self._plan_discovery()
+
+    def _note_dusk(self, pv_w: float, now_s: float) -> None:
+        self._dusk_s = now_s if pv_w < _DUSK_W else None
+        saved_s = self._memory.recall(self.device.name).dusk_s
+        overdue = saved_s is None or abs(now_s - saved_s) >= _DUSK_SAVED_EVERY_S
+        if pv_w >= _DAYLIGHT_W or (pv_w < _DUSK_W and overdue):
+            self._memory.keep(self.device.name, LastSeen(dusk_s=self._dusk_s))
+
+    def _stand_in_for_sleeping_battery(self, values: dict[str, float | None]) -> None:
+        """One that went quiet near its floor is still there, and still as empty."""
+        name, percent = self.device.name, values.get("soc_percent")
+        last = self._memory.recall(name).empty_battery
+        values |= {key: value for key, value in last.items() if values.get(key) is None}
+        was_asleep, self._battery_sleeps = self._battery_sleeps, percent is None and bool(last)
+        if self._battery_sleeps:
+            values |= {"battery_w": values.get("battery_w") or 0.0, "asleep": 1.0}
+        if percent is None:
+            return
+        if was_asleep:
+            self.forget()  # it refused to show its settings meanwhile
+        floor = max(values.get("floor_percent") or 0, _USUAL_FLOOR_PERCENT)
+        if percent > floor + _NEAR_FLOOR_PERCENT + (1 if last else 0):
+            self._memory.keep(name, LastSeen())
+            return
+        settings = {key: value for key in SETTINGS if (value := values.get(key)) is not None}
+        # Smaller changes are not worth a write to the board's flash.
+        kept = last["soc_percent"] if abs(percent - last.get("soc_percent", math.inf)) < 1 else percent
+        self._memory.keep(name, LastSeen(empty_battery=last | settings | {"soc_percent": kept}))
 
     def _plan_discovery(self) -> None:
         """Look at the device afresh now and then, and sooner while something that it should have is missing."""

@@ -22,8 +22,11 @@ if TYPE_CHECKING:
     show_envvar=True,
     help="A state folder to release from, if the configuration has a mistake or its own holds nothing.",
 )
+@click.option(
+    "--reset", is_flag=True, help="Also end a forced mode of which there is no record, as after a restore."
+)
 @json_option
-def command(config_path: Path, state_dir: Path | None, as_json: bool) -> None:
+def command(config_path: Path, state_dir: Path | None, reset: bool, as_json: bool) -> None:
     """Hand the battery back to its inverter after a crash."""
     from controller.daemon import logs
 
@@ -44,20 +47,29 @@ def command(config_path: Path, state_dir: Path | None, as_json: bool) -> None:
             raise click.ClickException(f"{result.problem} The saved settings are kept; try again.")
         return held
 
-    held = False
+    held, warning = False, None
     try:
         # Without the folder nothing was ever saved, and making it now could give it the wrong owner.
         if config.state_dir.exists():
             with claimed(config.state_dir):
                 held = asyncio.run(release())
+        if reset or (config.home.control and not held):
+            found = asyncio.run(Plant(config, time.time).find_forced(end_it=reset))
+            if reset and not found.applied:
+                raise click.ClickException(f"It could not be reset. {found.problem}")
+            warning = None if found.applied else found.problem
     except InUse as error:
         raise click.ClickException(
             f"{error}; stop it, which releases, or use `coopgrid override pause`"
         ) from None
     if as_json:
-        print_json({"released": held})
+        print_json({"released": held, "warning": warning})
+    elif reset:
+        click.echo("Reset: the inverter is in its own mode.")
     else:
         click.echo("Released: the inverter has its own settings again." if held else "Nothing was held.")
+        if warning:
+            click.echo(f"Warning: {warning}")
 
 
 def _holder(config_path: Path, state_dir: Path | None) -> "Config":
@@ -82,6 +94,6 @@ def _holder(config_path: Path, state_dir: Path | None) -> "Config":
 
 def _holds(state_dir: Path) -> bool:
     """Raises InputError for a folder that is closed to this user, in which anything may be held."""
-    from drivers.takeover import Takeover
+    from drivers.owner import OwnerFile
 
-    return is_there(Takeover(state_dir).path)
+    return is_there(OwnerFile(state_dir).path)

@@ -1,34 +1,40 @@
 """The home's devices, in the controller's units."""
 
 import asyncio
+import math
 from collections.abc import Callable
 
 from controller.config.home import Config
-from controller.core.control.decide import forced_kw
-from controller.core.control.reading import Counters, Reading
-from controller.core.control.snapshot import Snapshot
-from drivers.budget import UNBOUNDED, Bounds
-from drivers.site import CommandResult, Site
+from controller.core.control.decide import Command
+from controller.core.control.limits import Range
+from controller.core.control.reading import Counters, Modes, Reading
+from drivers.ranges import Span
+from drivers.site import Abilities, CommandResult, Site
 
 _RELEASE_TRIES = 3
 _REFUSALS = 3
 _REST_AFTER_REFUSALS_S = 300.0
-# A fuse bears this much more for hours. Cutting for every flicker of the load would use up the day's writes.
-_FUSE_SLACK_W = 150.0
 # An owner may know the usable capacity better than the inverter does, but not by this factor.
 _WRONG_UNIT = 10.0
 
 
 class Plant:
+    """Turns what the drivers read into a `Reading`, and a `Command` into what they write."""
+
     def __init__(self, config: Config, clock: Callable[[], float]) -> None:
         self.problem: str | None = None
         """What went wrong with the last command or release."""
-        self._site = Site(config.home.devices, config.state_dir, clock=clock, maps_dir=config.maps_dir)
+        battery = config.home.battery
+        self._site = Site(
+            config.home.devices,
+            config.state_dir,
+            clock=clock,
+            maps_dir=config.maps_dir,
+            switch_on_grid_charging=battery is not None and battery.charge_from == "any",
+        )
         self._revert_s = config.home.revert_s
         self._clock = clock
-        self._fuse_kw = config.home.fuse_kw
-        self._capacity_kwh = config.home.battery.capacity_kwh if config.home.battery else None
-        self._within_fuse_w = UNBOUNDED
+        self._capacity_kwh = battery.capacity_kwh if battery else None
         self._commanding: asyncio.Task[CommandResult] | None = None
         self._answers = False
         self._refusals = 0
@@ -50,10 +56,6 @@ class Plant:
         read = await self._site.read()
         abilities = self._site.abilities
         self._answers = read.battery_w is not None
-        self._within_fuse_w = UNBOUNDED
-        if self._fuse_kw and read.grid_w is not None and read.battery_w is not None:
-            net_w = read.grid_w + read.battery_w
-            self._within_fuse_w = net_w - 1000 * self._fuse_kw, net_w + 1000 * self._fuse_kw
         counters = (read.import_wh, read.export_wh, read.charged_wh, read.discharged_wh, read.pv_wh)
         return Reading(
             grid_kw=_kilo(read.grid_w),
@@ -67,6 +69,12 @@ class Plant:
             counters=Counters(*map(_kilo, counters)),
             problems=read.problems + self._capacity_problems(_kilo(read.capacity_wh)),
             uncontrollable=self._refusal if abilities.can_control else abilities.why_not,
+            modes=_modes(abilities),
+            floor_percent=read.floor_percent,
+            ceiling_percent=read.ceiling_percent,
+            inverter_kw=_kilo(read.max_inverter_w),
+            grid_charging=read.grid_charging,
+            sources=read.sources,
         )
 
     def _capacity_problems(self, reported_kwh: float | None) -> tuple[str, ...]:
@@ -78,33 +86,38 @@ class Plant:
             "Give it in kWh, or leave it out.",
         )
 
-    async def apply(self, battery_kw: float | None, snapshot: Snapshot | None = None) -> float | None:
-        """Command or release. Returns the power that is known to be in force.
+    async def apply(self, command: Command) -> Range | None:
+        """Returns the range that is known to be in force; None in the inverter's own mode, or if unknown.
 
-        `snapshot` is what the command was decided from. It shows an override, which must not wait for pacing.
+        Only a command with a reason releases the inverter. Its own mode by choice keeps it ready for the next.
         """
-        if battery_kw is None:
+        asked = command.range
+        if asked is None and command.reason is not None:
             result = await self._site.release()
-        else:
-            command = self._site.command(1000 * battery_kw, self._revert_s, self._bounds_w(snapshot))
-            # A write that is abandoned on its way could land after the release has found nothing to undo.
-            self._commanding = asyncio.create_task(command)
-            result = await asyncio.shield(self._commanding)
-            if result.applied:
-                self._refusals = 0
-            elif self._answers:
-                self._refusals, self._refused_s = self._refusals + 1, self._clock()
-        if battery_kw is not None or self._refusal is None:
-            self.problem = result.problem
-        return _kilo(result.battery_w) if result.applied else None
+            if self._refusal is None:
+                self.problem = result.problem
+            return None
+        span = asked and Span(1000 * asked.low_kw, 1000 * asked.high_kw)
+        # A write that is abandoned on its way could land after the release has found nothing to undo.
+        self._commanding = asyncio.create_task(self._site.command(span, command.urgent, self._revert_s))
+        result = await asyncio.shield(self._commanding)
+        self.problem = result.problem
+        if result.applied and result.span:
+            self._refusals = 0
+        elif self._answers and not result.applied:
+            self._refusals, self._refused_s = self._refusals + 1, self._clock()
+        if result.span is None:
+            return None
+        # Rounding to whole watts is not a different range.
+        same = span and all(math.isclose(*edges, abs_tol=1) for edges in zip(span, result.span, strict=True))
+        return asked if same else _in_kw(result.span)
 
-    def _bounds_w(self, snapshot: Snapshot | None) -> Bounds:
-        low_w, high_w = self._within_fuse_w
-        forced = forced_kw(snapshot.battery, snapshot.overrides) if snapshot and snapshot.battery else None
-        # An override that the fuse cuts short would otherwise chase every flicker of the load.
-        if forced is not None and low_w <= 1000 * forced <= high_w:
-            return 1000 * forced, 1000 * forced
-        return low_w - _FUSE_SLACK_W, high_w + _FUSE_SLACK_W
+    async def find_forced(self, *, end_it: bool) -> CommandResult:
+        """Look for a command of which there is no record, and drop the connections."""
+        try:
+            return await self._site.find_forced(end_it=end_it)
+        finally:
+            await self._site.close()
 
     async def hand_back(self) -> CommandResult:
         """Release for good, and drop the connections."""
@@ -118,6 +131,24 @@ class Plant:
             return result
         finally:
             await self._site.close()
+
+
+def _modes(abilities: Abilities) -> Modes:
+    offer = abilities.offer
+    return Modes(
+        setpoints_kw=offer.setpoints_w and _in_kw(offer.setpoints_w),
+        windows=offer.windows,
+        caps=offer.caps,
+        no_charge=offer.no_charge,
+        no_discharge=offer.no_discharge,
+        change_every_s=abilities.change_every_s,
+        changes_left=abilities.changes_left,
+        darkens=offer.darkens,
+    )
+
+
+def _in_kw(span: Span) -> Range:
+    return Range(span.low_w / 1000, span.high_w / 1000)
 
 
 def _kilo(value: float | None) -> float | None:

@@ -11,7 +11,6 @@ import msgspec
 import structlog
 
 from controller.config.home import Config
-from controller.core.control.limits import Range
 from controller.core.control.overrides import Overrides, Request
 from controller.core.control.settings import ControlSettings
 from controller.core.control.snapshot import Now
@@ -131,11 +130,8 @@ class Daemon:
         command = self.home.cycle(reading, now)
         self.wire.flush()
         if write:
-            held_kw = await self.plant.apply(command.battery_kw, self.home.snapshot)
-            self.home.applied(
-                None if held_kw is None else Range(held_kw, held_kw),
-                Now(now.unix_s, time.monotonic()),
-            )
+            in_force = await self.plant.apply(command)
+            self.home.applied(in_force, Now(now.unix_s, time.monotonic()))
             self._events.tell(self._problems())
         self._record()
         self._copies.tend(now.unix_s)

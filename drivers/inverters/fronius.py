@@ -4,6 +4,8 @@ from drivers.inverters.sunspec import SunSpec
 
 
 class Fronius(SunSpec):
+    """Known to be a Fronius, whatever it calls itself."""
+
     meter_unit = 200
 
     @property

@@ -1,9 +1,10 @@
 """SunSpec model 704: an active power setpoint with a revert timer."""
 
 from drivers.chain import Model
-from drivers.control import Control, Values, Write
+from drivers.control import Control, Known, Values, Words, Write
 from drivers.errors import DeviceError
 from drivers.points import decode, encode
+from drivers.ranges import Span
 from drivers.registers import Registers
 
 _ENABLE, _MODE, _WATTS, _PERCENT, _ENABLE_AFTER, _TIMER, _TIME_LEFT = 22, 23, 24, 28, 30, 31, 33
@@ -15,6 +16,7 @@ class Setpoint(Control):
     """The standard means these points for live control, so they are not counted as flash."""
 
     wears = renewal_wears = False
+    telltales = ((_ENABLE, 1),)
 
     def __init__(self, registers: Registers, model: Model, full_w: float | None, timer: bool) -> None:
         """`full_w` is what 100 % means, for a device that takes only a percentage."""
@@ -22,7 +24,8 @@ class Setpoint(Control):
         self.base, self._full_w, self._has_timer = model.address, full_w, timer
         self.revert_timer = timer
 
-    async def force(self, battery_w: float, timer_s: int, values: Values) -> list[Write]:
+    async def run(self, span: Span, timer_s: int, known: Known) -> list[Write]:
+        battery_w = span.low_w
         exponent = decode("i16", await self.holding(_PERCENT_FACTOR if self._full_w else _WATTS_FACTOR))
         if exponent is None or abs(exponent) > 10:
             raise DeviceError("Its setpoint has no scale factor just now; it may be restarting.")
@@ -36,7 +39,13 @@ class Setpoint(Control):
         steps.append((_ENABLE, (1,), True))
         return [Write(offset, words, renews, flash=False) for offset, words, renews in steps]
 
-    async def hand_back(self) -> list[Write]:
+    async def own_mode(self, known: Known) -> list[Write]:
+        return [Write(_ENABLE, (0,), flash=False)]
+
+    def is_forced(self, words: Words) -> bool:
+        return words.get(_ENABLE) == 1
+
+    async def hand_back(self, values: Values) -> list[Write]:
         timer = [(_ENABLE_AFTER, 1), (_TIMER, 2)] if self._has_timer else []
         # A setpoint of -1 reads as all ones, and is no sentinel.
         offset, count = (_PERCENT, 1) if self._full_w else (_WATTS, 2)

@@ -9,17 +9,23 @@ from drivers.errors import DeviceError
 from drivers.inverters.setpoint import find_setpoint
 from drivers.inverters.window import find_window
 from drivers.mapfile import Condition
-from drivers.models import INVERTERS, METERS, STORAGE, layout_of
+from drivers.models import HYBRID, INVERTERS, METERS, STORAGE, layout_of
 from drivers.points import Point
 
 _MOST_INPUTS = 24
 _DISCHARGING, _CHARGING = 3, 4
+_THROTTLED, _THROTTLED_701 = 5, 4
 
 _Sums = dict[str, list[Point]]
 
 
 class SunSpec(Device):
+    """A device that lists its own models."""
+
+    takes = ("meter_unit",)
+    describes_itself = True
     meter_unit: int | None = None
+    _had_meter = False
 
     @property
     def is_fronius(self) -> bool:
@@ -56,6 +62,7 @@ class SunSpec(Device):
         self.on_grid = self.off_grid = None
         if await self._has_battery(storage, inputs):
             layout = inverter | storage | self._split(inverter, inputs)
+            layout |= layout_of(self.models, HYBRID if "pv_w" in layout else {})
             # Only a battery inverter's word counts: a PV inverter disconnects every night.
             if ac := self.first(701, 5):
                 self.on_grid = Condition(point=ac.point(5), one_of=(1,))
@@ -143,6 +150,10 @@ class SunSpec(Device):
             if len(meters) == 1 or await self.registers.number(layout["grid_w"][0][0]) is not None:
                 if model.unit is None:
                     self.anchors[model.point(0)] = model.id
+                commons = [m for m in models if m.id == 1 and m.address < model.address and m.reaches(65)]
+                if commons:
+                    serial = Point(commons[-1].address + 50, "text", length=16, unit=model.unit)
+                    self.serials["grid"] = await self.registers.text(serial)
                 return layout
         return {}
 
@@ -160,10 +171,17 @@ class SunSpec(Device):
         return None
 
     def refine(self, values: dict[str, float | None]) -> None:
+        values["throttled"] = values.get("state") == _THROTTLED or values.get("state_701") == _THROTTLED_701
         # Model 802 does not say which sign means charging, but its status does.
         power_w, way = values.get("either_way_w"), values.get("way")
         if power_w is not None and (way in (_DISCHARGING, _CHARGING) or power_w == 0):
             values["battery_w"] = (-abs(power_w) if way == _CHARGING else abs(power_w)) + 0.0
+
+    def grid_present(self, values: dict[str, float | None]) -> bool | None:
+        # A Fronius in backup switches its meter off, and goes on running.
+        self._had_meter |= values.get("grid_w") is not None
+        lost_meter = self.is_fronius and self._had_meter and values.get("grid_w") is None
+        return False if lost_meter and values.get("battery_w") is not None else super().grid_present(values)
 
     def turn_meter_round(self, values: dict[str, float | None]) -> dict[str, float | None]:
         # A clamp fitted backwards swaps the counters too; a maker's other sign does not. We cannot tell.

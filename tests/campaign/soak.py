@@ -28,6 +28,7 @@ from controller.core.ledger.records import Record
 from controller.daemon.event_log import EventLog
 from controller.store import Store
 from drivers.config import DeviceConfig
+from drivers.ranges import Span
 from drivers.site import Site
 from sim_devices.bench import Bench, BenchSpec, DeviceSpec
 from sim_devices.house import BatterySpec, HouseSpec
@@ -186,7 +187,8 @@ async def _inverter_writes(seed: int, days: int, folder: Path) -> Budget:
                 device.writes.clear()
                 for _ in range(DAY_S // _COMMAND_EVERY_S):
                     await site.read()
-                    await site.command(rng.uniform(-4000, 4000), 60)
+                    battery_w = rng.uniform(-4000, 4000)
+                    await site.command(Span(battery_w, battery_w))
                     now_s += _COMMAND_EVERY_S
                 most = max(most, *device.writes.values())
         finally:

@@ -1,17 +1,18 @@
 import asyncio
 import contextlib
 
-import pytest
-
 from controller.config.home import Config, HomeFile
-from controller.core.control.overrides import Overrides, Request
-from controller.core.control.settings import BatterySettings, ControlSettings
-from controller.core.control.snapshot import Monitor, Now
+from controller.core.control.decide import Command
+from controller.core.control.limits import Range
 from controller.daemon.plant import Plant
 from drivers.config import DeviceConfig
 from sim_devices.bench import Bench, BenchSpec, DeviceSpec
 from tests.drivers.rig import Rig, in_loop
 from tests.support import coopgrid
+
+
+def setpoint(battery_kw, urgent=False):
+    return Command(Range(battery_kw, battery_kw), urgent=urgent)
 
 
 def test_an_inverter_that_takes_no_command_is_not_counted_on_until_it_is_tried_again(tmp_path):
@@ -26,7 +27,9 @@ def test_an_inverter_that_takes_no_command_is_not_counted_on_until_it_is_tried_a
                 for _ in range(count):
                     now[0] += 3
                     reading = await plant.read()
-                    await plant.apply(None if reading.uncontrollable else -2.0)
+                    await plant.apply(
+                        Command(None, reading.uncontrollable) if reading.uncontrollable else setpoint(-2.0)
+                    )
                 return reading
 
             # The owner's settings cannot be saved, so the driver declines.
@@ -52,36 +55,28 @@ async def goodwe_plant(tmp_path, **settings):
         await plant.hand_back()
 
 
-async def use_up_the_pacing(plant):
-    for battery_kw in (3.0, -3.0) * 10:
-        assert await plant.apply(battery_kw) == battery_kw
-
-
 @in_loop
-async def test_the_fuse_does_not_wait_for_pacing(tmp_path):
-    async with goodwe_plant(tmp_path, fuse_kw=4.0) as (rig, plant):
-        await use_up_the_pacing(plant)
-        rig.bench.house.set_extra_load(1900)  # 100 W over the fuse is not worth a write
-        await plant.read()
-        assert await plant.apply(-2.9) == -3
-        for load_w, battery_kw in ((2000, -2.8), (6000, 1.2)):
-            rig.bench.house.set_extra_load(load_w)
-            await plant.read()
-            await plant.apply(battery_kw)
-            assert rig.bench.state().grid_w == 4000
-
-
-@pytest.mark.parametrize("released", [False, True])
-@in_loop
-async def test_an_override_does_not_wait_for_pacing(tmp_path, released):
+async def test_with_no_change_left_only_urgent_ones_and_the_own_mode_get_through(tmp_path):
     async with goodwe_plant(tmp_path) as (rig, plant):
-        await use_up_the_pacing(plant)
-        if released:
-            await plant.apply(None)
-        overrides = Overrides().after(Request("discharge", power_kw=0.4), rig.now_s)
-        senses = Monitor(ControlSettings(BatterySettings(20, 5, 5), control=True))
-        await plant.apply(0.4, senses.take(await plant.read(), overrides, Now(rig.now_s, 0)))
-        assert rig.battery_w == 400
+        for battery_kw in (3.0001, -3.0) * 10:
+            assert (await plant.read()).modes.changes_left >= 1
+            assert await plant.apply(setpoint(battery_kw)) == (battery_kw, battery_kw)
+        assert (await plant.read()).modes.changes_left == 0
+        assert await plant.apply(setpoint(1.0)) == (-3, -3) and rig.battery_w == -3000
+        for battery_kw in (0.4, -2.8) * 10:
+            await plant.apply(setpoint(battery_kw, urgent=True))
+            assert rig.battery_w == 1000 * battery_kw
+        # With the overdraft spent too, evening out the meter is the safest that is left.
+        assert await plant.apply(setpoint(-2.0, urgent=True)) is None and not rig.commanded
+        assert await plant.apply(setpoint(1.0)) is None and plant.problem is None
+
+
+@in_loop
+async def test_only_a_command_with_a_reason_releases(tmp_path):
+    async with goodwe_plant(tmp_path) as (rig, plant):
+        await plant.apply(setpoint(1.0))
+        assert await plant.apply(Command(None)) is None and plant.holding and not rig.commanded
+        assert await plant.apply(Command(None, "you paused control")) is None and not plant.holding
 
 
 @in_loop
@@ -97,7 +92,7 @@ async def test_a_stop_in_mid_write_does_not_leave_that_write_in_force(tmp_path):
 
         rig.device.write = slow_write
         rig.device.set_faults(late_s=0.25)
-        cycle = asyncio.create_task(plant.apply(3.0))
+        cycle = asyncio.create_task(plant.apply(setpoint(3.0)))
         await sent.wait()
         cycle.cancel()
         assert (await plant.hand_back()).applied

@@ -10,6 +10,7 @@ import msgspec
 from drivers import device
 from drivers.config import DeviceConfig
 from drivers.mapfile import load_map
+from drivers.ranges import Span
 from drivers.site import Site
 from sim_devices.bench import ANY_PORT, Bench, BenchSpec, DeviceSpec
 from sim_devices.house import BatterySpec, HouseSpec
@@ -20,6 +21,12 @@ MIDNIGHT_S = 20_000 * 86_400.0
 HOUSE = HouseSpec(load_kw=(0.7,), pv_kw=(1.5,), battery=BatterySpec(capacity_kwh=20))
 NO_BATTERY = HouseSpec(load_kw=(0.7,), pv_kw=(1.5,))
 OWN_W = -800
+# Left to itself, the battery discharges at 700 W.
+NIGHT = HouseSpec(load_kw=(0.7,), battery=BatterySpec(capacity_kwh=20))
+
+
+def point(battery_w):
+    return Span(battery_w, battery_w)
 
 
 def in_loop(test):
@@ -56,7 +63,10 @@ def without_pauses():
 class Rig:
     """`configs` has extra keys for each device's table, in order; keywords go to the first."""
 
-    def __init__(self, state_dir, *devices, house=HOUSE, configs=(), pauses=False, **config):
+    def __init__(
+        self, state_dir, *devices, house=HOUSE, configs=(), pauses=False, any_charge=False, **config
+    ):
+        self._any_charge = any_charge
         self.now_s = MIDNIGHT_S
         self.state_dir = state_dir
         specs = tuple(sim(each) if isinstance(each, str) else each for each in devices)
@@ -72,8 +82,13 @@ class Rig:
             DeviceConfig(each.url, driver_for(each.kind), each.unit, **extra)
             for each, extra in zip(self.bench.devices, self._extras, strict=False)
         ]
-        self.site = Site(self.configs, self.state_dir, clock=lambda: self.now_s)
+        self.site = self._new_site(self.configs)
         return self
+
+    def _new_site(self, configs):
+        return Site(
+            configs, self.state_dir, clock=lambda: self.now_s, switch_on_grid_charging=self._any_charge
+        )
 
     async def __aexit__(self, *_):
         await self.site.close()
@@ -83,14 +98,15 @@ class Rig:
     async def crash(self, configs=None):
         """Lose everything but the state folder."""
         await self.site.close()
-        self.site = Site(
-            self.configs if configs is None else configs, self.state_dir, clock=lambda: self.now_s
-        )
+        self.site = self._new_site(self.configs if configs is None else configs)
 
-    async def cycle(self, battery_w, after_s=5, valid_for_s=60):
+    async def cycle(self, span, after_s=5, valid_for_s=60, urgent=False):
+        """`span` is a range, a setpoint in watts, or None for the inverter's own mode."""
         self.now_s += after_s
         await self.site.read()
-        return await self.site.command(battery_w, valid_for_s)
+        return await self.site.command(
+            point(span) if isinstance(span, int | float) else span, urgent, valid_for_s
+        )
 
     async def read_until(self, wanted, limit_s=30):
         deadline_s = time.monotonic() + limit_s

@@ -7,7 +7,7 @@ import pytest
 from drivers.config import DeviceConfig
 from drivers.site import Site
 from sim_devices.house import BatterySpec, HouseSpec
-from tests.drivers.rig import NO_BATTERY, OWN_W, Rig, in_loop, sim
+from tests.drivers.rig import NIGHT, NO_BATTERY, OWN_W, Rig, in_loop, point, sim
 
 
 @in_loop
@@ -116,7 +116,9 @@ async def test_10_a_fronius_takes_longer_than_half_a_second(tmp_path):
 
 @in_loop
 async def test_11_a_write_to_unit_0_is_obeyed_but_not_answered(tmp_path):
-    async with Rig(tmp_path, sim("huawei", unit=0, faults={"unanswered_writes": True})) as rig:
+    device = sim("huawei", unit=0, faults={"unanswered_writes": True})
+    async with Rig(tmp_path, device, house=NIGHT, timeout_s=0.5) as rig:
+        await rig.read_until(lambda reading: not reading.problems)
         assert (await rig.cycle(1000)).applied
         assert rig.battery_w == 1000 and set(rig.device.writes.values()) == {1}
 
@@ -131,10 +133,10 @@ async def test_12_another_client_holds_the_only_connection(tmp_path):
         await rig.read_until(lambda reading: reading.battery_w == OWN_W)
 
 
-@pytest.mark.xfail(strict=True, reason="the override lapses after 180 s, and 0 W is an override too")
 @in_loop
 async def test_13_a_grid_setpoint_outlives_its_planner(tmp_path):
-    async with Rig(tmp_path, sim("victron", settings={2700: 30}), accept_no_revert_timer=True) as rig:
+    victron = sim("victron", settings={2700: 30}, override_s=0)
+    async with Rig(tmp_path, victron, accept_no_revert_timer=True) as rig:
         await rig.cycle(5000)
         await rig.crash(configs=[])  # released even with the device gone from the configuration
         rig.now_s += 600
@@ -186,9 +188,9 @@ async def test_17_a_limit_returns_to_its_default(tmp_path):
 @in_loop
 async def test_18_a_command_is_accepted_and_ignored(tmp_path):
     """The controller needs the measured power to notice it, and writing again would not help."""
-    async with Rig(tmp_path, sim("huawei", faults={"ignore_commands": True})) as rig:
+    async with Rig(tmp_path, sim("huawei", faults={"ignore_commands": True}), house=NIGHT) as rig:
         results = [await rig.cycle(-3000) for _ in range(10)]
-        assert (results[-1].battery_w, (await rig.site.read()).battery_w) == (-3000, OWN_W)
+        assert (results[-1].span, (await rig.site.read()).battery_w) == (point(-3000), 700)
         assert max(rig.device.writes.values()) == 1
 
 
@@ -204,7 +206,9 @@ async def test_18_a_command_is_accepted_and_ignored(tmp_path):
 )
 @in_loop
 async def test_19_release_keeps_the_mode_that_the_owner_chose(tmp_path, kind, chosen):
-    async with Rig(tmp_path, sim(kind, settings=chosen), accept_no_revert_timer=True) as rig:
+    async with Rig(
+        tmp_path, sim(kind, settings=chosen), house=NIGHT, any_charge=True, accept_no_revert_timer=True
+    ) as rig:
         before, own_w = dict(rig.device.settings), rig.battery_w
         for battery_w in (3000, -3000):
             await rig.cycle(battery_w)
@@ -238,12 +242,18 @@ async def test_21_a_day_of_following_stays_within_the_flash_budget(tmp_path, kin
     house = HouseSpec(load_kw=(0.7,), battery=BatterySpec(capacity_kwh=500))
     noise = random.Random(1)
     async with Rig(tmp_path, kind, house=house, accept_no_revert_timer=True, writes_per_day=budget) as rig:
+        refused = 0
         for cycle in range(86_400 // step_s - 1):
-            planned_w = (-3000, 2000, 0)[cycle * step_s // 3600 % 3]
-            result = await rig.cycle(planned_w + noise.gauss(0, 150), after_s=step_s)
-            assert result.applied and rig.battery_w == pytest.approx(planned_w, abs=700)
+            # A controller that asks for far more than there is: a change in every cycle, some of them urgent.
+            wanted = noise.choice([None, *range(-3000, 3000, 500)])
+            result = await rig.cycle(wanted, after_s=step_s, urgent=cycle % 7 == 0)
+            assert result.applied and not result.problem
+            assert rig.battery_w == pytest.approx(result.span.low_w if result.span else 700, abs=10)
+            assert wanted is not None or result.span is None
+            refused += wanted is not None and result.span != point(wanted)
+        assert refused
         flash = {address: count for address, count in rig.device.writes.items() if address != 13079}
-        assert budget / 4 < max(flash.values()) <= budget
+        assert budget / 2 < max(flash.values()) <= budget
 
 
 @pytest.mark.parametrize("old_firmware", [True, False])

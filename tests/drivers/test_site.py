@@ -5,13 +5,13 @@ import json
 import pytest
 from msgspec.structs import replace
 
-from drivers.budget import DailyBudget, Pacer
+from drivers.budget import DailyBudget
 from drivers.config import DeviceConfig, check_devices
 from drivers.errors import Unreachable
 from drivers.site import Site
 from sim_devices.house import HouseSpec
 from sim_devices.registers import Registers, require
-from tests.drivers.rig import MIDNIGHT_S, NO_BATTERY, OWN_W, Rig, in_loop, sim
+from tests.drivers.rig import MIDNIGHT_S, NIGHT, NO_BATTERY, OWN_W, Rig, in_loop, point, sim
 
 ACCEPT = {"accept_no_revert_timer": True}
 
@@ -108,10 +108,10 @@ async def test_a_steady_cycle_costs_few_requests_and_no_write(tmp_path):
 
 @in_loop
 async def test_a_command_is_kept_within_the_ratings(tmp_path):
-    async with Rig(tmp_path, "huawei") as rig:
-        assert (await rig.cycle(-9000)).battery_w == rig.battery_w == -5000
+    async with Rig(tmp_path, "huawei", house=NIGHT) as rig:
+        assert (await rig.cycle(-9000)).span == point(-5000) and rig.battery_w == -5000
         with pytest.raises(ValueError, match="nan"):
-            await rig.site.command(float("nan"), 60)
+            await rig.site.command(point(float("nan")))
 
 
 @in_loop
@@ -146,7 +146,9 @@ async def test_the_settings_are_on_disk_before_the_first_write(tmp_path):
 @pytest.mark.parametrize("accepted", range(6))
 @in_loop
 async def test_a_command_refused_half_way_is_undone(tmp_path, accepted):
-    async with Rig(tmp_path, sim("solaredge", settings={0xE005: 0, 0xE00D: 7})) as rig:
+    async with Rig(
+        tmp_path, sim("solaredge", settings={0xE005: 0, 0xE00D: 7}), house=NIGHT, any_charge=True
+    ) as rig:
         before, write, calls = dict(rig.device.settings), rig.device.write, []
 
         def refuse_one(unit, address, words):
@@ -267,20 +269,19 @@ async def test_damaged_saved_settings_stop_control_and_are_kept(tmp_path):
 async def test_a_timer_that_does_not_count_down_is_no_timer(tmp_path):
     async with Rig(tmp_path, sim("sunspec-battery", faults={"dead_timer": True})) as rig:
         results = [await rig.cycle(1000) for _ in range(10)]
-        assert "no working revert timer" in results[-1].problem and not rig.commanded
+        assert "no revert timer" in results[-1].problem and not rig.commanded
 
 
 @in_loop
 async def test_sma_set_to_keep_its_values_has_no_timer(tmp_path):
     async with Rig(tmp_path, sim("sma", settings={41194: 2506})) as rig:
-        assert "no working revert timer" in (await rig.cycle(1000)).problem
+        assert "no revert timer" in (await rig.cycle(1000)).problem
 
 
 @in_loop
 async def test_victron_follows_the_load_and_gives_way_to_dynamic_ess(tmp_path):
     async with Rig(tmp_path, "victron", **ACCEPT) as rig:
-        await rig.cycle(-800)  # a grid setpoint of exactly 0 would mean none
-        assert rig.commanded
+        await rig.cycle(-800)
         rig.bench.house.set_extra_load(2000)
         await rig.cycle(-800)
         assert rig.battery_w == -800
@@ -304,26 +305,6 @@ def test_the_count_on_disk_is_never_behind(tmp_path):
     for spent in range(1, 25):
         budget.spend(MIDNIGHT_S)
         assert 90 - spent < DailyBudget(tmp_path / "count.json", 100).left(MIDNIGHT_S) <= 100 - spent
-
-
-@pytest.mark.parametrize(
-    ("spent", "in_force_w", "wanted_w", "chosen_w"),
-    [
-        (0, 1000, 1010, 1000),  # too small to matter
-        (0, 1000, 1100, 1100),
-        (5, 1000, 1100, 1000),  # small changes stop first
-        (15, 1000, 4000, 4000),
-        (20, 1000, 4000, 1000),
-        (20, 10, 0, 0),  # stopping, cutting back and not going the wrong way never wait
-        (20, -4000, -1000, -1000),
-        (20, 1000, -1000, 0),
-    ],
-)
-def test_pacing(spent, in_force_w, wanted_w, chosen_w):
-    pacer = Pacer(200)
-    for _ in range(spent):
-        pacer.spend()
-    assert pacer.choose(0, in_force_w, wanted_w) == chosen_w
 
 
 METER = DeviceConfig("rtu:///dev/ttyUSB0?baud=9600", "eastron-sdm630")
@@ -371,28 +352,9 @@ def test_a_bad_url_is_refused(url):
         DeviceConfig(url)
 
 
-@pytest.mark.parametrize(
-    ("spent", "in_force_w", "wanted_w", "bounds_w", "chosen_w"),
-    [
-        (20, -4000, -3600, (-3600, 9000), -3600),  # a small cut that the fuse needs
-        (20, 0, 1500, (1500, 9000), 1500),  # discharging to spare the fuse
-        (20, -3000, -3400, (-3600, 9000), -3000),  # more room under the fuse is no hurry
-        (20, 500, 700, (700, 700), 700),  # an override
-        (20, 3000, 2800, (5000, 5000), 3000),  # nor is tapering away from one
-        (40, -4000, -3600, (-3600, 9000), 0),  # with the overdraft spent, stopping is the safe way
-        (40, 0, 1500, (1500, 9000), 0),
-    ],
-)
-def test_the_fuse_and_the_owner_may_overdraw_the_pacing(spent, in_force_w, wanted_w, bounds_w, chosen_w):
-    pacer = Pacer(200)
-    for _ in range(spent):
-        pacer.spend()
-    assert pacer.choose(0, in_force_w, wanted_w, bounds_w) == chosen_w
-
-
 @in_loop
-async def test_a_limit_that_jumps_to_full_power_is_put_back_even_with_the_pacing_used_up(tmp_path):
-    async with Rig(tmp_path, "solaredge") as rig:
+async def test_a_limit_that_jumps_to_full_power_is_put_back_even_with_no_change_left(tmp_path):
+    async with Rig(tmp_path, "solaredge", house=NIGHT) as rig:
         for battery_w in (3000, -3000) * 10:
             await rig.cycle(battery_w, after_s=1)
         full = Registers(low_word_first=True)
