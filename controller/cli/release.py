@@ -63,7 +63,7 @@ def command(config_path: Path, state_dir: Path | None, reset: bool, as_json: boo
             f"{error}; stop it, which releases, or use `coopgrid override pause`"
         ) from None
     if as_json:
-        print_json({"released": held, "warning": warning})
+        print_json({"released": held} | ({"warning": warning} if warning else {}))
     elif reset:
         click.echo("Reset: the inverter is in its own mode.")
     else:

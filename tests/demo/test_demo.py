@@ -62,7 +62,6 @@ def test_real_households_get_their_batteries_value():
     assert expected["idle_cost"] - result["metered_cost"] >= 0.95 * (expected["idle_cost"] - expected["cost"])
 
 
-@pytest.mark.xfail(strict=True, reason="the forced charge of a SolarEdge holds its PV to the charge limit")
 def test_a_mixed_street_with_a_serial_meter_delivers_its_plan(tmp_path):
     case = generated.street(4, slots=16, step_minutes=90)
     makes = [word for make in ("fronius", "solaredge", "victron") for word in ("--inverter", make)]
