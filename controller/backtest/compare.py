@@ -36,6 +36,8 @@ _RUNS: dict[str, tuple[Callable[[Scenario, Progress], Outcome], float]] = {
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
+    """One scenario's outcome under each strategy, and their costs."""
+
     scenario: Scenario
     outcomes: dict[str, Outcome]
 

@@ -23,11 +23,15 @@ FINE_ROUNDS = 150  # After these, the daemons' own gap will do.
 
 @dataclass
 class _Blackboard:
+    """Where the homes leave their terms of a sum, and find its total."""
+
     terms: list[tuple[Wide, Narrow]] = field(default_factory=list)
     totals: list[tuple[Wide, Narrow]] = field(default_factory=list)
 
 
 class _Seat(Circle):
+    """A circle whose sums are made in memory, unmasked."""
+
     def __init__(self, seat: int, size: int, board: _Blackboard) -> None:
         super().__init__(seat, size, b"", lambda _: b"")
         self._board = board

@@ -24,6 +24,8 @@ class Payments:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """Each battery's power in each slot, and the ledgers' payments where the strategy has any."""
+
     battery_kw: Sequence[Vector]
     """By home; zeros in one without a battery."""
     payments: Payments | None = None

@@ -23,6 +23,8 @@ class History:
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
+    """The study or one of its variants: homes, prices and slots."""
+
     name: str
     zone: ZoneInfo
     slot_s: int

@@ -45,6 +45,8 @@ class StudyBattery(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class StudyHome(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """One entry of `homes`."""
+
     name: Name
     files: Files
     battery: StudyBattery | None = None
@@ -66,6 +68,8 @@ class Terms(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
 
 
 class Variant(Terms, frozen=True, kw_only=True):
+    """One entry of `variants`: what it changes in the study."""
+
     name: Name
     members: Annotated[tuple[Name, ...], Meta(min_length=1)] | None = None
     batteries: dict[str, StudyBattery | Literal["none"]] = {}
@@ -73,6 +77,8 @@ class Variant(Terms, frozen=True, kw_only=True):
 
 
 class Study(Terms, frozen=True, kw_only=True):
+    """The whole file. docs/backtest.md describes each key."""
+
     case: str | None = None
     timezone: str | None = None
     slot_minutes: Literal[5, 10, 15, 20, 30, 60] | None = None

@@ -16,6 +16,8 @@ _ROUNDING_PER_KWH = 1e-4
 
 
 class FilePrices(NamedTuple):
+    """What one side's price files hold, joined."""
+
     prices: Series
     """Of the side that was asked for. For selling, a file's only prices will do."""
     sell: Series | None

@@ -88,6 +88,8 @@ def _is_case(data: dict[str, object], keys: set[str]) -> bool:
 
 @dataclass(frozen=True)
 class _Readings:
+    """A home's load and PV as its files give them, before they are cut into slots."""
+
     name: str
     load: Series
     pv: Series
@@ -95,6 +97,8 @@ class _Readings:
 
 
 class _Reader:
+    """Reads the homes' files once, chooses the slots, and makes a scenario for each variant."""
+
     def __init__(self, path: Path, study: Study, case: Case | None, learn_days: int) -> None:
         self._path, self._study, self._case = path, study, case
         zone = find_zone(Job(str(path), FileSource(path.name)), study.timezone or "UTC")

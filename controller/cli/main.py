@@ -16,6 +16,8 @@ COMMANDS = (
 
 
 class _Commands(click.Group):
+    """Imports a command when it is asked for, and turns bad input into exit status 2."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 

@@ -31,6 +31,8 @@ Powers = Annotated[list[Power], Meta(max_length=MAX_SLOTS)]
 
 
 class CaseBattery(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """A home's `battery` table."""
+
     capacity_kwh: Rating
     initial_kwh: Rating
     charge_kw: Rating
@@ -49,6 +51,8 @@ class CaseBattery(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_
 
 
 class CaseHome(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """One entry of `homes`."""
+
     name: str
     load_kw: Powers
     pv_kw: Powers | None = None
@@ -66,6 +70,8 @@ class CaseHome(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_def
 
 
 class Case(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """The whole file. docs/method.md describes each key."""
+
     step_minutes: Annotated[float, Meta(ge=1, le=1440)]
     buy: Prices
     sell: Prices

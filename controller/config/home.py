@@ -26,6 +26,8 @@ Files = Annotated[tuple[str | FileSource, ...], Meta(max_length=100)]
 
 
 class NetworkSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The `[network]` table: where the daemon listens, and how it finds its neighbours."""
+
     host: str = "0.0.0.0"
     port: Annotated[int, Meta(ge=0, le=65535)] = DEFAULT_PORT
     zeroconf: bool = True
@@ -48,6 +50,8 @@ class NetworkSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class ForecastSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The `[forecast]` table."""
+
     files: Files = ()
     """Load and PV to plan with as they are, in place of the learned forecast."""
     history: Files = ()

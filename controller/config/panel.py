@@ -18,6 +18,8 @@ def _is_address(host: str) -> bool:
 
 
 class WebSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The `[web]` table: where the page is served."""
+
     host: str = "127.0.0.1"
     """The address to listen on. On any but a loopback address, reading needs the token too."""
     port: Annotated[int, msgspec.Meta(ge=0, le=65535)] = 8400

@@ -16,6 +16,8 @@ from controller.documents.errors import InputError
 
 
 class NewHome(msgspec.Struct):
+    """What `coopgrid init` reports."""
+
     name: str
     key: str
     roster_line: str

@@ -13,6 +13,8 @@ _CANDIDATES = 6
 
 
 class AddressBook:
+    """Keeps the addresses suggested for each neighbour, and which of them is proved."""
+
     def __init__(self) -> None:
         self.listed: dict[bytes, list[Address]] = {}
         """From the roster."""

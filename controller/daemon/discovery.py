@@ -52,6 +52,8 @@ def read_announcement(
 
 
 class Discovery:
+    """Runs zeroconf, and enters what it finds in the address book."""
+
     def __init__(
         self,
         identity: Identity,

@@ -12,6 +12,8 @@ log = structlog.get_logger()
 
 
 class EventLog:
+    """Remembers what it has logged about the home, and logs the difference."""
+
     def __init__(self, home: Home) -> None:
         self._home = home
         self._state: object = None

@@ -15,6 +15,8 @@ Event = MutableMapping[str, Any]
 
 
 class Ration:
+    """A token bucket for each kind of event."""
+
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._kinds: dict[str, tuple[float, float, int]] = {}

@@ -22,6 +22,8 @@ _WARN_AHEAD_S = 6 * 3600
 
 
 class _Stored(msgspec.Struct):
+    """The cache file, which keeps past prices that the price file has dropped."""
+
     buy: StoredSeries
     sell: StoredSeries
 

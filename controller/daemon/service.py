@@ -34,20 +34,24 @@ _STALLED_AFTER_S = 60.0
 
 
 class CannotStart(Exception):
-    pass
+    """Something outside the configuration, such as a port in use, keeps the daemon from starting."""
 
 
 class NotReleased(Exception):
-    pass
+    """The daemon has stopped, but the inverter does not have its own settings back."""
 
 
 class Service(Protocol):
+    """A part that runs beside the control cycle, and can add problems to the status."""
+
     async def start(self) -> None: ...
     async def stop(self) -> None: ...
     def problems(self) -> list[str]: ...
 
 
 class Daemon:
+    """Starts and stops the parts, and runs the cycle: read, decide, write, record."""
+
     def __init__(self, config: Config, settings: ControlSettings, clock: Callable[[], float]) -> None:
         """`clock` is the calendar. Call it inside the event loop."""
         self._config = config

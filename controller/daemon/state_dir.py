@@ -10,7 +10,7 @@ from controller.documents.errors import InputError
 
 
 class InUse(Exception):
-    pass
+    """Another process holds the state folder."""
 
 
 @contextmanager

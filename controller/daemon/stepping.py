@@ -17,6 +17,8 @@ _LOOK_EVERY_S = 0.002
 
 
 class Step(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """One line of input: where to move the calendar, and what to do there."""
+
     now: float | None = None
     write: bool = True
     talk: bool = False
@@ -26,6 +28,8 @@ class Step(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class SteppedClock:
+    """A calendar that stands still between the lines on standard input."""
+
     def __init__(self) -> None:
         self.unix_s = 0.0
         self._lines = asyncio.StreamReader(limit=1 << 20)

@@ -26,6 +26,8 @@ _RESOLVE_EVERY_S = 60.0
 
 
 class Rations:
+    """Counts each host's datagrams within the second, so that a flood cannot crowd the neighbours out."""
+
     def __init__(self) -> None:
         self._second = 0
         self._taken: dict[str, int] = {}
@@ -40,6 +42,8 @@ class Rations:
 
 
 class Wire:
+    """The home's UDP socket, and the timer for its next deadline."""
+
     def __init__(self, home: Home, settings: NetworkSettings, store: Callable[[], bool]) -> None:
         """`store` makes the home's records durable and says whether to send. Raises OSError for a port in use."""
         self.addresses = AddressBook()

@@ -39,6 +39,8 @@ _MAX_ENTRIES = 100_000
 
 @dataclass
 class _Entry:
+    """One Atom entry: its kind, its links to others, and its fields or readings."""
+
     kind: str = ""
     address: str = ""
     related: list[str] = field(default_factory=list)
@@ -48,6 +50,8 @@ class _Entry:
 
 
 class _Feed:
+    """Collects the entries as the XML parser passes them."""
+
     def __init__(self, job: Job, text: TextIO) -> None:
         self.entries: list[_Entry] = []
         self._job, self._entry, self._text = job, _Entry(), ""

@@ -12,10 +12,14 @@ T = TypeVar("T")
 
 
 class _Attributes(msgspec.Struct, gc=False):
+    """What Home Assistant says about a sensor."""
+
     unit_of_measurement: str | None = None
 
 
 class _State(msgspec.Struct, gc=False):
+    """A Home Assistant sensor's value from one moment on."""
+
     state: str | float | None
     last_changed: str
     entity_id: str | None = None
@@ -23,12 +27,16 @@ class _State(msgspec.Struct, gc=False):
 
 
 class _Consumption(msgspec.Struct, gc=False):
+    """One interval of an Octopus meter."""
+
     consumption: str | float | None
     interval_start: str
     interval_end: str
 
 
 class _Page(msgspec.Struct):
+    """One page of Octopus's consumption reply."""
+
     results: list[_Consumption]
     next: str | None = None
 

@@ -19,6 +19,8 @@ _HINT = re.compile(rf"\b({'|'.join(FileSource.__struct_fields__)}) = [\"{{]")
 
 @dataclass
 class Job:
+    """Goes with a file through every reader: holds its hints, gathers notes, and words its errors."""
+
     name: str
     hints: FileSource
     from_flags: bool = False

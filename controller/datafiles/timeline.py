@@ -18,6 +18,8 @@ _HOUR_S = 3600
 
 
 class Timeline:
+    """Turns a table's time columns into UTC, and stamps each series' readings with them."""
+
     def __init__(
         self,
         job: Job,

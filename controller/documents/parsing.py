@@ -28,10 +28,12 @@ _DEEP_KEY = r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){
 
 
 class _Misfit(ValueError):
-    pass
+    """A value that its key cannot take. The message names the place and the fix."""
 
 
 class _UnknownKey(_Misfit):
+    """A key that its table lacks, and that an enclosing table may have."""
+
     def __init__(self, place: str, key: str, fix: str) -> None:
         super().__init__(f"{place} is not a known key; {fix}")
         self.place, self.key = place, key

@@ -6,6 +6,8 @@ from controller.core.home.status import Status
 
 
 class Slot(NamedTuple):
+    """One slot ahead, as the page and MQTT show it."""
+
     start_s: float
     buy: float
     sell: float

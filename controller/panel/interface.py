@@ -11,6 +11,8 @@ class Refused(Exception):
 
 
 class Panel(Protocol):
+    """The daemon, as those three see it."""
+
     def status(self) -> Status: ...
 
     def override(self, request: Request) -> None:

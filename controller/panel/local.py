@@ -31,6 +31,8 @@ class Unreachable(Exception):
 
 
 class _Reply(msgspec.Struct):
+    """The daemon's answer: its status, or why it refused."""
+
     status: Status | None = None
     refusal: str | None = None
 
@@ -61,6 +63,8 @@ def _is_listening(address: str) -> bool:
 
 
 class LocalSocket:
+    """The daemon's end: answers one request on each connection."""
+
     def __init__(self, panel: Panel, state_dir: Path) -> None:
         self._panel = panel
         self._state_dir = state_dir

@@ -22,6 +22,8 @@ _MODES = {
 
 
 class Flow(NamedTuple):
+    """One power as it is shown: how much, and which way."""
+
     key: str
     label: str
     size_kw: str

@@ -15,6 +15,8 @@ _MOST_AVERAGING_ROUNDS = 3000  # a ring of 36 homes
 
 
 class Terms(NamedTuple):
+    """The street's totals under the plan, and each home's discount."""
+
     grid_kw: Vector
     bill: float
     cost: float

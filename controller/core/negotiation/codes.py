@@ -55,6 +55,8 @@ def _steps(search: Search) -> _Steps:
 
 
 class _BatteryNode:
+    """One battery's primal variable and the multipliers of its energy bounds, (8) to (11)."""
+
     def __init__(self, own: Responder, steps: _Steps, battery_kw: Vector, price: Vector) -> None:
         self.battery_kw = battery_kw
         self._own = own

@@ -16,6 +16,8 @@ _MOST_NODES_ANALYSED = 200
 
 
 class Graph:
+    """This home's nodes, their neighbours and their rows of the paper's matrix W."""
+
     def __init__(self, circle: Circle, links: Sequence[tuple[int, int]]) -> None:
         size = circle.size
         self._circle = circle

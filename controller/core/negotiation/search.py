@@ -56,6 +56,8 @@ class Checked(NamedTuple):
 
 
 class Search:
+    """Keeps the cheapest plan and the highest lower bound so far, and says when they are close enough."""
+
     def __init__(
         self,
         circle: Circle,

@@ -17,6 +17,8 @@ _EMPTY = np.zeros(0)
 
 
 class Totals(NamedTuple):
+    """The street's sum of each argument of `tally`."""
+
     scalars: list[float]
     vector: Vector
     power_kw: Vector

@@ -31,6 +31,8 @@ _LONGEST_RESEND_S = 0.25
 
 @dataclass(frozen=True)
 class Timing:
+    """The waits and time-outs of coming together."""
+
     turn_s: float = 2.0
     """How long each rank waits for the one before it."""
     window_s: float = 4.0
@@ -69,6 +71,8 @@ class Surroundings:
 
 @dataclass
 class _OwnCall:
+    """A call that this home has out, and the answers so far."""
+
     nonce: bytes
     ends_s: float
     resend_s: float
@@ -88,6 +92,8 @@ class _Answer:
 
 
 class Convening:
+    """Finds and keeps this home's group for one topic: it calls, joins, and calls again after a failure."""
+
     def __init__(self, topic: Topic, roster: Roster, around: Surroundings) -> None:
         self.topic = topic
         self.roster = roster

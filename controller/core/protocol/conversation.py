@@ -23,6 +23,8 @@ _SLOWEST_ASK = 4.0
 
 
 class Pace(NamedTuple):
+    """How patiently a conversation waits for a message."""
+
     ask_s: float
     """The wait before asking for a missing message."""
     silence_s: float
@@ -34,6 +36,8 @@ class Silence(Exception):
 
 
 class Conversation:
+    """Steps one script: splits its messages into datagrams, joins those that come, and asks for the missing."""
+
     def __init__(
         self,
         script: Script[None],

@@ -16,6 +16,8 @@ class OtherPrices(Exception):
 
 
 class Group:
+    """One home's view of a group: its seats, and a conversation for each script."""
+
     def __init__(
         self,
         topic: Topic,

@@ -12,6 +12,8 @@ KEY_BYTES = 32
 
 
 class Identity:
+    """Holds the secret key, signs with it, and derives the secrets shared with each neighbour."""
+
     def __init__(self, seed: bytes) -> None:
         self._signing = SigningKey(seed)
         self._private = bytes(self._signing.to_curve25519_private_key())

@@ -21,6 +21,8 @@ PartIndex = Annotated[int, msgspec.Meta(ge=0, lt=MAX_PARTS)]
 
 
 class Purpose(IntEnum):
+    """What a group does: plan a slot, or settle days."""
+
     PLAN = 0
     SETTLE = 1
 
@@ -42,16 +44,20 @@ class Objection(IntEnum):
 
 
 class _Message(msgspec.Struct, array_like=True, frozen=True):
-    pass
+    """Sent as an array, so the order of a message's fields is part of the protocol."""
 
 
 class Call(_Message, tag=0, frozen=True):
+    """Invites a home to a group. `terms` is the hash of the roster in force."""
+
     topic: Topic
     terms: bytes
     nonce: Nonce
 
 
 class Join(_Message, tag=1, frozen=True):
+    """Accepts the call whose nonce it echoes."""
+
     topic: Topic
     echo: Nonce
     nonce: Nonce
@@ -61,12 +67,16 @@ class Join(_Message, tag=1, frozen=True):
 
 
 class Refuse(_Message, tag=2, frozen=True):
+    """Declines the call whose nonce it echoes, and says why."""
+
     topic: Topic
     echo: Nonce
     objection: Objection
 
 
 class Start(_Message, tag=3, frozen=True):
+    """Tells a home that joined the group's id and who is in it."""
+
     topic: Topic
     echo: Nonce
     id: Nonce

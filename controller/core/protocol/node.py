@@ -33,6 +33,8 @@ class Heard(NamedTuple):
 
 
 class Node:
+    """Opens each datagram and hands it to its topic's convening or group; seals what they send."""
+
     def __init__(
         self,
         identity: Identity,

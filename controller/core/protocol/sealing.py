@@ -31,6 +31,8 @@ class BadDatagram(Exception):
 
 
 class OtherVersion(BadDatagram):
+    """A member sent it, in a version of the protocol that this release does not speak."""
+
     def __init__(self, peer: bytes) -> None:
         super().__init__("other version")
         self.peer = peer
@@ -41,6 +43,8 @@ def by_tag(keys: Iterable[bytes]) -> dict[bytes, bytes]:
 
 
 class Seals:
+    """Seals messages for the roster's members, and opens theirs."""
+
     def __init__(
         self, identity: Identity, known: dict[bytes, bytes], entropy: Entropy, version: int = VERSION
     ) -> None:

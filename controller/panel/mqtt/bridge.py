@@ -41,6 +41,8 @@ log = structlog.get_logger()
 
 
 class MqttBridge:
+    """The daemon's MQTT client. It connects again after any failure."""
+
     def __init__(self, panel: Panel, settings: MqttSettings, home_id: str, base: Path) -> None:
         """`home_id` names the topics and must never change; relative paths start at `base`."""
         self._panel = panel

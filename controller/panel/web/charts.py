@@ -12,6 +12,8 @@ Point = tuple[float, float | None]
 
 
 class Mark(NamedTuple):
+    """A labelled tick on an axis."""
+
     at: float
     label: str
 

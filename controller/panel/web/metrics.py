@@ -66,6 +66,8 @@ def _counters(status: Status) -> Iterator[tuple[str, str, float | None]]:
 
 
 class _Snapshot(Collector):
+    """Hands one status to the Prometheus client."""
+
     def __init__(self, status: Status, healthy: bool) -> None:
         self._status = status
         self._healthy = healthy

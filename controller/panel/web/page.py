@@ -28,12 +28,16 @@ _PERCENT = Axis(100, 0, [Mark(0, "100"), Mark(50, "50"), Mark(100, "0")])
 
 
 class Layer(NamedTuple):
+    """One line or area of a chart, as an SVG path."""
+
     style: str
     legend: str
     path: str
 
 
 class Chart(NamedTuple):
+    """All that the template needs to draw one chart."""
+
     title: str
     unit: str
     x: Axis

@@ -60,6 +60,8 @@ def _error(status: int, message: str, headers: dict[str, str] | None = None) -> 
 
 
 class WebServer:
+    """The daemon's HTTP server. It checks each request's access before answering it."""
+
     def __init__(self, panel: Panel, settings: WebSettings, state_dir: Path) -> None:
         self._panel = panel
         self._settings = settings
