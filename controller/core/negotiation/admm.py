@@ -10,6 +10,8 @@ must balance the street and the price has to be found: ρ is high. Both adaptati
 go by, since ADMM can cycle when ρ keeps changing.
 """
 
+import numpy as np
+
 from controller.core.negotiation.search import Checked, Search
 from controller.core.planning.problem import Vector
 from controller.core.protocol.circle import Script
@@ -20,36 +22,59 @@ _RELAXATION = 1.35
 _CONTRAST = 100.0  # between ρ in a slot that the batteries balance and in one that the grid does
 _LEARNING = 0.2  # how much of a slot's character one round decides
 _SETTLING_ROUNDS = 30
+_MOST_RESCALING_A_ROUND = 1.3
 _MOST_RESCALING = 1e3
 
 
 def admm(search: Search, remembered: Checked | None, max_rounds: int) -> Script[None]:
     street, grid, own = search.street, search.grid, search.own
-    part = own.power_kw / street.power_kw if own else 0.0
+    own_part = own.power_kw / street.power_kw if own else 0.0
+    # The batteries plan at `offered` and are pulled toward the anchors. All three move a little past each
+    # round's result (over-relaxation). The certificate uses `price`, which stays in range.
     price = offered = street.price
-    near_kw = all_near_kw = 0 * price
-    balanced: Vector = near_kw + 0.5  # how often, lately, the batteries have balanced each slot
-    scale = 1.0
+    own_anchor_kw = all_anchor_kw = 0 * price
+    balanced: Vector = np.full(len(price), 0.5)  # how often, lately, the batteries have balanced each slot
+    rho_scale = 1.0
     unit_rho = _RHO * street.price_unit / street.power_kw
     if remembered:
-        near_kw, all_near_kw = remembered.own_kw, remembered.all_kw
+        own_anchor_kw, all_anchor_kw = remembered.own_kw, remembered.all_kw
         balanced = 0.2 + 0.6 * grid.between_steps(price, 1e-6 * street.price_unit)
         rho = unit_rho * _CONTRAST ** (balanced - 0.5)
-        price = offered = grid.clearing_price(price + rho * (street.net_kw - all_near_kw), rho)
+        price = offered = grid.clearing_price(price + rho * (street.net_kw - all_anchor_kw), rho)
     while not search.done and search.rounds < max_rounds:
         search.rounds += 1
-        rho = scale * unit_rho * _CONTRAST ** (balanced - 0.5)
-        seen = yield from search.check(own.pulled(near_kw, offered, rho / part) if own else near_kw, price)
-        # The gap has two parts: the grid's regret at this price, and the batteries'.
-        middle = grid.bound(price, street.net_kw) + seen.own_costs - grid.hours * float(price @ seen.all_kw)
-        regrets = max(seen.cost - middle, 1e-100) / max(middle - seen.lower, 1e-100)
-        price = search.aim.clearing_price(
-            offered + rho * (street.net_kw - 2 * seen.all_kw + all_near_kw), rho
-        )
-        near_kw = near_kw + _RELAXATION * (seen.own_kw - near_kw)
-        all_near_kw = all_near_kw + _RELAXATION * (seen.all_kw - all_near_kw)
-        offered = offered + _RELAXATION * (price - offered)
+        rho = rho_scale * unit_rho * _CONTRAST ** (balanced - 0.5)
+
+        # Each battery plans, and one sum adds the plans up.
+        own_kw = own.pulled(own_anchor_kw, offered, rho / own_part) if own else own_anchor_kw
+        checked = yield from search.check(own_kw, price)
+        regret_ratio = _regret_ratio(search, checked, price)
+
+        # The grid answers with the next price.
+        imbalance_kw = street.net_kw - 2 * checked.all_kw + all_anchor_kw
+        price = search.aim.clearing_price(offered + rho * imbalance_kw, rho)
+        own_anchor_kw = _relaxed(own_anchor_kw, checked.own_kw)
+        all_anchor_kw = _relaxed(all_anchor_kw, checked.all_kw)
+        offered = _relaxed(offered, price)
+
+        # ρ adapts: by slot to who balances it, and overall to who is further from its best answer.
         pace = min(1.0, _SETTLING_ROUNDS / search.rounds)
         balanced += pace * _LEARNING * (grid.between_steps(price, 1e-9 * street.price_unit) - balanced)
-        scale *= min(max(regrets**0.1, 1 / 1.3), 1.3) ** pace
-        scale = min(max(scale, 1 / _MOST_RESCALING), _MOST_RESCALING)
+        rho_scale *= _within_factor(regret_ratio**0.1, _MOST_RESCALING_A_ROUND) ** pace
+        rho_scale = _within_factor(rho_scale, _MOST_RESCALING)
+
+
+def _regret_ratio(search: Search, checked: Checked, price: Vector) -> float:
+    """The gap has two parts: the grid's regret at this price, and the batteries'. The first over the second."""
+    grid = search.grid
+    battery_income = grid.hours * float(price @ checked.all_kw)
+    with_best_grid = grid.bound(price, search.street.net_kw) + checked.own_costs - battery_income
+    return max(checked.cost - with_best_grid, 1e-100) / max(with_best_grid - checked.lower, 1e-100)
+
+
+def _relaxed(old: Vector, new: Vector) -> Vector:
+    return old + _RELAXATION * (new - old)
+
+
+def _within_factor(value: float, factor: float) -> float:
+    return min(max(value, 1 / factor), factor)

@@ -14,7 +14,7 @@ _AVERAGING_PRECISION = 1e-12
 _MOST_AVERAGING_ROUNDS = 3000  # a ring of 36 homes
 
 
-class Terms(NamedTuple):
+class Bargain(NamedTuple):
     """The street's totals under the plan, and each home's discount."""
 
     grid_kw: Vector
@@ -25,7 +25,7 @@ class Terms(NamedTuple):
 
 def bargain(
     circle: Circle, graph: Graph | None, market: Market, grid_kw: Vector, own_cost: float, selfish_cost: float
-) -> Script[Terms]:
+) -> Script[Bargain]:
     """From this home's grid power and costs under the plan to the street's, in true money.
 
     With a graph, the discount comes from the paper's averaging consensus, unless that would take too long.
@@ -37,10 +37,12 @@ def bargain(
     street_bill = bill(market, totals.power_kw)
     cost = street_bill + totals.scalars[0]
     if graph and rounds and averaging:
-        values = np.array([[selfish_cost - own_cost], [-street_bill]][: len(graph.nodes)])
+        # The paper's x(0): one row for this home, and one for the grid if this home hosts it.
+        home_start, grid_start = [selfish_cost - own_cost], [-street_bill]
+        values = np.array([home_start, grid_start] if len(graph.nodes) == 2 else [home_start])
         for _ in range(rounds):
             values = yield from graph.mix(values)  # (25)
-        saving = float(values[0, 0]) * (circle.size + 1)  # (27)
+        saving = float(values[0, 0]) * (circle.size + 1)  # (26), (27)
     else:
         saving = totals.scalars[1] - cost
-    return Terms(totals.power_kw, street_bill, cost, saving / circle.size)
+    return Bargain(totals.power_kw, street_bill, cost, saving / circle.size)

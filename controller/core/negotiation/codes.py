@@ -22,6 +22,7 @@ from controller.core.protocol.circle import Script
 
 MAX_ROUNDS = 50_000
 _CHECK_EVERY = 50
+_HOME, _GRID = 0, 1  # rows of the estimates; only the convener has the second
 
 
 class _Steps(NamedTuple):
@@ -104,21 +105,23 @@ def codes(search: Search, graph: Graph, remembered: Checked | None, max_rounds: 
     # The sum rounds the price. Past a limit far out of reach, that trifle would be multiplied by the limit.
     highest = np.where(street.net_kw + street.power_kw < grid.import_kw, grid.buy, grid.highest)
     lowest = np.where(street.net_kw - street.power_kw > -grid.export_kw, grid.sell, grid.lowest)
+    # Each row holds a node's price for every slot, and then its imbalance (7) for every slot.
     estimates = np.tile(np.concatenate([street.price, np.zeros(slots)]), (len(graph.nodes), 1))
     while not search.done and search.rounds < max_rounds:
         search.rounds += 1
         price, imbalance_kw = estimates[:, :slots], estimates[:, slots:]
-        seen = price + steps.rho * imbalance_kw
+        augmented_price = price + steps.rho * imbalance_kw  # the gradient of (6) by a node's power
         estimates = yield from graph.mix(estimates)
         estimates[:, :slots] += steps.price * imbalance_kw  # (12)
         if battery:
-            estimates[0, slots:] -= battery.step(seen[0])  # (13), (14)
+            estimates[_HOME, slots:] -= battery.step(augmented_price[_HOME])  # (13), (14)
         if hosts_grid:
             # (10), with buying and selling as one variable that comes to rest at zero and at the limits.
-            marginal = search.aim.clearing_price(seen[1] + grid_kw / steps.grid, 1 / steps.grid)
-            more_kw = steps.grid * (seen[1] - marginal)
+            grid_price = augmented_price[_GRID]
+            marginal = search.aim.clearing_price(grid_price + grid_kw / steps.grid, 1 / steps.grid)
+            more_kw = steps.grid * (grid_price - marginal)
             grid_kw = grid_kw + more_kw
-            estimates[1, slots:] -= more_kw
+            estimates[_GRID, slots:] -= more_kw
         if search.rounds % _CHECK_EVERY == 0 or search.rounds == max_rounds:
             # The certificate needs one price that all share. The grid's is used; the others add zeros.
             told = yield from tally(search.circle, [], marginal, grid.dearest or 1.0)

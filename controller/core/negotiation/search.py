@@ -26,11 +26,11 @@ _LEAST_POWER_KW = 1e-9
 _SLACK = 1e-4  # far more than rounding can do to an honest total
 _NO_OVERLOAD_H = 1e-8  # at the power of all batteries
 _WASTE_CHECKS = 25
-_TIDYING_CHECKS = 30
-_TIDYING_MARGIN = 5e-5  # of the power of all batteries, more with each check
+_MOST_NARROWINGS = 30
+_NARROWING_STEP = 5e-5  # of the power of all batteries, more with each check
 
 
-class Street(NamedTuple):
+class StreetTotals(NamedTuple):
     """What the opening sum tells everyone."""
 
     net_kw: Vector
@@ -62,14 +62,14 @@ class Search:
         self,
         circle: Circle,
         grid: Connection,
-        street: Street,
+        street: StreetTotals,
         household: Household | None,
         hurry: Callable[[], bool],
     ) -> None:
         self.circle = circle
         self.grid = grid
         self.aim = grid
-        """The connection that a method should plan for: a little narrower while an overload is tidied away."""
+        """The connection that a method should plan for: a little narrower while a slight overload is removed."""
         self.street = street
         self._floor = np.where(street.net_kw < -grid.export_kw, grid.lowest, grid.sell)
         self.own = Responder(household, self._floor, grid.hours) if household else None
@@ -80,7 +80,7 @@ class Search:
         self._idle_cost = grid.cost(street.net_kw)
         # Very small batteries or prices would otherwise be certified doing nothing.
         self._least_value = _LEAST_VALUE * min(street.batteries, street.price_unit * street.power_kw)
-        self._checks = self._tidied = 0
+        self._checks = self._narrowings = 0
         # The best plan so far.
         self.battery_kw = np.zeros_like(street.net_kw)
         self._cost = self._idle_cost
@@ -100,7 +100,7 @@ class Search:
         return self._cost - self.lower <= self._allowed_gap
 
     @property
-    def _untidy(self) -> bool:
+    def _barely_overloaded(self) -> bool:
         """Whether the plan passes a limit by so little that the certificate cannot tell if it has to."""
         return (
             self._overload_kwh > _NO_OVERLOAD_H * self.street.power_kw
@@ -109,16 +109,19 @@ class Search:
 
     @property
     def done(self) -> bool:
-        return self.hurried or (self.certified and (self._tidied > _TIDYING_CHECKS or not self._untidy))
+        return self.hurried or (
+            self.certified and (self._narrowings > _MOST_NARROWINGS or not self._barely_overloaded)
+        )
 
     def check(self, own_kw: Vector, price: Vector) -> Script[Checked]:
         """One sum: cost everyone's schedule, and bound the optimum at a price in range that all share."""
         street, grid = self.street, self.grid
-        cost, bound, worth = 0.0, 0.0, self.worth
+        own_cost, own_bound, worth = 0.0, 0.0, self.worth
         if self.own:
             own_kw = self.own.feasible(own_kw)
-            cost, (bound, worth) = self.own.cost(own_kw), self.own.at_price(price)
-        totals = yield from tally(self.circle, [cost, bound, self._hurry()], own_kw, street.power_kw)
+            own_cost = self.own.cost(own_kw)
+            own_bound, worth = self.own.at_price(price)
+        totals = yield from tally(self.circle, [own_cost, own_bound, self._hurry()], own_kw, street.power_kw)
         own_costs, bounds, hurried = totals.scalars
         self.hurried = hurried != 0
         if np.abs(totals.vector).max() > street.power_kw * (1 + _SLACK):
@@ -155,15 +158,15 @@ class Search:
         self._cost += max((yield from tally(self.circle, [dearer])).scalars[0], 0.0)
 
     def _consider(self, own_kw: Vector, cost: float, beyond_kwh: float) -> None:
-        if self.certified and self._untidy:
+        if self.certified and self._barely_overloaded:
             better = beyond_kwh < self._overload_kwh and cost - self.lower <= self._allowed_gap
         else:
             better = cost < self._cost
         if better:
             self.battery_kw, self._cost, self._overload_kwh = own_kw, cost, beyond_kwh
-        if self._untidy and self.certified:
-            self._tidied += 1
-            self.aim = self.grid.narrowed(self._tidied * _TIDYING_MARGIN * self.street.power_kw)
+        if self._barely_overloaded and self.certified:
+            self._narrowings += 1
+            self.aim = self.grid.narrowed(self._narrowings * _NARROWING_STEP * self.street.power_kw)
 
 
 def open_search(
@@ -195,7 +198,7 @@ def open_search(
         0.1 * stakes / max(batteries, 1),
         0.01 * grid.overload * grid.limited,
     )
-    street = Street(
+    street = StreetTotals(
         net_kw=totals.power_kw,
         batteries=int(batteries),
         power_kw=total_kw,

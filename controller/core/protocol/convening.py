@@ -58,7 +58,7 @@ class Roster:
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class NodeContext:
     """What a convening needs from its node."""
 
     identity: Identity
@@ -94,13 +94,13 @@ class _Answer:
 class Convening:
     """Finds and keeps this home's group for one topic: it calls, joins, and calls again after a failure."""
 
-    def __init__(self, topic: Topic, roster: Roster, around: Surroundings) -> None:
+    def __init__(self, topic: Topic, roster: Roster, node: NodeContext) -> None:
         self.topic = topic
         self.roster = roster
         self.group: Group | None = None
         self.failures = 0
-        self._around = around
-        self._me = around.identity.public
+        self._node = node
+        self._me = node.identity.public
         self._wanted = False
         self._recall = False
         self._call_s = math.inf
@@ -109,7 +109,8 @@ class Convening:
         self._call: _OwnCall | None = None
         self._answers: dict[bytes, _Answer] = {}
         self._starts: dict[bytes, Start] = {}
-        self._mourned: Group | None = None
+        self._failed_group: Group | None = None
+        """The last group whose failure has been acted on."""
         self._other_prices: set[bytes] = set()
 
     @property
@@ -128,11 +129,9 @@ class Convening:
             due_s = min(due_s, answer.resend_s)
         if self.group is None:
             return due_s
-        return (
-            -math.inf
-            if self.group.failure and self._mourned is not self.group
-            else min(due_s, self.group.due_s)
-        )
+        if self.group.failure and self._failed_group is not self.group:
+            return -math.inf
+        return min(due_s, self.group.due_s)
 
     def want(self, now_s: float, recall: bool) -> None:
         if not self._wanted:
@@ -144,40 +143,36 @@ class Convening:
         """This home's situation has changed: call now, whatever its rank."""
         if self.group:
             self.group.failure = self.group.failure or Exception("called again")
-        self._mourned, self._wanted, self._call_s = self.group, True, now_s
+        self._failed_group, self._wanted, self._call_s = self.group, True, now_s
 
     def tick(self, now_s: float) -> None:
         if self._call is None and now_s >= self._call_s:
-            self._call = _OwnCall(self._nonce(), now_s + self._around.timing.window_s, now_s)
+            self._call = _OwnCall(self._nonce(), now_s + self._node.timing.window_s, now_s)
         if self._call:
-            self._pursue(self._call, now_s)
+            self._repeat_call(self._call, now_s)
         for caller, answer in self._answers.items():
             if now_s >= answer.resend_s:
                 self._join(caller, answer, now_s)
         if self.group:
             self.group.tick(now_s)
-            if self.group.failure and self._mourned is not self.group:
-                self._mourn(self.group, now_s)
+            if self.group.failure and self._failed_group is not self.group:
+                self._handle_failure(self.group, now_s)
 
     def on_call(self, caller: bytes, call: Call, now_s: float) -> None:
-        around = self._around
-        if call.terms != self.roster.digest or caller not in self.roster.index:
-            objection: Objection | None = Objection.TERMS
-        else:
-            objection = Objection.PRICES if caller in self._other_prices else None
-        if objection is not None:
-            around.objections[caller] = objection
-            around.post(caller, Refuse(self.topic, call.nonce, objection))
+        node = self._node
+        if (objection := self._objection_to(caller, call)) is not None:
+            node.objections[caller] = objection
+            node.post(caller, Refuse(self.topic, call.nonce, objection))
             return
         if call.nonce not in self._deferred_for and len(self._deferred_for) < _DEFERRALS:
             self._deferred_for.add(call.nonce)
-            self._quiet_until_s = now_s + around.timing.window_s + around.timing.turn_s
+            self._quiet_until_s = now_s + node.timing.window_s + node.timing.turn_s
             self._call_s = max(self._call_s, self._quiet_until_s + self._turn_s())
         answer = self._answers.get(caller) or self._answers.setdefault(caller, _Answer(self._nonce()))
         group = self.working
         answer.replaces = group if group and group.established and caller in group.seat_of else None
         answer.echo = call.nonce
-        answer.ends_s = now_s + around.timing.window_s + around.timing.pace.silence_s
+        answer.ends_s = now_s + node.timing.window_s + node.timing.pace.silence_s
         self._join(caller, answer, now_s)
 
     def on_join(self, member: bytes, join: Join, now_s: float) -> bool:
@@ -188,7 +183,7 @@ class Convening:
             self._start_if_all_answered(self._call, now_s)
             return news
         if start and start.echo == join.nonce and self.working:
-            self._around.post(member, start)
+            self._node.post(member, start)
         return False
 
     def on_refuse(self, member: bytes, refusal: Refuse, now_s: float) -> bool:
@@ -197,7 +192,7 @@ class Convening:
             return False
         news = member not in call.refused
         call.refused.add(member)
-        self._around.objections[member] = refusal.objection
+        self._node.objections[member] = refusal.objection
         self._start_if_all_answered(call, now_s)
         return news
 
@@ -213,8 +208,13 @@ class Convening:
             self._adopt(start.id, members, convener, min(start.level, LEVEL), now_s)
         return True
 
+    def _objection_to(self, caller: bytes, call: Call) -> Objection | None:
+        if call.terms != self.roster.digest or caller not in self.roster.index:
+            return Objection.TERMS
+        return Objection.PRICES if caller in self._other_prices else None
+
     def _nonce(self) -> bytes:
-        return self._around.entropy(NONCE_BYTES)
+        return self._node.entropy(NONCE_BYTES)
 
     def _rank(self, key: bytes) -> int:
         return (self.roster.index[key] - self.topic.slot) % len(self.roster.keys)
@@ -222,7 +222,7 @@ class Convening:
     def _turn_s(self) -> float:
         # Later ranks share their turns, or half of a large split street would wait for many minutes.
         rank = self._rank(self._me)
-        return self._around.timing.turn_s * (rank if rank < 4 else 1 + rank.bit_length())
+        return self._node.timing.turn_s * (rank if rank < 4 else 1 + rank.bit_length())
 
     def _standing_against(self, answer: _Answer) -> tuple[int, int]:
         group = self.working
@@ -230,17 +230,17 @@ class Convening:
 
     def _join(self, caller: bytes, answer: _Answer, now_s: float) -> None:
         standing = self._standing_against(answer)
-        self._around.post(caller, Join(self.topic, answer.echo, answer.nonce, standing, LEVEL))
-        answer.resend_s = now_s + 2 * self._around.timing.resend_s if now_s < answer.ends_s else math.inf
+        self._node.post(caller, Join(self.topic, answer.echo, answer.nonce, standing, LEVEL))
+        answer.resend_s = now_s + 2 * self._node.timing.resend_s if now_s < answer.ends_s else math.inf
 
-    def _pursue(self, call: _OwnCall, now_s: float) -> None:
+    def _repeat_call(self, call: _OwnCall, now_s: float) -> None:
         if now_s >= call.ends_s or len(self.roster.keys) == 1:
             self._start(call, now_s)
         elif now_s >= call.resend_s:
-            call.resend_s = now_s + self._around.timing.resend_s
+            call.resend_s = now_s + self._node.timing.resend_s
             for key in self.roster.keys:
                 if key != self._me and key not in call.joins and key not in call.refused:
-                    self._around.post(key, Call(self.topic, self.roster.digest, call.nonce))
+                    self._node.post(key, Call(self.topic, self.roster.digest, call.nonce))
 
     def _start_if_all_answered(self, call: _OwnCall, now_s: float) -> None:
         if len(call.joins) + len(call.refused) >= len(self.roster.keys) - 1:
@@ -262,33 +262,35 @@ class Convening:
         self._adopt(id, members, self._me, level, now_s)
         self._starts = {key: Start(self.topic, join.nonce, id, bitmap, level) for key, join in joins.items()}
         for key, start in self._starts.items():
-            self._around.post(key, start)
+            self._node.post(key, start)
 
     def _adopt(self, id: bytes, members: list[bytes], convener: bytes, level: int, now_s: float) -> None:
-        around, first = self._around, members.index(convener)
+        node, first = self._node, members.index(convener)
         seats = members[first:] + members[:first]
-        self.group = Group(self.topic, id, seats, self._rank(convener), around.identity, around.post, level)
+        self.group = Group(self.topic, id, seats, self._rank(convener), node.identity, node.post, level)
         self._call, self._starts = None, {}
         for caller, answer in self._answers.items():
             if caller in self.group.seat_of and self._rank(caller) > self._rank(convener):
                 answer.resend_s = math.inf
-        for key in [key for key in around.objections if key in self.group.seat_of]:
-            del around.objections[key]
+        for key in [key for key in node.objections if key in self.group.seat_of]:
+            del node.objections[key]
         self._schedule_recall(self.group, now_s)
-        around.begin(self.group)
+        node.begin(self.group)
 
     def _schedule_recall(self, group: Group, now_s: float) -> None:
         incomplete = self._recall and group.seat == 0 and len(group.seats) < len(self.roster.keys)
-        self._call_s = now_s + self._around.timing.recall_s if incomplete else math.inf
+        self._call_s = now_s + self._node.timing.recall_s if incomplete else math.inf
 
-    def _mourn(self, group: Group, now_s: float) -> None:
-        self._mourned = group
+    def _handle_failure(self, group: Group, now_s: float) -> None:
+        self._failed_group = group
         self._deferred_for.clear()
         if isinstance(group.failure, OtherPrices):
             self._other_prices.add(group.seats[0])
-            self._around.objections[group.seats[0]] = Objection.PRICES
+            self._node.objections[group.seats[0]] = Objection.PRICES
         if self._wanted:
-            pause_s = min(self.failures, 10) * self._around.timing.turn_s
-            turn_s = self._turn_s() if group.seat else 0.0
-            self._call_s = max(now_s + pause_s, self._quiet_until_s if group.seat else now_s) + turn_s
+            pause_s = min(self.failures, 10) * self._node.timing.turn_s
+            if group.seat == 0:  # The convener calls again first; the others wait their turns.
+                self._call_s = now_s + pause_s
+            else:
+                self._call_s = max(now_s + pause_s, self._quiet_until_s) + self._turn_s()
         self.failures += 1

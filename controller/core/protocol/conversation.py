@@ -31,6 +31,13 @@ class Pace(NamedTuple):
     """The wait before giving up."""
 
 
+class _Incoming(NamedTuple):
+    """A message that is arriving: the index of its last part, and the parts so far."""
+
+    last: int
+    pieces: dict[int, bytes]
+
+
 class Silence(Exception):
     """Someone did not answer in time."""
 
@@ -53,8 +60,10 @@ class Conversation:
         self._post = post
         self._step: Step | None = None
         self._sent: dict[int, dict[int, bytes]] = {}
+        """By seat and then by step number, like `_parts`."""
         self._taken: dict[int, int] = {}
-        self._parts: dict[int, dict[int, tuple[int, dict[int, bytes]]]] = {}
+        """By seat: the number of its last message that the script has had."""
+        self._parts: dict[int, dict[int, _Incoming]] = {}
         self._missing: set[int] = set()
         self._ask_s = pace.ask_s
         self._give_up_s = math.inf
@@ -89,7 +98,7 @@ class Conversation:
         waiting = self._parts.setdefault(seat, {})
         if part.number not in waiting and len(waiting) > _KEPT:
             return False
-        last, pieces = waiting.setdefault(part.number, (part.last, {}))
+        last, pieces = waiting.setdefault(part.number, _Incoming(part.last, {}))
         if part.last != last or part.index in pieces:
             return False
         pieces[part.index] = part.data
@@ -141,7 +150,7 @@ class Conversation:
     def _lacking(self, seat: int, number: int) -> list[int] | None:
         """The parts still to come; None before the first."""
         begun = self._parts[seat].get(number) if seat in self._parts else None
-        return None if begun is None else [i for i in range(begun[0] + 1) if i not in begun[1]]
+        return None if begun is None else [i for i in range(begun.last + 1) if i not in begun.pieces]
 
     def _ask_for_missing(self) -> None:
         assert self._step is not None

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
-from controller.core.protocol.convening import Convening, Roster, Surroundings, Timing
+from controller.core.protocol.convening import Convening, NodeContext, Roster, Timing
 from controller.core.protocol.conversation import Conversation, Silence
 from controller.core.protocol.group import Group
 from controller.core.protocol.identity import Identity
@@ -49,7 +49,7 @@ class Node:
         self.counts: Counter[str] = Counter()
         self._seals = seals
         self._roster_for = roster_for
-        self._around = Surroundings(identity, entropy, timing, self._post, begin, self.objections)
+        self._context = NodeContext(identity, entropy, timing, self._post, begin, self.objections)
         self._convenings: dict[Topic, Convening] = {}
         self._outbox: list[tuple[bytes, bytes]] = []
         self._due_s = math.inf
@@ -132,7 +132,7 @@ class Node:
             roster = self._roster_for(topic)
             if not isinstance(roster, Roster):
                 return roster
-            self._convenings[topic] = Convening(topic, roster, self._around)
+            self._convenings[topic] = Convening(topic, roster, self._context)
         return self._convenings[topic]
 
     def _in_group(self, peer: bytes, message: Part | Ask | Leave, now_s: float) -> bool:
