@@ -22,32 +22,32 @@ FINE_ROUNDS = 150  # After these, the daemons' own gap will do.
 
 
 @dataclass
-class _Blackboard:
+class _SharedSums:
     """Where the homes leave their terms of a sum, and find its total."""
 
     terms: list[tuple[Wide, Narrow]] = field(default_factory=list)
     totals: list[tuple[Wide, Narrow]] = field(default_factory=list)
 
 
-class _Seat(Circle):
+class _LocalCircle(Circle):
     """A circle whose sums are made in memory, unmasked."""
 
-    def __init__(self, seat: int, size: int, board: _Blackboard) -> None:
+    def __init__(self, seat: int, size: int, sums: _SharedSums) -> None:
         super().__init__(seat, size, b"", lambda _: b"")
-        self._board = board
+        self._sums = sums
 
     def total(self, wide: Wide, narrow: Narrow | None = None) -> Script[tuple[Wide, Narrow]]:
-        self._board.terms.append((wide, np.zeros(0, np.int32) if narrow is None else narrow))
+        self._sums.terms.append((wide, np.zeros(0, np.int32) if narrow is None else narrow))
         yield Step(0, {}, ())
-        return self._board.totals[0]
+        return self._sums.totals[0]
 
 
 def hindsight(scenario: Scenario, progress: Progress) -> Outcome:
-    homes, board = scenario.households(), _Blackboard()
+    homes, sums = scenario.households(), _SharedSums()
     searches: list[Search] = []
 
     def script(seat: int, home: Household) -> Script[None]:
-        circle = _Seat(seat, len(homes), board)
+        circle = _LocalCircle(seat, len(homes), sums)
         search = yield from open_search(circle, scenario.market, home, None, never)
         search.tolerance /= FINER_BY
         searches.append(search)
@@ -56,9 +56,9 @@ def hindsight(scenario: Scenario, progress: Progress) -> Outcome:
 
     scripts = [script(seat, home) for seat, home in enumerate(homes)]
     for _ in itertools.zip_longest(*scripts):
-        if board.terms:
-            wides, narrows = zip(*board.terms, strict=True)
-            board.terms, board.totals = [], [(np.sum(wides, axis=0), np.sum(narrows, axis=0, dtype=np.int32))]
+        if sums.terms:
+            wides, narrows = zip(*sums.terms, strict=True)
+            sums.terms, sums.totals = [], [(np.sum(wides, axis=0), np.sum(narrows, axis=0, dtype=np.int32))]
         for search in searches:
             if search.rounds >= FINE_ROUNDS:
                 search.tolerance = TOLERANCE

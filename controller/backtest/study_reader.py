@@ -41,8 +41,8 @@ from controller.core.forecast.tariff import AS_PUBLISHED, Dynamic, Tariff, in_or
 from controller.core.ledger.terms import HALF_YEAR, fitting_slot_s
 from controller.core.planning.problem import Battery, Market, Vector
 from controller.datafiles.clock import find_zone
+from controller.datafiles.context import FileContext, listed
 from controller.datafiles.intervals import IMPLAUSIBLE_KW
-from controller.datafiles.job import Job, listed
 from controller.datafiles.reader import read_home
 from controller.documents import parsing
 from controller.documents.errors import InputError
@@ -75,8 +75,8 @@ def load_study(
     reader = _Reader(path, study, case, learn_days)
     places = {f"variants[{i}].": variant for i, variant in enumerate(study.variants)}
     scenarios = [reader.scenario(*entry) for entry in {"": Variant(name=BASE), **places}.items()]
-    for doubt in dict.fromkeys(reader.doubts):
-        warn(doubt)
+    for warning in dict.fromkeys(reader.warnings):
+        warn(warning)
     return scenarios, reader.gaps
 
 
@@ -101,12 +101,12 @@ class _Reader:
 
     def __init__(self, path: Path, study: Study, case: Case | None, learn_days: int) -> None:
         self._path, self._study, self._case = path, study, case
-        zone = find_zone(Job(str(path), FileSource(path.name)), study.timezone or "UTC")
+        zone = find_zone(FileContext(str(path), FileSource(path.name)), study.timezone or "UTC")
         if not isinstance(zone, ZoneInfo):
-            raise self._unfit(f'timezone is {study.timezone!r}; use a name like "Europe/Vienna"')
+            raise self._error(f'timezone is {study.timezone!r}; use a name like "Europe/Vienna"')
         self._zone = zone
         self._price_files = PriceFiles(path.parent)
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self._case_prices: tuple[Series, Series] | None = None
         homes = self._read_case(case) if case else []
         for home in study.homes:
@@ -115,9 +115,9 @@ class _Reader:
             self._check_size(homes[-1])
         self._homes = {plain_name(home.name): home for home in homes}
         if len(self._homes) < len(homes):
-            raise self._unfit("a home has the name of one in the case; give each its own name")
+            raise self._error("a home has the name of one in the case; give each its own name")
         if len(homes) > MAX_HOMES:
-            raise self._unfit(f"there are {len(homes)} homes; a backtest's limit is {MAX_HOMES}")
+            raise self._error(f"there are {len(homes)} homes; a backtest's limit is {MAX_HOMES}")
         self._slot_s = self._choose_slot_s()
         self._slots, self._learn_slots = self._choose_period(learn_days)
         self.gaps: list[Gap] = []
@@ -126,7 +126,7 @@ class _Reader:
     def scenario(self, place: str, variant: Variant) -> Scenario:
         for key, names in (("members", variant.members or ()), ("batteries", variant.batteries)):
             if unknown := [name for name in names if plain_name(name) not in self._homes]:
-                raise self._unfit(f"{place}{key} names {unknown[0]!r}; the homes are {listed(self._homes)}")
+                raise self._error(f"{place}{key} names {unknown[0]!r}; the homes are {listed(self._homes)}")
         members = {plain_name(name) for name in variant.members or self._homes}
         changed = {plain_name(name): battery for name, battery in variant.batteries.items()}
         tariffs = in_order(variant.tariffs or self._study.tariffs or (AS_PUBLISHED,))
@@ -162,25 +162,25 @@ class _Reader:
     def _read_case(self, case: Case) -> list[_Readings]:
         study, step_s = self._study, 60 * case.step_minutes
         if step_s % 60 or _DAY_S % step_s or step_s < SHORTEST_SLOT_S:
-            raise self._unfit(
+            raise self._error(
                 f"step_minutes is {case.step_minutes:g}; a backtest needs whole minutes that divide a day, "
                 f"from {SHORTEST_SLOT_S // 60} up"
             )
         for i, home in enumerate(case.homes):
             if home.battery and home.battery.initial_kwh > home.battery.capacity_kwh > 0:
-                raise self._unfit(
+                raise self._error(
                     f"the case's homes[{i}].battery.initial_kwh is above its capacity; lower it"
                 )
         start = case.start or _A_MONDAY
         if start.year not in YEARS:
-            raise self._unfit(f"start is in {start.year}; use a year from {YEARS[0]} to {YEARS[-1]}")
+            raise self._error(f"start is in {start.year}; use a year from {YEARS[0]} to {YEARS[-1]}")
         if study.timezone is None:
             if study.homes or any(t.price_file or t.sell_price_file for t in (study, *study.variants)):
-                raise self._unfit('timezone is missing; files beside a case need one, like "Europe/Vienna"')
+                raise self._error('timezone is missing; files beside a case need one, like "Europe/Vienna"')
             # The case's own clock stands in for UTC, so that its days and slots begin where it says.
             start_s = start.replace(tzinfo=self._zone).timestamp() // step_s * step_s
         elif case.start is None:
-            raise self._unfit(
+            raise self._error(
                 "the case has no start to place in a timezone; add one to it, or remove timezone"
             )
         else:
@@ -198,9 +198,9 @@ class _Reader:
             f"{home.name!r} reaches {peak_kw:,.0f} kW, which is too much for a home; check its files' units"
         )
         if peak_kw > MAX_KW:
-            raise self._unfit(text)
+            raise self._error(text)
         if peak_kw > IMPLAUSIBLE_KW:
-            self.doubts.append(text)
+            self.warnings.append(text)
 
     def _choose_slot_s(self) -> int:
         """Slots finer than the readings would let the forecasts see the rest of a reading's interval."""
@@ -208,7 +208,7 @@ class _Reader:
             return round(60 * self._case.step_minutes)
         steps_s = {step_s: home.name for home in self._homes.values() for step_s in _steps_s(home)}
         if (coarsest_s := max(steps_s)) > 3600:
-            raise self._unfit(
+            raise self._error(
                 f"the readings of {steps_s[coarsest_s]!r} cover {coarsest_s / 3600:g} hours each; "
                 "export them by the hour or finer"
             )
@@ -218,7 +218,8 @@ class _Reader:
         slot_s = next(step_s for step_s in (900, 1800, 3600) if step_s >= coarsest_s)
         return max(900, fitting_slot_s(self._zone, slot_s, self._time(last_s).date() - HALF_YEAR))
 
-    def _choose_period(self, learn_days: int) -> tuple[range, int]:
+    def _covered(self, learn_days: int) -> tuple[float, float, dict[str, tuple[float, float]]]:
+        """From when to when every file has data, and each one's own span. Learning needs no prices."""
         study = self._study
         spans = {
             name: (series.start_s[0], series.end_s[-1])
@@ -242,6 +243,12 @@ class _Reader:
                     max(start_s, prices.start_s[0] - learn_days * _DAY_S),
                     min(end_s, prices.end_s[-1]),
                 )
+        return start_s, end_s, spans
+
+    def _choose_period(self, learn_days: int) -> tuple[range, int]:
+        """All the slots, and how many of the first are only learnt from."""
+        study = self._study
+        start_s, end_s, spans = self._covered(learn_days)
         if study.homes:
             start_s = self._midnight_s(self._time(start_s - 1).date(), 1)
             end_s = self._midnight_s(self._time(end_s).date(), 0)
@@ -252,23 +259,23 @@ class _Reader:
         slots = range(first, math.ceil(end_s / self._slot_s) if study.homes else int(end_s // self._slot_s))
         if slots.stop <= first:
             latest, earliest = max(spans, key=lambda k: spans[k][0]), min(spans, key=lambda k: spans[k][1])
-            raise self._unfit(
+            raise self._error(
                 f"no whole day is covered by everything: {latest} begins on {self._time(spans[latest][0]):%F} and "
                 f"{earliest} ends on {self._time(spans[earliest][1]):%F}; check the files, first_day and last_day"
             )
         if odd := {self._time(at_s).year for at_s in (start_s, end_s - 1)}.difference(YEARS):
-            raise self._unfit(
+            raise self._error(
                 f"it reaches into {min(odd)}, but a backtest needs days from {YEARS[0]} to {YEARS[-1]}; "
                 "check the files' dates, or set first_day and last_day"
             )
         if slots.stop <= scored:
             days = round(float(end_s - start_s) / _DAY_S, 1)
-            raise self._unfit(
+            raise self._error(
                 f"it covers {days:g} day{'s' * (days != 1)} from {self._time(start_s):%F}, which leaves none to "
                 f"score after {learn_days} of learning; give a lower --learn-days"
             )
         if len(slots) > MAX_SLOTS:
-            raise self._unfit(
+            raise self._error(
                 f"it covers {len(slots)} slots; the limit is {MAX_SLOTS}: set first_day and last_day"
             )
         return slots, scored - first
@@ -283,14 +290,17 @@ class _Reader:
             first = self._slot_time(int(missing.argmax()))
             self.gaps.append(Gap(home.name, int(missing[:learn].sum()), int(missing[learn:].sum()), first))
             if missing[learn:].mean() > MOST_MISSING or not _fill(kw, missing, learn, _DAY_S // self._slot_s):
-                raise self._unfit(
+                raise self._error(
                     f"{home.name!r} has no readings for {missing[learn:].mean():.0%} of the scored slots, the first "
                     f"on {self._slot_time(learn + int(missing[learn:].argmax())):%F %R}, which is too much to "
                     "fill from other days; add a file, or narrow first_day and last_day"
                 )
         return History(home.name, kw[0], kw[1])
 
-    def _prices(self, place: str, variant: Variant, tariffs: list[Tariff]) -> tuple[Vector, Vector]:
+    def _published(
+        self, place: str, variant: Variant, tariffs: list[Tariff]
+    ) -> tuple[Series | None, Series | None]:
+        """The buying and selling prices that the tariffs follow: the variant's, the study's or the case's."""
         terms: Terms = variant if variant.price_file else self._study
         buy: Series | None
         sell: Series | None
@@ -301,40 +311,44 @@ class _Reader:
         if sell_file := variant.sell_price_file or terms.sell_price_file:
             sell, _, other = self._price_files.read(sell_file, "sell")
             if currency and other and currency != other and not any(map(_converts, tariffs)):
-                raise self._unfit(
+                raise self._error(
                     f"{place}price_file is in {currency} but sell_price_file in {other}; convert one, "
                     "or give the exchange rate as a tariff's factor"
                 )
         if tariffs == [AS_PUBLISHED] and sell is None:
-            raise self._unfit(
+            raise self._error(
                 f"{place}price_file has no selling price; add sell_price_file, or [[tariffs]] with "
                 'buy = { source = "file" } and sell = 0.05'
             )
-        if not (named := {source for tariff in tariffs for source in tariff.sources}):
-            if (
-                variant.price_file
-                or variant.sell_price_file
-                or (not place and (terms.price_file or sell_file))
-            ):
-                raise self._unfit(f'no tariff uses {place}price_file; write buy = {{ source = "file" }}')
+        if not any(tariff.sources for tariff in tariffs):
+            # A variant with fixed prices may leave the study's files unused, but not its own.
+            is_base = not place
+            has_own_file = variant.price_file or variant.sell_price_file
+            if has_own_file or (is_base and (terms.price_file or sell_file)):
+                raise self._error(f'no tariff uses {place}price_file; write buy = {{ source = "file" }}')
         elif buy is None and (sell is None or any(isinstance(tariff.buy, Dynamic) for tariff in tariffs)):
-            raise self._unfit(
+            raise self._error(
                 f"{place}tariffs follow published prices, which a backtest reads from a file; add price_file"
             )
+        return buy, sell
+
+    def _prices(self, place: str, variant: Variant, tariffs: list[Tariff]) -> tuple[Vector, Vector]:
+        """What the street pays and is paid in each scored slot."""
+        buy, sell = self._published(place, variant, tariffs)
         book = PriceBook(tariffs, self._zone, self._slot_s)
         if either := buy or sell:
-            for source in named:
+            for source in {source for tariff in tariffs for source in tariff.sources}:
                 book.update(Published(source, either, sell))
         scored = self._slots[self._learn_slots :]
         prices = book.ahead(scored.start, len(scored))
         known = len(prices) if prices.firm.all() else int(prices.firm.argmin())
         if known < len(scored):
-            raise self._unfit(
+            raise self._error(
                 f"{place}tariffs give no price for {self._slot_time(self._learn_slots + known):%F %R}; "
                 "complete the price file, check each tariff's since, or narrow first_day and last_day"
             )
         if (highest := np.abs([prices.buy, prices.sell]).max()) > MAX_PRICE:
-            raise self._unfit(
+            raise self._error(
                 f"{place}tariffs give a price of {highest:.3g} per kWh; check the price file's unit and the factor"
             )
         return prices.buy, prices.sell
@@ -348,7 +362,7 @@ class _Reader:
     def _midnight_s(self, day: date, days_later: int) -> float:
         return datetime.combine(day + timedelta(days_later), time(), self._zone).timestamp()
 
-    def _unfit(self, text: str) -> InputError:
+    def _error(self, text: str) -> InputError:
         return InputError(f"{self._path}: {text}")
 
 

@@ -14,7 +14,7 @@ _PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3, "critical": 2}
 Event = MutableMapping[str, Any]
 
 
-class Ration:
+class RateLimit:
     """A token bucket for each kind of event."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
@@ -43,13 +43,13 @@ def configure(verbose: bool) -> None:
 
     for name in hidden:
         del sys.modules[name]
-    ration, to_journal = Ration(), "JOURNAL_STREAM" in os.environ
+    limit, to_journal = RateLimit(), "JOURNAL_STREAM" in os.environ
     render = structlog.processors.LogfmtRenderer(
         key_order=["time", "level", "event"], drop_missing=True, bool_as_flag=False
     )
 
     def line(logger: Any, level: str, event: Event) -> str:
-        left_out = 0 if verbose else ration.take(event["event"])
+        left_out = 0 if verbose else limit.take(event["event"])
         if left_out is None:
             raise structlog.DropEvent
         if left_out:

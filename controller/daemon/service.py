@@ -24,7 +24,7 @@ from controller.daemon.feeds import Feeds
 from controller.daemon.forecast_files import ForecastFiles
 from controller.daemon.plant import Plant
 from controller.daemon.systemd import notify
-from controller.daemon.udp import Wire
+from controller.daemon.udp import UdpTransport
 from controller.panel.interface import Refused
 from controller.panel.local import PENDING, LocalSocket
 from controller.store.backups import DailyCopies
@@ -71,7 +71,7 @@ class Daemon:
         home.set_recording(self._store.recording)
         self.plant = Plant(config, clock)
         try:
-            self.wire = Wire(home, network, self._record)
+            self.wire = UdpTransport(home, network, self._record)
         except OSError as error:
             raise CannotStart(
                 f"cannot listen on {network.host} port {network.port}: {error.strerror}; "

@@ -1,8 +1,8 @@
 """Carries a home's datagrams, and keeps its deadlines.
 
 Under a flood, neighbours get through only if the kernel's queue is emptied faster than it fills. So a host's
-datagrams beyond its ration are thrown away unopened, at a small part of the cost. An address at which a
-neighbour has proved itself has no ration, or forging that address would be a cheap way to silence it.
+datagrams beyond its limit are thrown away unopened, at a small part of the cost. An address at which a
+neighbour has proved itself has no limit, or forging that address would be a cheap way to silence it.
 """
 
 import asyncio
@@ -18,14 +18,14 @@ from controller.core.home.street import host_and_port
 from controller.core.protocol.sealing import MAX_DATAGRAM_BYTES
 from controller.daemon.addresses import Address, AddressBook
 
-RATION_PER_S = 500
-_RATIONED_HOSTS = 4096  # in one second; further hosts share one ration
+DATAGRAMS_PER_S = 500
+_COUNTED_HOSTS = 4096  # in one second; further hosts share one limit
 # After this many datagrams the control cycle gets its turn, however hard someone floods the port.
 _OPENED_AT_ONCE, _READ_AT_ONCE = 32, 512
 _RESOLVE_EVERY_S = 60.0
 
 
-class Rations:
+class HostRateLimit:
     """Counts each host's datagrams within the second, so that a flood cannot crowd the neighbours out."""
 
     def __init__(self) -> None:
@@ -35,13 +35,13 @@ class Rations:
     def take(self, host: str, now_s: float) -> bool:
         if int(now_s) != self._second:
             self._second, self._taken = int(now_s), {}
-        if host not in self._taken and len(self._taken) >= _RATIONED_HOSTS:
+        if host not in self._taken and len(self._taken) >= _COUNTED_HOSTS:
             host = ""
         taken = self._taken[host] = self._taken.get(host, 0) + 1
-        return taken <= RATION_PER_S
+        return taken <= DATAGRAMS_PER_S
 
 
-class Wire:
+class UdpTransport:
     """The home's UDP socket, and the timer for its next deadline."""
 
     def __init__(self, home: Home, settings: NetworkSettings, store: Callable[[], bool]) -> None:
@@ -49,7 +49,7 @@ class Wire:
         self.addresses = AddressBook()
         self._home = home
         self._store = store
-        self._rations = Rations()
+        self._rate_limit = HostRateLimit()
         self._family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
         self._socket = socket.socket(self._family, socket.SOCK_DGRAM)
         try:
@@ -63,7 +63,7 @@ class Wire:
             raise
         self.port: int = self._socket.getsockname()[1]
         self._loop = asyncio.get_running_loop()
-        self._alarm: asyncio.TimerHandle | None = None
+        self._timer: asyncio.TimerHandle | None = None
         self._open = False
         self.crashed: asyncio.Future[None] = self._loop.create_future()
         """Gets the exception if the home raises one: an event loop would only log it and carry on."""
@@ -95,10 +95,10 @@ class Wire:
                 for address in self.addresses.targets(peer, now_s):
                     self._send(datagram, address)
         due_s = max(self._home.deadline_s(), now_s)
-        if due_s < (self._alarm.when() if self._alarm else math.inf):
-            if self._alarm:
-                self._alarm.cancel()
-            self._alarm = self._loop.call_at(due_s, self._guarded, self._ring)
+        if due_s < (self._timer.when() if self._timer else math.inf):
+            if self._timer:
+                self._timer.cancel()
+            self._timer = self._loop.call_at(due_s, self._guarded, self._on_deadline)
 
     async def follow_roster(self) -> None:
         """Look up the roster's addresses, and again now and then, since names can move."""
@@ -135,8 +135,8 @@ class Wire:
             if not self.crashed.done():
                 self.crashed.set_exception(error)
 
-    def _ring(self) -> None:
-        self._alarm = None
+    def _on_deadline(self) -> None:
+        self._timer = None
         self.flush()
 
     def _read(self) -> None:
@@ -148,7 +148,7 @@ class Wire:
             except OSError:
                 break
             address = _plain(source[0]), source[1]
-            if not (self.addresses.is_proved(address) or self._rations.take(address[0], now_s)):
+            if not (self.addresses.is_proved(address) or self._rate_limit.take(address[0], now_s)):
                 unopened += 1
                 continue
             opened, now_s = opened + 1, time.monotonic()

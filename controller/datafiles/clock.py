@@ -9,12 +9,12 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 
 from controller.core.planning.problem import Vector
-from controller.datafiles.job import Job, quoted
+from controller.datafiles.context import FileContext, quoted
 from controller.datafiles.numbers import Index
 from controller.datafiles.stamps import DAY_S
 
 
-def find_zone(job: Job, name: str) -> tzinfo:
+def find_zone(context: FileContext, name: str) -> tzinfo:
     """A zone by its name in any letter case, or a fixed offset such as `+10:00`."""
     if fixed := re.fullmatch(r"(?:UTC|GMT)?([+-])(1[0-4]|0?\d)(?::?([0-5]\d))?", name.strip().upper()):
         return timezone(int(fixed[1] + "1") * timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0)))
@@ -24,8 +24,8 @@ def find_zone(job: Job, name: str) -> tzinfo:
         for known in available_timezones():
             if known.lower() == name.strip().lower():
                 return ZoneInfo(known)
-    fix = job.hint("timezone", "Europe/Vienna", "+10:00")
-    raise job.error(f"{quoted(name)} is not a time zone; write it like {fix}")
+    fix = context.hint("timezone", "Europe/Vienna", "+10:00")
+    raise context.error(f"{quoted(name)} is not a time zone; write it like {fix}")
 
 
 class Clock:
@@ -55,7 +55,9 @@ class Clock:
         offset_s: Vector = self._offsets_s[np.searchsorted(settled_s, wall_s, side="right")]
         return wall_s - offset_s
 
-    def to_utc(self, job: Job, wall_s: Vector, values: Vector, lines: Index, are_ends: bool) -> Vector:
+    def to_utc(
+        self, context: FileContext, wall_s: Vector, values: Vector, lines: Index, are_ends: bool
+    ) -> Vector:
         """UTC of one series' stamps in file order; NaN for empty rows in the hour that spring skips."""
         unix_s = self._first_pass(wall_s)
         rising = np.sign(np.diff(wall_s)).sum() >= 0
@@ -68,38 +70,44 @@ class Clock:
                 # An interval may end at 02:00, the moment that is also called 03:00.
                 if are_ends and not (wall_s == high_s).any():
                     inside &= wall_s > low_s
-                self._check_skipped(job, values[inside], lines[inside])
+                self._check_skipped(context, values[inside], lines[inside])
                 unix_s[inside] = np.nan
                 continue
             if are_ends and (wall_s == high_s).sum() > 1:
                 inside = (wall_s > low_s) & (wall_s <= high_s)
             rows = np.flatnonzero(inside)[:: 1 if rising else -1]
             if len(rows):
-                second = _second_pass(job, wall_s[rows], int(lines[rows[0]]), wall_s.min() >= low_s)
+                second = _second_pass(context, wall_s[rows], int(lines[rows[0]]), wall_s.min() >= low_s)
                 unix_s[rows] = wall_s[rows] - np.where(second, after_s, before_s)
         return unix_s
 
-    def _check_skipped(self, job: Job, values: Vector, lines: Index) -> None:
+    def _check_skipped(self, context: FileContext, values: Vector, lines: Index) -> None:
         if np.nan_to_num(values).any():
-            raise job.error(
+            raise context.error(
                 f"this time does not exist in {self._zone}, where the clocks go forward then; name the "
-                f"file's own zone, or a fixed offset such as {job.hint('timezone', '+01:00')}",
+                f"file's own zone, or a fixed offset such as {context.hint('timezone', '+01:00')}",
                 int(lines[np.argmax(np.nan_to_num(values) != 0)]),
             )
         if len(lines):
-            job.note_rows(len(lines), int(lines[0]), "empty rows left out in the hour that the clocks skip")
+            context.note_rows(
+                len(lines), int(lines[0]), "empty rows left out in the hour that the clocks skip"
+            )
 
 
-def _second_pass(job: Job, wall_s: Vector, line: int, opens_file: bool) -> list[bool]:
+def _second_pass(context: FileContext, wall_s: Vector, line: int, opens_file: bool) -> list[bool]:
     """Which rows of the repeated hour come after the clocks went back."""
     steps_back = np.flatnonzero(np.diff(wall_s) <= 0)
     if len(steps_back) == 1:
         return [index > steps_back[0] for index in range(len(wall_s))]
     if len(steps_back) == 0:
         taken = "winter" if opens_file else "summer"
-        job.note(f"{job.place} {line}: the hour that the clocks repeat appears once; taken as {taken} time")
+        context.note(
+            f"{context.place} {line}: the hour that the clocks repeat appears once; taken as {taken} time"
+        )
         return [opens_file] * len(wall_s)
-    job.note(f"{job.place} {line}: of two rows in the repeated hour, the first is taken as summer time")
+    context.note(
+        f"{context.place} {line}: of two rows in the repeated hour, the first is taken as summer time"
+    )
     seen: Counter[float] = Counter()
     second = []
     for at_s in wall_s.tolist():

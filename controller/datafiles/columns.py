@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 
+from controller.datafiles.context import MAX_SERIES, FileContext, listed
 from controller.datafiles.headings import (
     END,
     HOUR,
@@ -14,7 +15,6 @@ from controller.datafiles.headings import (
     plain,
     unit_named,
 )
-from controller.datafiles.job import MAX_SERIES, Job, listed
 from controller.datafiles.numbers import is_number
 from controller.datafiles.rows import Table
 from controller.datafiles.stamps import parse_clock, parse_stamp, range_start
@@ -71,8 +71,9 @@ def _when(kinds: dict[int, str], among: list[int], dates: list[int]) -> When | N
     return When(dates[0], clock) if clock is not None and dates else None
 
 
-def find_columns(job: Job, table: Table) -> Columns:
-    told = {plain(name): role for name, role in job.hints.columns.items()}
+def find_columns(context: FileContext, table: Table) -> Columns:
+    """Sorts the columns by their headings and a sample of their cells, and then picks the time among them."""
+    told = {plain(name): role for name, role in context.hints.columns.items()}
     kinds: dict[int, str] = {}
     sides: dict[int, str | None] = {}
     keys: dict[int, str] = {}
@@ -86,7 +87,7 @@ def find_columns(job: Job, table: Table) -> Columns:
             (TIME.search(name) or HOUR.fullmatch(name)) and not (unit_named(name) or channel_named(name))
         )
         if role == "ignore":
-            job.note(f"not used, as asked: {listed([heading])}")
+            context.note(f"not used, as asked: {listed([heading])}")
         elif cells and role in (None, "start", "end") and (kind := _time_kind(name, cells, named)):
             kinds[at] = kind
             sides[at] = role or ("start" if START.search(name) else "end" if END.search(name) else None)
@@ -104,31 +105,39 @@ def find_columns(job: Job, table: Table) -> Columns:
             or (not cells and (channel_named(name) or PRICE.search(name)))
         ):
             values.append(at)
+    start, end = _start_and_end(table, kinds, sides, set(told))
+    when = start or end
+    if when is None:
+        raise context.error(
+            f"no column holds dates throughout; point it out with {context.column_hint('NAME', 'start')}"
+        )
+    if not values:
+        raise context.error(f"none of the columns {listed(table.header)} holds numbers; check the separator")
+    if len(values) > MAX_SERIES:
+        raise context.too_large(f"{MAX_SERIES} series")
+    if sum(bool(re.fullmatch(r"\d\d?:\d\d.*", table.header[at])) for at in values) > 3:
+        raise context.error("has a column for each time of day; save it with one row for each interval")
+    side = sides[when.date if when.clock is None else when.clock]
+    return Columns(when, end if start else None, side, keys, values)
+
+
+def _start_and_end(
+    table: Table, kinds: dict[int, str], sides: dict[int, str | None], hinted: set[str]
+) -> tuple[When | None, When | None]:
+    """`kinds` and `sides` say of each time column what it holds, and which end of an interval."""
     # Numbered hours give the time of day only where nothing else does.
     timed = {"stamp", "clock"} & {*kinds.values()}
     kinds = {at: kind.replace("hour", "clock") for at, kind in kinds.items() if kind != "hour" or not timed}
     # Columns that were pointed out come first, then those whose stamps carry an offset.
     order = sorted(
-        kinds, key=lambda at: (plain(table.header[at]) not in told, _lacks_zone(table, at), not sides[at])
+        kinds, key=lambda at: (plain(table.header[at]) not in hinted, _lacks_zone(table, at), not sides[at])
     )
     dates = [at for at in order if kinds[at] != "clock"]
     start = _when(kinds, [at for at in order if sides[at] != "end"], dates)
     end = _when(kinds, [at for at in order if sides[at] == "end"], [start.date] if start else dates)
     if start and end and kinds[start.date] == "date" and start.clock is None and not sides[start.date]:
         start = None
-    when = start or end
-    if when is None:
-        raise job.error(
-            f"no column holds dates throughout; point it out with {job.column_hint('NAME', 'start')}"
-        )
-    if not values:
-        raise job.error(f"none of the columns {listed(table.header)} holds numbers; check the separator")
-    if len(values) > MAX_SERIES:
-        raise job.too_large(f"{MAX_SERIES} series")
-    if sum(bool(re.fullmatch(r"\d\d?:\d\d.*", table.header[at])) for at in values) > 3:
-        raise job.error("has a column for each time of day; save it with one row for each interval")
-    side = sides[when.date if when.clock is None else when.clock]
-    return Columns(when, end if start else None, side, keys, values)
+    return start, end
 
 
 def _lacks_zone(table: Table, at: int) -> bool:

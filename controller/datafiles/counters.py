@@ -4,9 +4,9 @@ import numpy as np
 
 from controller.core.forecast.series import Series
 from controller.core.planning.problem import Vector
+from controller.datafiles.context import FileContext, quoted
 from controller.datafiles.headings import COUNTER, PERHAPS_COUNTER, plain
 from controller.datafiles.intervals import IMPLAUSIBLE_KW, Readings
-from controller.datafiles.job import Job, quoted
 
 # A smaller fall is a rounding or reading error, not a new start.
 _RESET_BELOW = 0.9
@@ -19,12 +19,12 @@ def rises(values: Vector) -> bool:
     return bool((steps > 0).any() and (steps < 0).sum() <= (steps > 0).sum() / 12)
 
 
-def is_counter(job: Job, readings: Readings) -> bool:
+def is_counter(context: FileContext, readings: Readings) -> bool:
     name = plain(readings.name)
     if readings.unit.kind != "energy":
         return False
-    if job.hints.readings or COUNTER.search(name):
-        return job.hints.readings != "interval"
+    if context.hints.readings or COUNTER.search(name):
+        return context.hints.readings != "interval"
     if not rises(readings.values):
         return False
     step_h = np.median(np.diff(readings.at_s)) / 3600
@@ -41,31 +41,31 @@ def is_counter(job: Job, readings: Readings) -> bool:
     # No home's use climbs by uneven steps for most of a day without falling once.
     if steps.min() >= 0 and (np.diff(steps) < -1e-6).sum() >= 5 and len(steps) * step_h >= 20:
         return True
-    fix = job.hint("readings", "counter", "interval")
-    raise job.error(f"{quoted(readings.name)} keeps rising, so it may be a running counter; add {fix}")
+    fix = context.hint("readings", "counter", "interval")
+    raise context.error(f"{quoted(readings.name)} keeps rising, so it may be a running counter; add {fix}")
 
 
-def differences(job: Job, readings: Readings) -> Series:
+def differences(context: FileContext, readings: Readings) -> Series:
     """Mean power between sorted readings. A missing reading loses no energy: the next one holds it."""
     name = quoted(readings.name)
-    job.note(f"{name} is a running counter: its differences are used")
+    context.note(f"{name} is a running counter: its differences are used")
     unread = np.isnan(readings.values)
     unread[~unread] = _dropouts(readings.values[~unread])
     if unread.any():
         what = f"blank or briefly fallen readings of {name}, bridged"
-        job.note_rows(int(unread.sum()), int(readings.lines[unread].min()), what)
+        context.note_rows(int(unread.sum()), int(readings.lines[unread].min()), what)
     readings = readings.take(~unread)
     at_s = readings.at_s if readings.end_s is None else readings.end_s
     kwh, hours = readings.values / readings.unit.per, np.diff(at_s) / 3600
     resets = np.flatnonzero((kwh[1:] < _RESET_BELOW * kwh[:-1]) & (kwh[1:] < kwh[:-1]))
     level = np.concatenate([np.maximum.accumulate(part) for part in np.split(kwh, resets + 1)])
     if (dips := level > kwh).any():
-        job.note_rows(
+        context.note_rows(
             int(dips.sum()), int(readings.lines[dips].min()), f"small falls of {name}, counted as 0"
         )
     power_kw = np.diff(level) / hours
     if len(resets):
-        job.note_rows(len(resets), int(readings.lines[resets[0] + 1]), f"new starts of {name}")
+        context.note_rows(len(resets), int(readings.lines[resets[0] + 1]), f"new starts of {name}")
         # After a restart from zero the reading is the energy used. A new meter starts anywhere: a gap.
         since_kw = kwh[resets + 1] / hours[resets]
         power_kw[resets] = np.where((since_kw >= 0) & (since_kw <= 2 * power_kw.max()), since_kw, np.nan)

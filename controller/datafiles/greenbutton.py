@@ -15,11 +15,11 @@ import numpy as np
 
 from controller.core.forecast.series import Series
 from controller.datafiles import counters
-from controller.datafiles.data import FileData
+from controller.datafiles.context import MAX_ROWS, MAX_SERIES, FileContext, quoted
+from controller.datafiles.file_data import FileData
 from controller.datafiles.headings import Unit, unit_named
 from controller.datafiles.intervals import Readings, commonest, in_order, to_series
-from controller.datafiles.job import MAX_ROWS, MAX_SERIES, Job, quoted
-from controller.datafiles.tracks import of_meters
+from controller.datafiles.selection import of_meters
 
 _UNITS = {"72": "Wh", "38": "W"}
 _DIRECTIONS = {"": "import", "0": "import", "1": "import", "4": "grid", "19": "export"}
@@ -52,9 +52,9 @@ class _Entry:
 class _Feed:
     """Collects the entries as the XML parser passes them."""
 
-    def __init__(self, job: Job, text: TextIO) -> None:
+    def __init__(self, context: FileContext, text: TextIO) -> None:
         self.entries: list[_Entry] = []
-        self._job, self._entry, self._text = job, _Entry(), ""
+        self._job, self._entry, self._text = context, _Entry(), ""
         self._depth = self._count = 0
         self._reading: dict[str, str] | None = None
         self._parser = parser = expat.ParserCreate()
@@ -69,12 +69,12 @@ class _Feed:
                 parser.Parse(piece)
                 # The parser starts an unfinished tag again with every piece.
                 if len(piece) == 2**20 and parser.CurrentByteIndex == reached:
-                    raise job.too_large("1 MiB in one XML tag or comment")
+                    raise context.too_large("1 MiB in one XML tag or comment")
                 piece = text.read(2**20)
             parser.Parse("", True)
         except expat.ExpatError as error:
             cause = expat.ErrorString(error.code)
-            raise job.error(f"broken XML ({cause}); download the file again", error.lineno) from None
+            raise context.error(f"broken XML ({cause}); download the file again", error.lineno) from None
         self._close_entry()
 
     def _doctype(self, name: str, system: str | None, public: str | None, has_declarations: bool) -> None:
@@ -159,25 +159,25 @@ def _blocks(entries: list[_Entry], types: list[_Entry]) -> Iterator[tuple[_Entry
             yield block, [types[number]] if len(runs) == len(types) else []
 
 
-def read_green_button(job: Job, text: TextIO) -> FileData:
-    entries = _Feed(job, text).entries
+def read_green_button(context: FileContext, text: TextIO) -> FileData:
+    entries = _Feed(context, text).entries
     points, meter_readings, types = (
         [entry for entry in entries if entry.kind == kind] for kind in _RESOURCES[:3]
     )
     if len(points) + len(meter_readings) + len(types) > MAX_SERIES:
-        raise job.too_large(f"{MAX_SERIES} series")
-    job.timezone = "UTC"
-    job.note("starts are read as seconds since 1970 in UTC")
+        raise context.too_large(f"{MAX_SERIES} series")
+    context.timezone = "UTC"
+    context.note("starts are read as seconds since 1970 in UTC")
     streams: dict[tuple[str, tuple[str, ...]], array[float]] = {}
     for block, beside in _blocks(entries, types):
         owner, point = _above(block, meter_readings), _above(block, points)
         linked = [entry for entry in types if owner and entry.address and entry.address in owner.related]
         if not linked and beside and len(types) > 1:
-            job.note("no link says which ReadingType some readings have; the one beside them is taken")
+            context.note("no link says which ReadingType some readings have; the one beside them is taken")
         linked = linked or beside or types
         if len(linked) > 1:
             fault = "no link says which ReadingType these readings have; export one kind of reading at a time"
-            raise job.error(fault, int(block.readings[3]))
+            raise context.error(fault, int(block.readings[3]))
         described = tuple(linked[0].fields.get(name, "") if linked else "" for name in _FIELDS)
         meter = point.address.rpartition("/")[2] if point else ""
         streams.setdefault((meter, described), array("d")).extend(block.readings)
@@ -188,43 +188,45 @@ def read_green_button(job: Job, text: TextIO) -> FileData:
         fields = dict(zip(_FIELDS, described, strict=True))
         channel = _DIRECTIONS.get(fields["flowDirection"])
         if channel is None or fields["uom"] not in ("", *_UNITS) or fields["commodity"] not in _ELECTRICITY:
-            job.note(f"not used: {len(numbers) // 4} readings that are not electricity imported or exported")
+            context.note(
+                f"not used: {len(numbers) // 4} readings that are not electricity imported or exported"
+            )
         elif fields["uom"] == "38" and meter in with_energy:
-            job.note(f"not used: {len(numbers) // 4} readings of demand in W")
-        elif len(series := _series(job, fields, numbers)):
+            context.note(f"not used: {len(numbers) // 4} readings of demand in W")
+        elif len(series := _series(context, fields, numbers)):
             parts.setdefault(meter, {}).setdefault(channel, []).append(series)
     finest = {
-        meter: {name: _finest(job, found) for name, found in channels.items()}
+        meter: {name: _finest(context, found) for name, found in channels.items()}
         for meter, channels in parts.items()
     }
-    return of_meters(job, "Green Button XML", finest)
+    return of_meters(context, "Green Button XML", finest)
 
 
-def _series(job: Job, fields: dict[str, str], numbers: "array[float]") -> Series:
-    unit = unit_named(_UNITS.get(fields["uom"]) or job.hints.unit or "")
+def _series(context: FileContext, fields: dict[str, str], numbers: "array[float]") -> Series:
+    unit = unit_named(_UNITS.get(fields["uom"]) or context.hints.unit or "")
     if unit is None or unit.kind == "price":
-        raise job.error(f"no ReadingType gives the unit; add {job.hint('unit', 'Wh', 'kWh')}")
+        raise context.error(f"no ReadingType gives the unit; add {context.hint('unit', 'Wh', 'kWh')}")
     power = fields["powerOfTenMultiplier"] or "0"
     if power not in map(str, range(-12, 13)):
-        raise job.error(f"{quoted(power)} is no powerOfTenMultiplier; correct it")
-    job.units.append(unit.name)
+        raise context.error(f"{quoted(power)} is no powerOfTenMultiplier; correct it")
+    context.units.append(unit.name)
     start_s, length_s, values, lines = np.frombuffer(numbers).reshape(-1, 4).T
     if fields["intervalLength"].isdecimal() and len(fields["intervalLength"]) < 9:
         length_s = np.where(length_s > 0, length_s, int(fields["intervalLength"]))
     scaled = Unit(unit.name, unit.kind, unit.per / 10.0 ** int(power))
     end_s = start_s + length_s if length_s.any() else None
-    readings = in_order(job, Readings("value", scaled, start_s, values, lines.astype(np.int64), end_s))
+    readings = in_order(context, Readings("value", scaled, start_s, values, lines.astype(np.int64), end_s))
     # Utilities also label energy per interval as cumulative, so the values have to agree.
     if (
         fields["accumulationBehaviour"] in ("1", "2", "3")
         and unit.kind == "energy"
         and counters.rises(readings.values)
     ):
-        return counters.differences(job, readings)
-    return to_series(job, readings)
+        return counters.differences(context, readings)
+    return to_series(context, readings)
 
 
-def _finest(job: Job, found: list[Series]) -> list[Series]:
+def _finest(context: FileContext, found: list[Series]) -> list[Series]:
     """Feeds may give the same energy by the hour and by the day: count it once."""
     kept: list[Series] = []
     for series in sorted(found, key=lambda series: commonest(series.end_s - series.start_s)):
@@ -232,7 +234,7 @@ def _finest(job: Job, found: list[Series]) -> list[Series]:
         for finer in kept:
             free &= (series.end_s <= finer.start_s[0]) | (series.start_s >= finer.end_s[-1])
         if not free.all():
-            job.note(f"not used: {(~free).sum()} readings of periods that other readings cover")
+            context.note(f"not used: {(~free).sum()} readings of periods that other readings cover")
         if free.any():
             kept.append(Series(series.start_s[free], series.end_s[free], series.values[free]))
     return kept

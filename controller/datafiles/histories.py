@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import msgspec
 
-from controller.datafiles.job import MAX_VALUES, Job
+from controller.datafiles.context import MAX_VALUES, FileContext
 from controller.datafiles.rows import Row, Table
 
 T = TypeVar("T")
@@ -41,11 +41,11 @@ class _Page(msgspec.Struct):
     next: str | None = None
 
 
-def _decode(job: Job, data: bytes | msgspec.Raw, shape: type[T]) -> T:
+def _decode(context: FileContext, data: bytes | msgspec.Raw, shape: type[T]) -> T:
     try:
         return msgspec.json.decode(data, type=shape)
     except (msgspec.DecodeError, RecursionError) as error:
-        raise job.error(f"not a complete history ({error}); download it again") from None
+        raise context.error(f"not a complete history ({error}); download it again") from None
 
 
 def _cell(value: str | float | None) -> str:
@@ -53,29 +53,29 @@ def _cell(value: str | float | None) -> str:
     return f"{value:.17e}" if isinstance(value, float) else value or ""
 
 
-def home_assistant_table(job: Job, data: bytes) -> Table:
+def home_assistant_table(context: FileContext, data: bytes) -> Table:
     def rows() -> Iterator[Row]:
         count = 0
-        for states in _decode(job, data, list[list[msgspec.Raw]]):
+        for states in _decode(context, data, list[list[msgspec.Raw]]):
             # A minimal response names the entity and its unit in the first state only.
             entity = unit = ""
             for raw in states:
-                state = _decode(job, raw, _State)
+                state = _decode(context, raw, _State)
                 entity = state.entity_id or entity
                 unit = (state.attributes and state.attributes.unit_of_measurement) or unit
                 count += 1
                 yield count, [entity, _cell(state.state), state.last_changed, unit]
 
     if data.count(b",") > MAX_VALUES:
-        raise job.too_large(f"{MAX_VALUES:,} values")
-    job.place = "entry"
+        raise context.too_large(f"{MAX_VALUES:,} values")
+    context.place = "entry"
     return Table.of(["entity_id", "state", "last_changed", "unit"], rows())
 
 
-def octopus_table(job: Job, data: bytes) -> Table:
-    page = _decode(job, data, _Page)
+def octopus_table(context: FileContext, data: bytes) -> Table:
+    page = _decode(context, data, _Page)
     if page.next:
-        job.note("this is one page of a longer reply; save the other pages as further files")
-    job.place = "entry"
+        context.note("this is one page of a longer reply; save the other pages as further files")
+    context.place = "entry"
     rows = ([_cell(row.consumption), row.interval_start, row.interval_end] for row in page.results)
     return Table.of(["Consumption (kWh)", "Start", "End"], enumerate(rows, 1))

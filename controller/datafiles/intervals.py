@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from controller.core.forecast.series import Series
 from controller.core.planning.problem import Vector
-from controller.datafiles.data import Channels
+from controller.datafiles.context import FileContext, quoted
+from controller.datafiles.file_data import Channels
 from controller.datafiles.headings import Unit
-from controller.datafiles.job import Job, quoted
 from controller.datafiles.numbers import Index
 from controller.feeds.reply import utc_text
 
@@ -37,7 +37,7 @@ class Readings:
         )
 
 
-def in_order(job: Job, readings: Readings) -> Readings:
+def in_order(context: FileContext, readings: Readings) -> Readings:
     """Sorted by time, with a reading that is given twice counted once."""
     readings = readings.take(np.lexsort((np.isnan(readings.values), readings.at_s)))
     again = np.flatnonzero(np.diff(readings.at_s) == 0) + 1
@@ -47,13 +47,13 @@ def in_order(job: Job, readings: Readings) -> Readings:
     differing = again[(values[again] != values[again - 1]) & ~np.isnan(values[again])]
     if len(differing):
         row = differing[0]
-        raise job.error(
-            f"{quoted(readings.name)} has another value for {utc_text(readings.at_s[row])} at {job.place} "
+        raise context.error(
+            f"{quoted(readings.name)} has another value for {utc_text(readings.at_s[row])} at {context.place} "
             f"{lines[row - 1]}; remove one, or if the clocks went back then, name the zone with "
-            f"{job.hint('timezone', 'ZONE')}",
+            f"{context.hint('timezone', 'ZONE')}",
             int(lines[row]),
         )
-    job.note_rows(len(again), int(lines[again].min()), "repeated rows counted once")
+    context.note_rows(len(again), int(lines[again].min()), "repeated rows counted once")
     return readings.take(np.delete(np.arange(len(values)), again))
 
 
@@ -78,37 +78,41 @@ def _lengths_s(starts_s: Vector) -> Vector:
     return np.append(np.where(steps_s < 1.5 * resolution_s, steps_s, resolution_s), resolution_s[-1])
 
 
-def _edges(job: Job, readings: Readings) -> tuple[Vector, Vector]:
+def _edges(context: FileContext, readings: Readings) -> tuple[Vector, Vector]:
     at_s, end_s = readings.at_s, readings.end_s
     if end_s is None:
         if len(at_s) < 2:
-            raise job.error("one row does not show how long an interval is; add more rows or an end column")
+            raise context.error(
+                "one row does not show how long an interval is; add more rows or an end column"
+            )
         if readings.are_ends:
             return at_s - _lengths_s(-at_s[::-1])[::-1], at_s
         return at_s, at_s + _lengths_s(at_s)
     if (end_s <= at_s).any():
         line = int(readings.lines[np.argmax(end_s <= at_s)])
-        raise job.error("the interval does not end after its start; correct it", line)
+        raise context.error("the interval does not end after its start; correct it", line)
     if (overlaps := at_s[1:] < end_s[:-1]).any():
         earlier, later = readings.lines[np.argmax(overlaps) :][:2]
-        raise job.error(f"the interval overlaps that of {job.place} {earlier}; remove one", int(later))
+        raise context.error(
+            f"the interval overlaps that of {context.place} {earlier}; remove one", int(later)
+        )
     return at_s, end_s
 
 
-def to_series(job: Job, readings: Readings, held: bool = False) -> Series:
+def to_series(context: FileContext, readings: Readings, held: bool = False) -> Series:
     """Sorted readings as intervals. A `held` value lasts until the next stamp, however far that is."""
     if held:
         start_s, end_s = readings.at_s[:-1], readings.at_s[1:]
         readings = readings.take(np.arange(len(start_s)))
     else:
-        start_s, end_s = _edges(job, readings)
+        start_s, end_s = _edges(context, readings)
     values = readings.values / readings.unit.per
     if readings.unit.kind == "energy":
         values = values * (3600 / (end_s - start_s))
     known = ~np.isnan(values)
     if not known.all():
         what = f"rows with no value for {quoted(readings.name)}, left as gaps"
-        job.note_rows(int((~known).sum()), int(readings.lines[~known].min()), what)
+        context.note_rows(int((~known).sum()), int(readings.lines[~known].min()), what)
     return Series(start_s[known], end_s[known], values[known])
 
 
@@ -133,7 +137,7 @@ def between(edges: Vector, values: Vector) -> Series:
     return Series(edges[:-1][known], edges[1:][known], values[known])
 
 
-def added(job: Job, channel: str, parts: Sequence[Series]) -> Series:
+def added(context: FileContext, channel: str, parts: Sequence[Series]) -> Series:
     """The sum of registers, wherever any of them has a value."""
     if len(parts) == 1:
         return parts[0]
@@ -145,19 +149,21 @@ def added(job: Job, channel: str, parts: Sequence[Series]) -> Series:
         present += ~np.isnan(values)
     if (partly := (present > 0) & (present < present.max(initial=0))).any():
         first = utc_text(edges[np.argmax(partly)])
-        job.note(f"some registers of {channel} have no value at times, first at {first}; the rest are added")
+        context.note(
+            f"some registers of {channel} have no value at times, first at {first}; the rest are added"
+        )
     return between(edges, np.where(present > 0, total, np.nan))
 
 
-def to_channels(job: Job, parts: dict[str, list[Series]]) -> Channels:
+def to_channels(context: FileContext, parts: dict[str, list[Series]]) -> Channels:
     """Add up each channel's registers, and turn signed grid power into import and export."""
-    channels = {name: added(job, name, series) for name, series in parts.items()}
+    channels = {name: added(context, name, series) for name, series in parts.items()}
     channels = {name: series for name, series in channels.items() if len(series)}
     if not channels:
-        raise job.error("holds no interval with a value; export a period that has readings")
+        raise context.error("holds no interval with a value; export a period that has readings")
     for name in ("export", "pv"):
         if name in channels and channels[name].values.max() <= 0 and channels[name].values.min() < 0:
-            job.note(f"{name} is written with a minus sign, which is dropped")
+            context.note(f"{name} is written with a minus sign, which is dropped")
             channels[name] = replace(channels[name], values=np.abs(channels[name].values))
     grid = channels.pop("grid", None)
     if (
@@ -168,10 +174,10 @@ def to_channels(job: Job, parts: dict[str, list[Series]]) -> Channels:
     ):
         grid = channels.pop("import")
     if grid is not None and not {"import", "export"} <= channels.keys():
-        job.note("positive grid values are import, negative ones export")
+        context.note("positive grid values are import, negative ones export")
         channels.setdefault("import", replace(grid, values=np.maximum(grid.values, 0)))
         channels.setdefault("export", replace(grid, values=np.maximum(-grid.values, 0)))
     for name, series in channels.items():
         if name not in ("buy", "sell") and (peak_kw := np.abs(series.values).max()) > IMPLAUSIBLE_KW:
-            job.note(f"{name} reaches {peak_kw:.0f} kW, which is too much for a home; check the unit")
+            context.note(f"{name} reaches {peak_kw:.0f} kW, which is too much for a home; check the unit")
     return channels

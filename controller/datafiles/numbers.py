@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.core.planning.problem import Vector
+from controller.datafiles.context import FileContext, quoted
 from controller.datafiles.headings import Unit, unit_named
-from controller.datafiles.job import Job, quoted
 
 Index = NDArray[np.int64]
 
@@ -99,7 +99,9 @@ class Numbers:
         spellings = np.frombuffer(self._spellings, np.int8)
         return {mark for mark, code in (("point", _POINT), ("comma", _COMMA)) if (spellings == code).any()}
 
-    def values(self, job: Job, rows: Index, lines: Index, others: Iterable["Numbers"], usual: str) -> Vector:
+    def values(
+        self, context: FileContext, rows: Index, lines: Index, others: Iterable["Numbers"], usual: str
+    ) -> Vector:
         """The values of `rows`, NaN where blank. `usual` has the decimal marks to expect, failing proof."""
         values = np.frombuffer(self._values)[rows]
         spellings = np.frombuffer(self._spellings, np.int8)[rows]
@@ -107,18 +109,18 @@ class Numbers:
         def refuse(among: NDArray[np.bool_], text: str) -> Exception:
             first = int(np.argmax(among))
             cell = self._examples.get(int(rows[first]))
-            return job.error(f"{quoted(cell) if cell else 'the value'} {text}", int(lines[first]))
+            return context.error(f"{quoted(cell) if cell else 'the value'} {text}", int(lines[first]))
 
         if (spellings == _BAD).any():
             raise refuse(spellings == _BAD, "is not a number; correct it or leave the cell empty")
         if len(self.units) > 1:
-            raise job.error("the values of one column carry different units; convert them to one")
+            raise context.error("the values of one column carry different units; convert them to one")
         undecided = spellings >= _OPEN_POINT
         if not undecided.any():
             return values
         marks = self.marks() or {mark for other in others for mark in other.marks()}
-        if job.hints.decimal:
-            marks = {job.hints.decimal}
+        if context.hints.decimal:
+            marks = {context.hints.decimal}
         seen = {mark for mark, code in ((".", _OPEN_POINT), (",", _OPEN_COMMA)) if (spellings == code).any()}
         # 950 beside 1,234 looks like thousands, whatever is usual.
         if (
@@ -127,15 +129,15 @@ class Numbers:
             and (usual == "." or not (np.abs(values[~undecided]) >= 100).any())
         ):
             if "," in seen:
-                job.note(
-                    f"1,234 is taken to have a decimal comma; if not, add {job.hint('decimal', 'point')}"
+                context.note(
+                    f"1,234 is taken to have a decimal comma; if not, add {context.hint('decimal', 'point')}"
                 )
             return values
         if len(marks) != 1:
-            fix = job.hint("decimal", "point", "comma")
+            fix = context.hint("decimal", "point", "comma")
             raise refuse(undecided, f"may have a decimal mark or a thousands separator; add {fix}")
         thousands = spellings == (_OPEN_COMMA if marks == {"point"} else _OPEN_POINT)
         if thousands.any():
             first = int(lines[np.argmax(thousands)])
-            job.note_rows(int(thousands.sum()), first, "values read with a thousands separator")
+            context.note_rows(int(thousands.sum()), first, "values read with a thousands separator")
         return np.where(thousands, np.round(values * 1000), values)

@@ -11,16 +11,16 @@ from typing import TextIO
 
 from controller.core.forecast.series import Series
 from controller.datafiles.clock import find_zone
-from controller.datafiles.data import PRICES, FileData
+from controller.datafiles.context import MAX_BYTES, MAX_ROWS, FileContext, listed, quoted
+from controller.datafiles.file_data import PRICES, FileData
 from controller.datafiles.greenbutton import read_green_button
 from controller.datafiles.headings import unit_named
 from controller.datafiles.histories import home_assistant_table, octopus_table
-from controller.datafiles.home import load_and_pv
-from controller.datafiles.job import MAX_BYTES, MAX_ROWS, Job, listed, quoted
+from controller.datafiles.load_and_pv import load_and_pv
 from controller.datafiles.nem12 import nem12_separator, read_nem12
 from controller.datafiles.rows import find_table
+from controller.datafiles.selection import as_hinted, several_meters
 from controller.datafiles.table import read_table
-from controller.datafiles.tracks import as_hinted, several_meters
 from controller.documents.errors import InputError
 from controller.documents.file_source import FileSource
 from controller.documents.text import open_text, read_bytes, read_within
@@ -33,17 +33,17 @@ _HEAD_CHARACTERS = 200_000
 def read_file(source: FileSource, base: Path, *, from_flags: bool = False) -> FileData:
     """Read one file; a relative path starts at `base`. Messages name hints as flags or else as keys."""
     path = base / source.path
-    job = Job(str(path), source, from_flags)
+    context = FileContext(str(path), source, from_flags)
     if source.timezone is not None:
-        find_zone(job, source.timezone)
+        find_zone(context, source.timezone)
     unit = unit_named(source.unit or "")
     if source.unit is not None and unit is None:
-        raise job.error(
-            f"{quoted(source.unit)} is not a unit; write it like {job.hint('unit', 'Wh', 'kW', 'ct/kWh')}"
+        raise context.error(
+            f"{quoted(source.unit)} is not a unit; write it like {context.hint('unit', 'Wh', 'kW', 'ct/kWh')}"
         )
-    data = _read(job, _unpacked(job, read_bytes(path, MAX_BYTES)))
+    data = _read(context, _unpacked(context, read_bytes(path, MAX_BYTES)))
     if unit and unit.name not in data.units:
-        job.note("the file states its own unit, so the unit given is not used")
+        context.note("the file states its own unit, so the unit given is not used")
     return data
 
 
@@ -53,12 +53,12 @@ def read_home(sources: Sequence[FileSource], base: Path) -> tuple[Series, Series
         raise InputError("a home needs at least one meter file; add its path")
     files = []
     for source in sources:
-        job, data = Job(str(base / source.path), source), read_file(source, base)
+        context, data = FileContext(str(base / source.path), source), read_file(source, base)
         if data.meters:
-            raise several_meters(job, list(data.meters))
+            raise several_meters(context, list(data.meters))
         if not data.channels.keys() - set(PRICES):
-            raise job.error("holds no energy or power readings; point at a meter export")
-        files.append((job, data.channels))
+            raise context.error("holds no energy or power readings; point at a meter export")
+        files.append((context, data.channels))
     return load_and_pv(files)
 
 
@@ -77,76 +77,78 @@ def read_price_file(source: FileSource, base: Path, *sides: str) -> FileData:
     return data
 
 
-def _unpacked(job: Job, data: bytes) -> bytes:
+def _unpacked(context: FileContext, data: bytes) -> bytes:
     """The content of a gzip file, or of a zip archive with one file in it."""
     try:
         if data.startswith(b"\x1f\x8b"):
             content = read_within(gzip.GzipFile(fileobj=io.BytesIO(data)), MAX_BYTES)
         elif data.startswith(b"PK\x03\x04"):
             if data.count(b"PK\x01\x02") > 1000:
-                raise job.error("is an archive of many files; unpack it and point at one")
+                raise context.error("is an archive of many files; unpack it and point at one")
             archive = zipfile.ZipFile(io.BytesIO(data))
             members = [member for member in archive.infolist() if not member.is_dir()]
             if len(members) != 1 or members[0].compress_type not in (
                 zipfile.ZIP_STORED,
                 zipfile.ZIP_DEFLATED,
             ):
-                raise job.error("is a workbook or an archive; save the sheet as CSV, or unpack the file")
+                raise context.error("is a workbook or an archive; save the sheet as CSV, or unpack the file")
             with archive.open(members[0]) as member:
                 assert isinstance(member, io.BufferedIOBase)
                 content = read_within(member, MAX_BYTES)
         else:
             return data
     except (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile):
-        raise job.error("the archive is damaged or locked; download or unpack it again") from None
+        raise context.error("the archive is damaged or locked; download or unpack it again") from None
     if content is None:
-        raise job.too_large(f"{MAX_BYTES // 2**20} MiB once unpacked")
+        raise context.too_large(f"{MAX_BYTES // 2**20} MiB once unpacked")
     return content
 
 
-def _read(job: Job, data: bytes) -> FileData:
-    text = open_text(data, job.name)
+def _read(context: FileContext, data: bytes) -> FileData:
+    text = open_text(data, context.name)
     head = text.read(_HEAD_CHARACTERS)
     text.seek(0)
     opening = head.lstrip("\ufeff \t\n")
     if not opening:
-        raise job.error("is empty; export it again")
+        raise context.error("is empty; export it again")
     if opening.startswith("<") and any(mark in head for mark in ("naesb.org/espi", "IntervalBlock")):
-        return read_green_button(job, text)
+        return read_green_button(context, text)
     if len(head) < _HEAD_CHARACTERS and re.fullmatch(r"\[(\[\],?)*\]", "".join(opening.split())):
-        return FileData("Home Assistant", {}, job.notes, None, [], "as stamped")
+        return FileData("Home Assistant", {}, context.notes, None, [], "as stamped")
     is_states = opening.startswith("[") and opening[1:].lstrip()[:1] in ("[", "]")
     if is_states or (opening.startswith("{") and '"interval_start"' in head):
         if text.encoding != "utf-8":
             data = b"".join(piece.encode() for piece in iter(lambda: text.read(2**20), ""))
-        return read_table(job, (home_assistant_table if is_states else octopus_table)(job, data))
+        return read_table(context, (home_assistant_table if is_states else octopus_table)(context, data))
     if opening[0] in "<{":
-        hints = job.hints
+        hints = context.hints
         reply = read_reply(
-            text.read(MAX_REPLY_CHARACTERS + 1), job.name, area=hints.area, timezone=hints.timezone
+            text.read(MAX_REPLY_CHARACTERS + 1), context.name, area=hints.area, timezone=hints.timezone
         )
         if reply is None:
-            raise job.error("is no reply of a known service, or is damaged; download it again or use a table")
-        return _of_reply(job, reply)
+            raise context.error(
+                "is no reply of a known service, or is damaged; download it again or use a table"
+            )
+        return _of_reply(context, reply)
     if max(data.count(b"\n"), data.count(b"\r")) > MAX_ROWS:
-        raise job.too_large(f"{MAX_ROWS:,} rows")
-    lines = _lines(job, text)
+        raise context.too_large(f"{MAX_ROWS:,} rows")
+    lines = _lines(context, text)
     if separator := nem12_separator(head):
-        return read_nem12(job, lines, separator)
-    return read_table(job, find_table(job, head, lines))
+        return read_nem12(context, lines, separator)
+    return read_table(context, find_table(context, head, lines))
 
 
-def _lines(job: Job, text: TextIO) -> Iterator[str]:
+def _lines(context: FileContext, text: TextIO) -> Iterator[str]:
     while line := text.readline(_HEAD_CHARACTERS):
         if len(line) == _HEAD_CHARACTERS:
-            raise job.too_large(f"{_HEAD_CHARACTERS:,} characters on a line")
+            raise context.too_large(f"{_HEAD_CHARACTERS:,} characters on a line")
         yield line
 
 
-def _of_reply(job: Job, reply: Reply) -> FileData:
+def _of_reply(context: FileContext, reply: Reply) -> FileData:
     channel = {"prices": "buy", "pv": "pv"}.get(reply.kind)
     usable = channel and len(reply.series) and reply.status != "other auction"
-    channels = as_hinted(job, {channel: reply.series}) if channel and usable else {}
-    job.notes.extend(reply.notes)
+    channels = as_hinted(context, {channel: reply.series}) if channel and usable else {}
+    context.notes.extend(reply.notes)
     unit = {"prices": f"{reply.currency or 'price'}/kWh", "pv": "kW", "irradiance": "W/m²"}[reply.kind]
-    return FileData(reply.format, channels, job.notes, reply.currency, [unit], "as stamped", reply=reply)
+    return FileData(reply.format, channels, context.notes, reply.currency, [unit], "as stamped", reply=reply)

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice, takewhile
 
+from controller.datafiles.context import FileContext
 from controller.datafiles.headings import TIME, plain, unit_named
-from controller.datafiles.job import Job
 from controller.datafiles.numbers import is_number
 from controller.datafiles.stamps import parse_stamp
 
@@ -36,21 +36,23 @@ class Table:
         return cls(header, [cells for _, cells in first], chain(first, rows), separator, list(above))
 
 
-def split(job: Job, lines: Iterable[str], separator: str) -> Iterator[Row]:
+def split(context: FileContext, lines: Iterable[str], separator: str) -> Iterator[Row]:
     """The rows that are not empty."""
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 0
     try:
         for cells in reader:
             if reader.line_num > line + 1 and any(separator in cell.partition("\n")[2] for cell in cells):
-                raise job.error("a quotation mark is not closed on this line; close or remove it", line + 1)
+                raise context.error(
+                    "a quotation mark is not closed on this line; close or remove it", line + 1
+                )
             line = reader.line_num
             if len(cells) > MAX_COLUMNS:
-                raise job.too_large(f"{MAX_COLUMNS} columns")
+                raise context.too_large(f"{MAX_COLUMNS} columns")
             if any(map(_has_content, cells)):
                 yield line, cells
     except csv.Error:
-        raise job.error("a cell is too long; close or remove its quotation mark", line + 1) from None
+        raise context.error("a cell is too long; close or remove its quotation mark", line + 1) from None
 
 
 def preview(head: str, separator: str) -> list[list[str]]:
@@ -92,7 +94,7 @@ def _best_header(rows: list[list[str]]) -> tuple[bool, int, int] | None:
     return named, run, -negative_index
 
 
-def find_table(job: Job, head: str, lines: Iterable[str]) -> Table:
+def find_table(context: FileContext, head: str, lines: Iterable[str]) -> Table:
     """`head` is the start of the text that `lines` gives in full."""
     found = []
     for separator in SEPARATORS:
@@ -100,18 +102,18 @@ def find_table(job: Job, head: str, lines: Iterable[str]) -> Table:
         if best := _best_header(rows):
             found.append((best[:2], len(rows[best[2]]), separator, rows[best[2]], rows[: best[2]]))
     if not found:
-        raise job.error(
+        raise context.error(
             "no header with rows of dates below it was found; the file should be a meter export, a service's "
             "reply or a table like 'start,load_kw' with stamps like 2025-06-01T12:00+02:00"
         )
     _, _, separator, header, above = max(found)
     stamped = [cells for cells in above if any(map(parse_stamp, cells)) and len(cells) >= len(header)]
     if len(stamped) > 3 and any(is_number(cell) for cells in stamped[3:] for cell in cells):
-        raise job.error("rows with stamps stand above the header; put a header on the first line")
+        raise context.error("rows with stamps stand above the header; put a header on the first line")
     if above:
-        job.note(f"lines above the header: {len(above)}")
+        context.note(f"lines above the header: {len(above)}")
     # Lines above the header are blanked unsplit: a title may hold any quotation mark.
-    body = split(job, _blanked(lines, len(above) + 1), separator)
+    body = split(context, _blanked(lines, len(above) + 1), separator)
     second = list(islice(body, 1))
     if second and _is_units(second[0][1]):
         units = second.pop()[1]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.core.planning.problem import Vector
+from controller.datafiles.context import FileContext
 from controller.datafiles.headings import plain
-from controller.datafiles.job import Job
 from controller.datafiles.numbers import Index
 
 DAY_S = 86400
@@ -162,12 +162,12 @@ class Stamps:
         self._offset_s.append(clock[1])
         return True
 
-    def order(self, job: Job, usual: str | None, lines: Index) -> str:
+    def order(self, context: FileContext, usual: str | None, lines: Index) -> str:
         """Day or month first: by the hint, by which is a calendar, by unbroken days, then by custom."""
         codes, first = np.unique(np.frombuffer(self._days, np.int32), return_index=True)
         by_day, by_month = _calendar(codes.tolist(), "day-first"), _calendar(codes.tolist(), "month-first")
-        if job.hints.dates or np.array_equal(by_day, by_month, equal_nan=True):
-            return job.hints.dates or usual or "day-first"
+        if context.hints.dates or np.array_equal(by_day, by_month, equal_nan=True):
+            return context.hints.dates or usual or "day-first"
         day_faults, month_faults = np.isnan(by_day).sum(), np.isnan(by_month).sum()
         if day_faults or month_faults:
             return "day-first" if day_faults <= month_faults else "month-first"
@@ -177,22 +177,22 @@ class Stamps:
             if len(days) > 1 and np.diff(np.sort(days)).max() <= 1 and any(self._clock_s)
         ]
         if len(unbroken) == 1:
-            job.note(f"dates are {unbroken[0]}: only then do the days follow one another")
+            context.note(f"dates are {unbroken[0]}: only then do the days follow one another")
             return unbroken[0]
         if usual := usual or ("day-first" if self._dotted else None):
-            job.note(f"dates are taken as {usual}, as is usual in such files")
+            context.note(f"dates are taken as {usual}, as is usual in such files")
             return usual
-        fix = job.hint("dates", "day-first", "month-first")
+        fix = context.hint("dates", "day-first", "month-first")
         line = int(lines[first[by_day != by_month].min()])
-        raise job.error(f"the dates can be read day first or month first; add {fix}", line)
+        raise context.error(f"the dates can be read day first or month first; add {fix}", line)
 
-    def times(self, job: Job, order: str, lines: Index) -> tuple[Vector, Vector]:
+    def times(self, context: FileContext, order: str, lines: Index) -> tuple[Vector, Vector]:
         """Seconds since 1970 on the wall clock, and offsets from UTC (NaN where the stamp has none)."""
         codes, which = np.unique(np.frombuffer(self._days, np.int32), return_inverse=True)
         days = _calendar(codes.tolist(), order)[which]
         if np.isnan(days).any():
             how = f", read {order}" if codes[0] < 0 else ""
-            raise job.error(
+            raise context.error(
                 f"the date is no day of the years {_YEARS[0]} to {_YEARS[-1]}{how}; correct it",
                 int(lines[np.argmax(np.isnan(days))]),
             )

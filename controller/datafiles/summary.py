@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from controller.core.forecast.series import Series
-from controller.datafiles.data import PRICES, Channels, FileData
+from controller.datafiles.file_data import PRICES, Channels, FileData
 from controller.datafiles.intervals import common_edges, commonest, slot_values
 from controller.feeds.reply import utc_text
 

@@ -9,16 +9,16 @@ from controller.core.forecast.series import Series
 from controller.core.planning.problem import Vector
 from controller.datafiles import counters
 from controller.datafiles.columns import Columns, When, find_columns
-from controller.datafiles.data import PRICES, FileData
+from controller.datafiles.context import MAX_ROWS, MAX_SERIES, MAX_VALUES, FileContext, quoted
+from controller.datafiles.file_data import PRICES, FileData
 from controller.datafiles.headings import COUNTER, KEYS, QUALITY, TIME, TOTAL_ROW, Unit, plain, unit_named
 from controller.datafiles.intervals import IMPLAUSIBLE_KW, in_order, to_channels, to_series
-from controller.datafiles.job import MAX_ROWS, MAX_SERIES, MAX_VALUES, Job, quoted
 from controller.datafiles.layouts import Layout, recognise
 from controller.datafiles.numbers import Numbers, is_number, usual_marks
 from controller.datafiles.rows import Table
+from controller.datafiles.selection import Candidate, choose, pick_meter, several_meters
 from controller.datafiles.stamps import Stamps
 from controller.datafiles.timeline import Timeline
-from controller.datafiles.tracks import Track, choose, pick_meter, several_meters
 
 _MAX_TEXT_ROWS = 1000
 
@@ -26,8 +26,8 @@ _MAX_TEXT_ROWS = 1000
 class _Body:
     """The rows below the header, kept in compact columns."""
 
-    def __init__(self, job: Job, table: Table, columns: Columns) -> None:
-        self._job, self._table, self._columns = job, table, columns
+    def __init__(self, context: FileContext, table: Table, columns: Columns) -> None:
+        self._job, self._table, self._columns = context, table, columns
         self.stamps, self.ends = Stamps(), Stamps()
         self.numbers = {at: Numbers() for at in columns.values}
         self._groups: dict[tuple[str, ...], int] = {}
@@ -35,10 +35,10 @@ class _Body:
         self._text_rows = 0
         self.lines = np.frombuffer(self._read(), np.int64)
         if not len(self.lines):
-            raise job.error("has no rows of readings; export a period that has some")
+            raise context.error("has no rows of readings; export a period that has some")
 
     def _read(self) -> "array[int]":
-        job, when, end, keys = self._job, self._columns.when, self._columns.end, list(self._columns.keys)
+        context, when, end, keys = self._job, self._columns.when, self._columns.end, list(self._columns.keys)
         width, lines = len(self._table.header), array("q")
         adders = [(at, numbers.add) for at, numbers in self.numbers.items()]
         most_rows = min(MAX_ROWS, MAX_VALUES // len(adders))
@@ -50,7 +50,7 @@ class _Body:
             if end and not self.ends.add(cells[end.date], None if end.clock is None else cells[end.clock]):
                 raise self._bad_stamp(line, cells, end)
             if len(cells) > width and "".join(cells[width:]).strip():
-                raise job.error("has more cells than the header; put numbers with commas in quotes", line)
+                raise context.error("has more cells than the header; put numbers with commas in quotes", line)
             for at, add in adders:
                 add(cells[at])
             if keys:
@@ -58,10 +58,10 @@ class _Body:
                     self._groups.setdefault(tuple([cells[at] for at in keys]), len(self._groups))
                 )
                 if len(self._groups) > MAX_SERIES:
-                    raise job.too_large(f"{MAX_SERIES} series")
+                    raise context.too_large(f"{MAX_SERIES} series")
             lines.append(line)
             if len(lines) > most_rows:
-                raise job.too_large(f"{MAX_ROWS:,} rows or {MAX_VALUES:,} values")
+                raise context.too_large(f"{MAX_ROWS:,} rows or {MAX_VALUES:,} values")
         return lines
 
     def _pass_over(self, line: int, cells: list[str]) -> None:
@@ -85,7 +85,7 @@ class _Body:
         text = cells[when.date] + ("" if when.clock is None else f" {cells[when.clock]}")
         return self._job.error(f"{quoted(text)} is not a date and time; write it like 2025-06-01 12:00", line)
 
-    def tracks(self) -> list[Track]:
+    def candidates(self) -> list[Candidate]:
         """The series of one meter."""
         kinds = list(self._columns.keys.values())
         # Keys that differ only in letter case or punctuation are one.
@@ -108,7 +108,7 @@ class _Body:
         if meter is None and len(meters) > 1:
             raise several_meters(self._job, meters)
         group_of_row = np.frombuffer(self._group_of_row, np.int32) if kinds else np.zeros(len(self.lines))
-        tracks = []
+        candidates = []
         for (its_meter, label, area, unit_text), codes in merged.items():
             if meter and its_meter != meter:
                 continue
@@ -118,85 +118,102 @@ class _Body:
                 unit = next(filter(None, map(unit_named, (heading, unit_text, *numbers.units, label))), None)
                 if unit or not unit_text:
                     name = label if label and len(self.numbers) == 1 else f"{label} {heading}".strip()
-                    tracks.append(Track(name, heading, label, area, unit, numbers, rows))
+                    candidates.append(Candidate(name, heading, label, area, unit, numbers, rows))
                 else:
                     self._job.note(f"not used: {quoted(label or heading)} in {quoted(unit_text)}")
-        if not tracks:
+        if not candidates:
             raise self._job.error("its unit column names no unit of electricity, such as kWh or W")
-        return tracks
+        return candidates
 
 
-def _unit(job: Job, layout: Layout, channel: str, track: Track, values: Vector) -> Unit:
+def _unit(context: FileContext, layout: Layout, channel: str, candidate: Candidate, values: Vector) -> Unit:
     """The file's own unit, else the hint's, else the one that the layout or the heading implies."""
-    is_price, name = channel in PRICES, quoted(track.name)
-    hinted = unit_named(job.hints.unit or "")
-    unit = track.unit or (hinted if hinted and (hinted.kind == "price") == is_price else None)
+    is_price, name = channel in PRICES, quoted(candidate.name)
+    hinted = unit_named(context.hints.unit or "")
+    unit = candidate.unit or (hinted if hinted and (hinted.kind == "price") == is_price else None)
     if unit is None:
-        if is_price and track.text in PRICES:
+        if is_price and candidate.text in PRICES:
             unit = unit_named("per kWh")
         elif not is_price and layout.states:
-            by_name = re.search("energy|tarif", track.text) and "power" not in track.text
+            by_name = re.search("energy|tarif", candidate.text) and "power" not in candidate.text
             is_energy = by_name or counters.rises(values) or np.nanmin(values) == np.nanmax(values)
-            unit = unit_named("kWh") if is_energy and not track.text.endswith("power state") else None
+            unit = unit_named("kWh") if is_energy and not candidate.text.endswith("power state") else None
         elif not is_price:
             unit = unit_named(layout.unit or "")
         if unit is None:
-            fix = job.hint(
+            fix = context.hint(
                 "unit", *(("EUR/MWh", "ct/kWh", "EUR/kWh") if is_price else ("kWh", "Wh", "kW", "W"))
             )
-            raise job.error(f"{name} has no unit; add {fix}")
-        job.note(f"{name} has no unit; {unit.name} is taken, which {job.hint('unit', 'UNIT')} changes")
-    if (unit.kind == "price") != is_price:
-        raise job.error(f"{name} is in {unit.name}, so it cannot be the {channel}; correct the hint")
-    if unit.currency and job.currency not in (None, unit.currency):
-        raise job.error(
-            f"has prices in both {job.currency} and {unit.currency}; convert them to one currency"
+            raise context.error(f"{name} has no unit; add {fix}")
+        context.note(
+            f"{name} has no unit; {unit.name} is taken, which {context.hint('unit', 'UNIT')} changes"
         )
-    job.currency = unit.currency or job.currency
-    job.units.append(unit.name)
+    if (unit.kind == "price") != is_price:
+        raise context.error(f"{name} is in {unit.name}, so it cannot be the {channel}; correct the hint")
+    if unit.currency and context.currency not in (None, unit.currency):
+        raise context.error(
+            f"has prices in both {context.currency} and {unit.currency}; convert them to one currency"
+        )
+    context.currency = unit.currency or context.currency
+    context.units.append(unit.name)
     return unit
 
 
 def _series(
-    job: Job, layout: Layout, timeline: Timeline, channel: str, track: Track, values: Vector
+    context: FileContext,
+    layout: Layout,
+    timeline: Timeline,
+    channel: str,
+    candidate: Candidate,
+    values: Vector,
 ) -> Series:
     blank = np.isnan(values)
     if layout.blank_is_zero and blank.any():
-        job.note(f"empty values of {quoted(track.name)}, counted as 0: {blank.sum()}")
+        context.note(f"empty values of {quoted(candidate.name)}, counted as 0: {blank.sum()}")
         values = np.nan_to_num(values)
     elif blank.all():
-        job.note(f"{quoted(track.name)} has no values")
+        context.note(f"{quoted(candidate.name)} has no values")
         return Series.regular(0, 1, np.empty(0))
-    unit = _unit(job, layout, channel, track, values[timeline.in_time_order(track.rows)])
-    readings = in_order(job, timeline.readings(track.name, unit, track.rows, values))
-    are_states = layout.states and job.hints.readings != "interval"
-    if not ((are_states and unit.kind == "energy") or counters.is_counter(job, readings)):
-        return to_series(job, readings, held=are_states)
-    series = counters.differences(job, readings)
-    if not (track.unit or job.hints.unit) and len(series) and series.values.mean() > IMPLAUSIBLE_KW / 4:
-        fix = job.hint("unit", "Wh", "kWh")
-        raise job.error(f"{quoted(track.name)} has no unit and rises too fast for kWh; add {fix}")
+    unit = _unit(context, layout, channel, candidate, values[timeline.in_time_order(candidate.rows)])
+    readings = in_order(context, timeline.readings(candidate.name, unit, candidate.rows, values))
+    are_states = layout.states and context.hints.readings != "interval"
+    if not ((are_states and unit.kind == "energy") or counters.is_counter(context, readings)):
+        return to_series(context, readings, held=are_states)
+    series = counters.differences(context, readings)
+    if (
+        not (candidate.unit or context.hints.unit)
+        and len(series)
+        and series.values.mean() > IMPLAUSIBLE_KW / 4
+    ):
+        fix = context.hint("unit", "Wh", "kWh")
+        raise context.error(f"{quoted(candidate.name)} has no unit and rises too fast for kWh; add {fix}")
     return series
 
 
-def read_table(job: Job, table: Table) -> FileData:
+def read_table(context: FileContext, table: Table) -> FileData:
     if not table.sample:
-        raise job.error("has no rows of readings; export a period that has some")
+        raise context.error("has no rows of readings; export a period that has some")
     layout = recognise(table.header)
-    columns = find_columns(job, table)
-    body = _Body(job, table, columns)
-    chosen = choose(job, layout, table, body.tracks())
+    columns = find_columns(context, table)
+    body = _Body(context, table, columns)
+    chosen = choose(context, layout, table, body.candidates())
     when = columns.when
     heading = " ".join(table.header[at] for at in (when.date, when.clock) if at is not None)
-    timeline = Timeline(job, layout, columns, heading, body.stamps, body.ends, body.lines)
+    timeline = Timeline(context, layout, columns, heading, body.stamps, body.ends, body.lines)
     parts: dict[str, list[Series]] = {}
-    for channel, tracks in chosen.items():
-        if channel in PRICES and len(tracks) > 1:
-            raise job.error(f"has several series for the {channel} price; keep one, in one unit")
-        for track in tracks:
-            lines = body.lines[track.rows]
-            unit = None if COUNTER.search(track.text) else track.unit or unit_named(job.hints.unit or "")
+    for channel, candidates in chosen.items():
+        if channel in PRICES and len(candidates) > 1:
+            raise context.error(f"has several series for the {channel} price; keep one, in one unit")
+        for candidate in candidates:
+            lines = body.lines[candidate.rows]
+            unit = (
+                None
+                if COUNTER.search(candidate.text)
+                else candidate.unit or unit_named(context.hints.unit or "")
+            )
             usual = usual_marks(table.separator, unit)
-            values = track.numbers.values(job, track.rows, lines, body.numbers.values(), usual)
-            parts.setdefault(channel, []).append(_series(job, layout, timeline, channel, track, values))
-    return job.result(layout.format, to_channels(job, parts))
+            values = candidate.numbers.values(context, candidate.rows, lines, body.numbers.values(), usual)
+            parts.setdefault(channel, []).append(
+                _series(context, layout, timeline, channel, candidate, values)
+            )
+    return context.result(layout.format, to_channels(context, parts))

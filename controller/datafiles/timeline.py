@@ -7,9 +7,9 @@ import numpy as np
 from controller.core.planning.problem import Vector
 from controller.datafiles.clock import Clock, find_zone
 from controller.datafiles.columns import Columns
+from controller.datafiles.context import FileContext
 from controller.datafiles.headings import Unit, plain
 from controller.datafiles.intervals import Readings, commonest
-from controller.datafiles.job import Job
 from controller.datafiles.layouts import Layout
 from controller.datafiles.numbers import Index
 from controller.datafiles.stamps import DAY_S, Stamps
@@ -22,7 +22,7 @@ class Timeline:
 
     def __init__(
         self,
-        job: Job,
+        context: FileContext,
         layout: Layout,
         columns: Columns,
         heading: str,
@@ -30,26 +30,26 @@ class Timeline:
         ends: Stamps,
         lines: Index,
     ) -> None:
-        self._job, self._lines = job, lines
-        order = stamps.order(job, layout.dates, lines)
-        self._wall_s, self._offset_s = stamps.times(job, order, lines)
-        self._ends = ends.times(job, order, lines) if columns.end else None
+        self._job, self._lines = context, lines
+        order = stamps.order(context, layout.dates, lines)
+        self._wall_s, self._offset_s = stamps.times(context, order, lines)
+        self._ends = ends.times(context, order, lines) if columns.end else None
         self._ends_lack_date = columns.end is not None and columns.end.date == columns.when.date
         self._clock = None
-        job.timezone = "as stamped"
+        context.timezone = "as stamped"
         if (local := np.isnan(self._offset_s)).any():
-            job.timezone = _zone_in(heading) or job.hints.timezone or layout.timezone
-            if job.timezone is None:
-                fix = job.hint("timezone", "Europe/London")
+            context.timezone = _zone_in(heading) or context.hints.timezone or layout.timezone
+            if context.timezone is None:
+                fix = context.hint("timezone", "Europe/London")
                 line = int(lines[np.argmax(local)])
-                raise job.error(f"the stamps name no time zone; add the meter's, such as {fix}", line)
-            self._clock = Clock(find_zone(job, job.timezone), self._wall_s)
+                raise context.error(f"the stamps name no time zone; add the meter's, such as {fix}", line)
+            self._clock = Clock(find_zone(context, context.timezone), self._wall_s)
         self._are_ends = False
         if not columns.end and not layout.states:
             self._are_ends = (
-                job.hints.stamps or columns.side or layout.stamps or self._likely_side()
+                context.hints.stamps or columns.side or layout.stamps or self._likely_side()
             ) == "end"
-            job.note(f"a stamp marks the {'end' if self._are_ends else 'start'} of its interval")
+            context.note(f"a stamp marks the {'end' if self._are_ends else 'start'} of its interval")
 
     def _likely_side(self) -> str:
         """Whole days of end stamps run from one step after midnight to midnight."""

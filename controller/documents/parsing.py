@@ -27,11 +27,11 @@ _INDEX = r"\[\d+\]"
 _DEEP_KEY = r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}"""
 
 
-class _Misfit(ValueError):
+class _BadValue(ValueError):
     """A value that its key cannot take. The message names the place and the fix."""
 
 
-class _UnknownKey(_Misfit):
+class _UnknownKey(_BadValue):
     """A key that its table lacks, and that an enclosing table may have."""
 
     def __init__(self, place: str, key: str, fix: str) -> None:
@@ -72,7 +72,7 @@ def _check_size(text: str, form: str, path: Path) -> None:
 def convert(data: Any, shape: type[T], name: str) -> T:
     try:
         return msgspec.convert(_fit(data, _kind_of(cast(Hashable, shape)), ""), shape)
-    except _Misfit as error:
+    except _BadValue as error:
         raise InputError(f"{name}: {error}") from None
     except msgspec.ValidationError as error:
         what, _, place = str(error).partition(" - at `$")
@@ -109,48 +109,60 @@ def _fit(value: Any, kind: kinds.Type, place: str) -> Any:
         case kinds.Metadata():
             return _fit(value, kind.type, place)
         case kinds.UnionType():
-            options = [option for option in kind.types if not isinstance(option, kinds.NoneType)]
-            if value is None and kind.includes_none:
-                return None
-            fitting = [option for option in options if _looks_like(value, option)]
-            if fitting or len(options) == 1:
-                return _fit(value, (fitting or options)[0], place)
-            if all(wanted := list(map(_described, options))):
-                raise _Misfit(f"{place} is {_shown(value)}; use {' or '.join(wanted)}")
+            return _fit_union(value, kind, place)
         case kinds.DateType():
             return _fit_date(value, place)
         case kinds.FloatType() | kinds.IntType():
             return _fit_number(value, kind, place)
         case kinds.StrType() if isinstance(value, str) and re.search("[\ud800-\udfff\0]", value):
-            raise _Misfit(f"{place} holds a character that is not text; remove it")
+            raise _BadValue(f"{place} holds a character that is not text; remove it")
         case kinds.LiteralType():
-            for choice in kind.values:
-                if str(choice).casefold() == str(value).strip().casefold() or (
-                    type(value) is float and value == choice
-                ):
-                    return choice
-            raise _Misfit(f"{place} is {_shown(value)}; use one of {', '.join(map(str, kind.values))}")
-        case kinds.ListType() | kinds.VarTupleType() if isinstance(value, list):
-            if kind.max_length is not None and len(value) > kind.max_length:
-                raise _Misfit(f"{place} has {len(value)} entries; the limit is {kind.max_length}")
-            if kind.min_length is not None and len(value) < kind.min_length:
-                raise _Misfit(f"{place} has {len(value)} entries; give at least {kind.min_length}")
-            if _all_fit(value, kind.item_type):
-                return value
-            return [_fit(item, kind.item_type, f"{place}[{i}]") for i, item in enumerate(value)]
+            return _fit_choice(value, kind, place)
         case kinds.ListType() | kinds.VarTupleType() if not isinstance(value, tuple):
-            of_tables = isinstance(value, dict) and _looks_like(value, kind.item_type)
-            heading = f", or in TOML the heading [[{re.sub(_INDEX, '', place)}]]" if of_tables else ""
-            raise _Misfit(f"{place} is {_shown(value)}; use a list in square brackets{heading}")
+            return _fit_list(value, kind, place)
         case kinds.StrType() if not isinstance(value, str):
-            raise _Misfit(f"{place} is {_shown(value)}; use text in quotes")
+            raise _BadValue(f"{place} is {_shown(value)}; use text in quotes")
         case kinds.BoolType() if not isinstance(value, bool):
-            raise _Misfit(f"{place} is {_shown(value)}; use true or false, without quotes")
+            raise _BadValue(f"{place} is {_shown(value)}; use true or false, without quotes")
         case kinds.DictType() if isinstance(value, dict):
             return {key: _fit(item, kind.value_type, f"{place}.{key}") for key, item in value.items()}
         case kinds.StructType():
             return _fit_table(value, kind, place)
     return value
+
+
+def _fit_union(value: Any, kind: kinds.UnionType, place: str) -> Any:
+    if value is None and kind.includes_none:
+        return None
+    options = [option for option in kind.types if not isinstance(option, kinds.NoneType)]
+    fitting = [option for option in options if _looks_like(value, option)]
+    if fitting or len(options) == 1:
+        return _fit(value, (fitting or options)[0], place)
+    if all(wanted := list(map(_described, options))):
+        raise _BadValue(f"{place} is {_shown(value)}; use {' or '.join(wanted)}")
+    return value
+
+
+def _fit_choice(value: Any, kind: kinds.LiteralType, place: str) -> Any:
+    typed = str(value).strip().casefold()
+    for choice in kind.values:
+        if str(choice).casefold() == typed or (type(value) is float and value == choice):
+            return choice
+    raise _BadValue(f"{place} is {_shown(value)}; use one of {', '.join(map(str, kind.values))}")
+
+
+def _fit_list(value: Any, kind: kinds.ListType | kinds.VarTupleType, place: str) -> list[Any]:
+    if not isinstance(value, list):
+        of_tables = isinstance(value, dict) and _looks_like(value, kind.item_type)
+        heading = f", or in TOML the heading [[{re.sub(_INDEX, '', place)}]]" if of_tables else ""
+        raise _BadValue(f"{place} is {_shown(value)}; use a list in square brackets{heading}")
+    if kind.max_length is not None and len(value) > kind.max_length:
+        raise _BadValue(f"{place} has {len(value)} entries; the limit is {kind.max_length}")
+    if kind.min_length is not None and len(value) < kind.min_length:
+        raise _BadValue(f"{place} has {len(value)} entries; give at least {kind.min_length}")
+    if _all_fit(value, kind.item_type):
+        return value
+    return [_fit(item, kind.item_type, f"{place}[{i}]") for i, item in enumerate(value)]
 
 
 def _all_fit(values: list[Any], kind: kinds.Type) -> bool:
@@ -160,7 +172,7 @@ def _all_fit(values: list[Any], kind: kinds.Type) -> bool:
     try:
         _fit_number(min(values), kind, "")
         _fit_number(max(values), kind, "")
-    except _Misfit:
+    except _BadValue:
         return False
     return not math.isnan(sum(values))
 
@@ -201,17 +213,17 @@ def _fit_date(value: Any, place: str) -> date:
     try:
         return date.fromisoformat(str(value).strip() if isinstance(value, str | date) else "")
     except ValueError:
-        raise _Misfit(f"{place} is {_shown(value)}; use a date like 2026-03-01, with no time") from None
+        raise _BadValue(f"{place} is {_shown(value)}; use a date like 2026-03-01, with no time") from None
 
 
 def _fit_number(value: Any, kind: kinds.FloatType | kinds.IntType, place: str) -> float:
     if type(value) not in (int, float) or abs(value) > 1e300 or math.isnan(value):
         quoted = ", without quotes" if isinstance(value, str) else ""
-        raise _Misfit(f"{place} is {_shown(value)}; use a finite number{quoted}")
+        raise _BadValue(f"{place} is {_shown(value)}; use a finite number{quoted}")
     number: float = value
     if isinstance(kind, kinds.IntType):
         if number != int(number):
-            raise _Misfit(f"{place} is {number}; use a whole number")
+            raise _BadValue(f"{place} is {number}; use a whole number")
         number = int(number)
     if (
         (kind.ge is not None and number < kind.ge)
@@ -222,13 +234,13 @@ def _fit_number(value: Any, kind: kinds.FloatType | kinds.IntType, place: str) -
         bounds = (("at least", kind.ge), ("above", kind.gt), ("at most", kind.le), ("below", kind.lt))
         wanted = " and ".join(f"{word} {bound:.12g}" for word, bound in bounds if bound is not None)
         percent = f" ({number:g} % is {number / 100:g})" if kind.le == 1 and 1 < number <= 100 else ""
-        raise _Misfit(f"{place} is {_shown(number)}; use a value that is {wanted}{percent}")
+        raise _BadValue(f"{place} is {_shown(number)}; use a value that is {wanted}{percent}")
     return number
 
 
 def _fit_table(value: Any, kind: kinds.StructType, place: str) -> dict[str, Any]:
     if not isinstance(value, dict):
-        raise _Misfit(f"{place or 'the top level'} is {_shown(value)}; use a table of keys and values")
+        raise _BadValue(f"{place or 'the top level'} is {_shown(value)}; use a table of keys and values")
     fields = {field.encode_name.casefold(): field for field in kind.fields}
     prefix = f"{place}." if place else ""
     table: dict[str, Any] = {}
@@ -243,7 +255,7 @@ def _fit_table(value: Any, kind: kinds.StructType, place: str) -> dict[str, Any]
             fix = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(fields)}"
             raise _UnknownKey(prefix + key[:100], folded, fix)
         if field.encode_name in table:
-            raise _Misfit(f"{prefix}{field.encode_name} is given twice; keep one")
+            raise _BadValue(f"{prefix}{field.encode_name} is given twice; keep one")
         if item is None and not field.required and not getattr(field.type, "includes_none", False):
             continue  # Programs write null for a key that they leave to its default.
         try:
@@ -253,8 +265,8 @@ def _fit_table(value: Any, kind: kinds.StructType, place: str) -> dict[str, Any]
             if error.key not in fields or error.key in (name.strip().casefold() for name in value):
                 raise
             home = f"up into {place}" if place else "to the top of the file, above the first table"
-            raise _Misfit(f"{error.place} is not a known key here; move it {home}") from None
+            raise _BadValue(f"{error.place} is not a known key here; move it {home}") from None
     for field in kind.fields:
         if field.required and field.encode_name not in table:
-            raise _Misfit(f"{prefix}{field.encode_name} is missing; add it")
+            raise _BadValue(f"{prefix}{field.encode_name} is missing; add it")
     return table

@@ -2,16 +2,16 @@ import os
 import subprocess
 import sys
 
-from controller.daemon.logs import LINES_PER_HOUR, Ration
+from controller.daemon.logs import LINES_PER_HOUR, RateLimit
 
 
 def test_a_flood_of_one_event_is_rationed_and_counted():
     now = [0.0]
-    ration = Ration(lambda: now[0])
-    assert [ration.take("problem") for _ in range(LINES_PER_HOUR + 5)] == [0] * LINES_PER_HOUR + [None] * 5
-    assert ration.take("plan") == 0
+    limit = RateLimit(lambda: now[0])
+    assert [limit.take("problem") for _ in range(LINES_PER_HOUR + 5)] == [0] * LINES_PER_HOUR + [None] * 5
+    assert limit.take("plan") == 0
     now[0] += 3600 / LINES_PER_HOUR
-    assert (ration.take("problem"), ration.take("problem")) == (5, None)
+    assert (limit.take("problem"), limit.take("problem")) == (5, None)
 
 
 def test_a_name_stays_on_its_line_in_the_journal():

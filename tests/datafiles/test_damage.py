@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from controller.datafiles import reader
-from controller.datafiles.job import MAX_BYTES, MAX_ROWS
+from controller.datafiles.context import MAX_BYTES, MAX_ROWS
 from controller.datafiles.summary import summarise
 from controller.documents.errors import InputError
 from tests.datafiles.reading import green_button, local_times, nem12_channel, read, saved

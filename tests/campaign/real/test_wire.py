@@ -74,14 +74,14 @@ def test_an_address_loses_its_freedom_from_rations_when_the_neighbour_moves():
 
 
 def test_each_host_has_its_own_ration_each_second():
-    rations = udp.Rations()
+    limit = udp.HostRateLimit()
     for host, now_s in (("a", 5.0), ("b", 5.5), ("a", 6.0)):
-        assert sum(rations.take(host, now_s) for _ in range(2000)) == 500
+        assert sum(limit.take(host, now_s) for _ in range(2000)) == 500
 
 
 def test_a_flood_from_countless_hosts_is_rationed_too():
-    rations = udp.Rations()
-    assert sum(rations.take(str(host), 0.0) for host in range(50_000)) == 4096 + 500
+    limit = udp.HostRateLimit()
+    assert sum(limit.take(str(host), 0.0) for host in range(50_000)) == 4096 + 500
 
 
 class Listener:
@@ -105,7 +105,7 @@ class Listener:
 async def deliver(host, rounds):
     """In each round, a neighbour and a stranger on loopback send one datagram each."""
     home = Listener()
-    wire = udp.Wire(home, NetworkSettings(host, 0), lambda: True)
+    wire = udp.UdpTransport(home, NetworkSettings(host, 0), lambda: True)
     wire.resume()
     with (
         socket.socket(type=socket.SOCK_DGRAM) as neighbour,
@@ -125,7 +125,7 @@ async def deliver(host, rounds):
 def test_a_flood_is_thrown_away_unopened_while_a_neighbour_gets_through(monkeypatch):
     monkeypatch.setattr(udp, "time", SimpleNamespace(monotonic=lambda: 0.0))
     home, _, _ = asyncio.run(deliver("127.0.0.1", 1500))
-    # The neighbour's first datagram, which proved its address, came out of the same host's ration.
+    # The neighbour's first datagram, which proved its address, came out of the same host's limit.
     assert home.opened == {b"true": 1500, b"junk": 499}
     assert home.node.counts == {"datagrams_received": 1001, "datagrams_dropped": 1001}
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from controller.datafiles.data import Channels, FileData
+from controller.datafiles.file_data import Channels, FileData
 from controller.documents.errors import InputError
 from controller.documents.file_source import FileSource
 
@@ -18,7 +18,7 @@ _HINT = re.compile(rf"\b({'|'.join(FileSource.__struct_fields__)}) = [\"{{]")
 
 
 @dataclass
-class Job:
+class FileContext:
     """Goes with a file through every reader: holds its hints, gathers notes, and words its errors."""
 
     name: str
