@@ -11,6 +11,8 @@ from typing import Protocol
 
 
 class Endpoint(Protocol):
+    """Whatever can be attached to the network: a `Node`, or a whole `Home`."""
+
     def receive(self, datagram: bytes, now_s: float) -> object: ...
     def poll(self, now_s: float) -> list[tuple[bytes, bytes]]: ...
     def deadline_s(self) -> float: ...
@@ -18,6 +20,8 @@ class Endpoint(Protocol):
 
 @dataclass(frozen=True)
 class Weather:
+    """How the network treats datagrams: the parts that it loses and doubles, and their delay."""
+
     loss: float = 0.0
     delay_s: float = 0.002
     jitter_s: float = 0.0
@@ -35,6 +39,8 @@ class Traffic:
 
 
 class Network:
+    """Carries datagrams between endpoints and wakes each at its deadline, in order of simulated time."""
+
     def __init__(self, seed: int, weather: Weather = Weather()) -> None:
         self.now_s = 0.0
         self.weather = weather

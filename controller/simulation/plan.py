@@ -10,7 +10,7 @@ from controller.core.planning.problem import Agreement, Household, Method
 from controller.core.protocol.circle import Circle, Script
 from controller.documents.errors import InputError
 from controller.simulation.network import Network, Weather
-from controller.simulation.scripts import ScriptResults, meet
+from controller.simulation.scripts import ScriptResults, run_scripts
 
 MAX_SLOTS = 3000
 MAX_HOME_SLOTS = 400_000
@@ -50,7 +50,7 @@ def plan_case(
     scripts: list[Callable[[Circle], Script[Agreement]]] = [
         partial(script, h.household()) for h in case.homes
     ]
-    return meet(Network(seed, weather), scripts)
+    return run_scripts(Network(seed, weather), scripts)
 
 
 def plan_result(names: Sequence[str], agreements: Sequence[Agreement]) -> Result:

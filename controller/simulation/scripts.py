@@ -29,7 +29,7 @@ class ScriptResults(Generic[T]):
     traffic: list[Traffic]
 
 
-def meet(network: Network, scripts: Sequence[Callable[[Circle], Script[T]]]) -> ScriptResults[T]:
+def run_scripts(network: Network, scripts: Sequence[Callable[[Circle], Script[T]]]) -> ScriptResults[T]:
     """Home `i` gets seat `i`. A `Nonsense` that ends a script is raised from here."""
     entropy = network.random.randbytes
     identities = [Identity(entropy(KEY_BYTES)) for _ in scripts]

@@ -12,7 +12,7 @@ go by, since ADMM can cycle when ρ keeps changing.
 
 import numpy as np
 
-from controller.core.negotiation.search import Checked, Search
+from controller.core.negotiation.search import Proposal, Search
 from controller.core.planning.problem import Vector
 from controller.core.protocol.circle import Script
 
@@ -26,7 +26,7 @@ _MOST_RESCALING_A_ROUND = 1.3
 _MOST_RESCALING = 1e3
 
 
-def admm(search: Search, remembered: Checked | None, max_rounds: int) -> Script[None]:
+def admm(search: Search, remembered: Proposal | None, max_rounds: int) -> Script[None]:
     street, grid, own = search.street, search.grid, search.own
     own_part = own.power_kw / street.power_kw if own else 0.0
     # The batteries plan at `offered` and are pulled toward the anchors. All three move a little past each
@@ -47,14 +47,14 @@ def admm(search: Search, remembered: Checked | None, max_rounds: int) -> Script[
 
         # Each battery plans, and one sum adds the plans up.
         own_kw = own.pulled(own_anchor_kw, offered, rho / own_part) if own else own_anchor_kw
-        checked = yield from search.check(own_kw, price)
-        regret_ratio = _regret_ratio(search, checked, price)
+        proposal = yield from search.check(own_kw, price)
+        regret_ratio = _regret_ratio(search, proposal, price)
 
         # The grid answers with the next price.
-        imbalance_kw = street.net_kw - 2 * checked.all_kw + all_anchor_kw
-        price = search.aim.clearing_price(offered + rho * imbalance_kw, rho)
-        own_anchor_kw = _relaxed(own_anchor_kw, checked.own_kw)
-        all_anchor_kw = _relaxed(all_anchor_kw, checked.all_kw)
+        imbalance_kw = street.net_kw - 2 * proposal.all_kw + all_anchor_kw
+        price = search.planned_grid.clearing_price(offered + rho * imbalance_kw, rho)
+        own_anchor_kw = _relaxed(own_anchor_kw, proposal.own_kw)
+        all_anchor_kw = _relaxed(all_anchor_kw, proposal.all_kw)
         offered = _relaxed(offered, price)
 
         # ρ adapts: by slot to who balances it, and overall to who is further from its best answer.
@@ -64,12 +64,12 @@ def admm(search: Search, remembered: Checked | None, max_rounds: int) -> Script[
         rho_scale = _within_factor(rho_scale, _MOST_RESCALING)
 
 
-def _regret_ratio(search: Search, checked: Checked, price: Vector) -> float:
+def _regret_ratio(search: Search, proposal: Proposal, price: Vector) -> float:
     """The gap has two parts: the grid's regret at this price, and the batteries'. The first over the second."""
     grid = search.grid
-    battery_income = grid.hours * float(price @ checked.all_kw)
-    with_best_grid = grid.bound(price, search.street.net_kw) + checked.own_costs - battery_income
-    return max(checked.cost - with_best_grid, 1e-100) / max(with_best_grid - checked.lower, 1e-100)
+    battery_income = grid.hours * float(price @ proposal.all_kw)
+    with_best_grid = grid.bound(price, search.street.net_kw) + proposal.own_costs - battery_income
+    return max(proposal.cost - with_best_grid, 1e-100) / max(with_best_grid - proposal.lower, 1e-100)
 
 
 def _relaxed(old: Vector, new: Vector) -> Vector:

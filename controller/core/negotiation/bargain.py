@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.core.negotiation.graph import Graph
-from controller.core.negotiation.tally import tally
+from controller.core.negotiation.sums import masked_sum
 from controller.core.planning.money import bill
 from controller.core.planning.problem import Market, Vector
 from controller.core.protocol.circle import Circle, Script
@@ -33,13 +33,15 @@ def bargain(
     """
     rounds = graph.rounds_to_agree(_AVERAGING_PRECISION) if graph else None
     averaging = rounds is not None and rounds <= _MOST_AVERAGING_ROUNDS
-    totals = yield from tally(circle, [own_cost] if averaging else [own_cost, selfish_cost], power_kw=grid_kw)
+    totals = yield from masked_sum(
+        circle, [own_cost] if averaging else [own_cost, selfish_cost], power_kw=grid_kw
+    )
     street_bill = bill(market, totals.power_kw)
     cost = street_bill + totals.scalars[0]
     if graph and rounds and averaging:
         # The paper's x(0): one row for this home, and one for the grid if this home hosts it.
         home_start, grid_start = [selfish_cost - own_cost], [-street_bill]
-        values = np.array([home_start, grid_start] if len(graph.nodes) == 2 else [home_start])
+        values = np.array([home_start, grid_start] if graph.hosts_grid else [home_start])
         for _ in range(rounds):
             values = yield from graph.mix(values)  # (25)
         saving = float(values[0, 0]) * (circle.size + 1)  # (26), (27)

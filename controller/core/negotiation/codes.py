@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.core.negotiation.graph import Graph
-from controller.core.negotiation.search import Checked, Search
-from controller.core.negotiation.tally import tally
+from controller.core.negotiation.search import Proposal, Search
+from controller.core.negotiation.sums import masked_sum
+from controller.core.planning.connection import Connection
 from controller.core.planning.limits import bounds_kwh
 from controller.core.planning.money import stored_kwh
 from controller.core.planning.problem import Vector
@@ -25,7 +26,7 @@ _CHECK_EVERY = 50
 _HOME, _GRID = 0, 1  # rows of the estimates; only the convener has the second
 
 
-class _Steps(NamedTuple):
+class _StepSizes(NamedTuple):
     """The paper's ρ and ξ, which it gives no values for."""
 
     rho: float
@@ -36,7 +37,7 @@ class _Steps(NamedTuple):
     bounds_rho: float
 
 
-def _steps(search: Search) -> _Steps:
+def _step_sizes(search: Search) -> _StepSizes:
     """In units of the street's prices and powers, so that neither currency nor size matters."""
     street = search.street
     mean_kw = street.power_kw / street.batteries
@@ -45,7 +46,7 @@ def _steps(search: Search) -> _Steps:
     # A bound's push reaches every earlier slot, so a longer horizon needs a gentler one.
     days = len(street.net_kw) * search.grid.hours / 24
     past_two_days = max(days / 2, 1)
-    return _Steps(
+    return _StepSizes(
         rho=3.5 * slope,
         price=0.22 * slope,
         grid=0.2 / slope,
@@ -58,7 +59,7 @@ def _steps(search: Search) -> _Steps:
 class _BatteryNode:
     """One battery's primal variable and the multipliers of its energy bounds, (8) to (11)."""
 
-    def __init__(self, own: Responder, steps: _Steps, battery_kw: Vector, price: Vector) -> None:
+    def __init__(self, own: Responder, steps: _StepSizes, battery_kw: Vector, price: Vector) -> None:
         self.battery_kw = battery_kw
         self._own = own
         self._stride = steps.battery
@@ -67,41 +68,65 @@ class _BatteryNode:
         self._low_kwh, self._high_kwh = bounds_kwh(own.battery)
         # The multipliers start from the jumps of μ at the starting price.
         jumps = np.diff(own.at_price(price)[1], append=own.battery.end_value_per_kwh) / own.hours
-        self._when_full, self._when_empty = np.maximum(jumps, 0), np.maximum(-jumps, 0)
+        self._full_multiplier, self._empty_multiplier = np.maximum(jumps, 0), np.maximum(-jumps, 0)
 
     def step(self, price: Vector) -> Vector:
         """Returns how much more power it gives."""
         own, battery, steps, before_kw = self._own, self._own.battery, self._steps, self.battery_kw
         stored = stored_kwh(battery, before_kw, own.hours)
-        full, empty = stored - self._high_kwh, self._low_kwh - stored  # (8), (9)
-        push = np.maximum(self._when_empty + steps.bounds_rho * empty, 0)
-        push -= np.maximum(self._when_full + steps.bounds_rho * full, 0)
+        over_kwh, under_kwh = stored - self._high_kwh, self._low_kwh - stored  # (8), (9)
+
+        # The gradient of (6): a kWh stored in one slot counts toward the bounds of every later one.
+        push = np.maximum(self._empty_multiplier + steps.bounds_rho * under_kwh, 0)
+        push -= np.maximum(self._full_multiplier + steps.bounds_rho * over_kwh, 0)
         worth = battery.end_value_per_kwh + own.hours * push[::-1].cumsum()[::-1]
-        out_kw = before_kw + self._stride * (price - worth / battery.discharge_efficiency - own.wear)  # (10)
+
+        # (10), once for discharging and once for charging, since losses and wear make them differ.
+        out_kw = before_kw + self._stride * (price - worth / battery.discharge_efficiency - own.wear)
         in_kw = before_kw + self._stride * (price - worth * battery.charge_efficiency)
         self.battery_kw = np.minimum(np.maximum(out_kw, 0), own.discharge_kw)
         self.battery_kw += np.maximum(np.minimum(in_kw, 0), -own.charge_kw)
-        self._when_full = np.maximum(self._when_full + steps.bounds * full, 0)  # (11)
-        self._when_empty = np.maximum(self._when_empty + steps.bounds * empty, 0)
+
+        self._full_multiplier = np.maximum(self._full_multiplier + steps.bounds * over_kwh, 0)  # (11)
+        self._empty_multiplier = np.maximum(self._empty_multiplier + steps.bounds * under_kwh, 0)
         moved_kw: Vector = self.battery_kw - before_kw
-        # Resting on a bound for many slots makes the full step overshoot, back and forth for ever.
-        if moved_kw @ self._moved_kw < 0:
-            self._stride = max(0.95 * self._stride, steps.battery / 100)
+        self._adapt_stride(moved_kw)
+        return moved_kw
+
+    def _adapt_stride(self, moved_kw: Vector) -> None:
+        """Resting on a bound for many slots makes the full step overshoot, back and forth for ever."""
+        turned_back = moved_kw @ self._moved_kw < 0
+        if turned_back:
+            self._stride = max(0.95 * self._stride, self._steps.battery / 100)
         else:
-            self._stride = min(1.005 * self._stride, steps.battery)
+            self._stride = min(1.005 * self._stride, self._steps.battery)
         self._moved_kw = moved_kw
+
+
+class _GridNode:
+    """The grid's primal variable. Buying and selling are one, which comes to rest at zero and at the limits."""
+
+    def __init__(self, stride: float, grid_kw: Vector) -> None:
+        self.marginal_price = np.zeros(len(grid_kw))
+        self._stride = stride
+        self._grid_kw = grid_kw
+
+    def step(self, grid: Connection, price: Vector) -> Vector:
+        """(10). Returns how much more power it gives."""
+        self.marginal_price = grid.clearing_price(price + self._grid_kw / self._stride, 1 / self._stride)
+        moved_kw = self._stride * (price - self.marginal_price)
+        self._grid_kw = self._grid_kw + moved_kw
         return moved_kw
 
 
-def codes(search: Search, graph: Graph, remembered: Checked | None, max_rounds: int) -> Script[None]:
-    street, grid, steps = search.street, search.grid, _steps(search)
+def codes(search: Search, graph: Graph, remembered: Proposal | None, max_rounds: int) -> Script[None]:
+    street, grid, steps = search.street, search.grid, _step_sizes(search)
     slots = len(street.net_kw)
     own_kw = remembered.own_kw if remembered else np.zeros(slots)
     battery = _BatteryNode(search.own, steps, own_kw, street.price) if search.own else None
-    hosts_grid = len(graph.nodes) == 2
     # The grid starts by supplying exactly what is missing, so every estimate of the imbalance starts at zero.
     grid_kw = street.net_kw - remembered.all_kw if remembered else street.net_kw
-    marginal = np.zeros(slots)
+    grid_node = _GridNode(steps.grid, grid_kw) if graph.hosts_grid else None
     # The sum rounds the price. Past a limit far out of reach, that trifle would be multiplied by the limit.
     highest = np.where(street.net_kw + street.power_kw < grid.import_kw, grid.buy, grid.highest)
     lowest = np.where(street.net_kw - street.power_kw > -grid.export_kw, grid.sell, grid.lowest)
@@ -115,15 +140,11 @@ def codes(search: Search, graph: Graph, remembered: Checked | None, max_rounds: 
         estimates[:, :slots] += steps.price * imbalance_kw  # (12)
         if battery:
             estimates[_HOME, slots:] -= battery.step(augmented_price[_HOME])  # (13), (14)
-        if hosts_grid:
-            # (10), with buying and selling as one variable that comes to rest at zero and at the limits.
-            grid_price = augmented_price[_GRID]
-            marginal = search.aim.clearing_price(grid_price + grid_kw / steps.grid, 1 / steps.grid)
-            more_kw = steps.grid * (grid_price - marginal)
-            grid_kw = grid_kw + more_kw
-            estimates[_GRID, slots:] -= more_kw
+        if grid_node:
+            estimates[_GRID, slots:] -= grid_node.step(search.planned_grid, augmented_price[_GRID])
         if search.rounds % _CHECK_EVERY == 0 or search.rounds == max_rounds:
             # The certificate needs one price that all share. The grid's is used; the others add zeros.
-            told = yield from tally(search.circle, [], marginal, grid.dearest or 1.0)
+            own_price = grid_node.marginal_price if grid_node else np.zeros(slots)
+            shared = yield from masked_sum(search.circle, [], own_price, grid.dearest or 1.0)
             own_kw = battery.battery_kw if battery else own_kw
-            yield from search.check(own_kw, np.clip(told.vector, lowest, highest))
+            yield from search.check(own_kw, np.clip(shared.vector, lowest, highest))

@@ -5,6 +5,7 @@ Homes are nodes 0 to size - 1, by seat. The grid is one more node, which seat 0 
 
 from collections.abc import Mapping, Sequence
 from math import ceil, cos, log, pi
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,31 +16,39 @@ _LARGEST = 1e30
 _MOST_NODES_ANALYSED = 200
 
 
+class _Peer(NamedTuple):
+    """What this home exchanges with a neighbouring seat, as places among the nodes that it knows."""
+
+    sent: list[int]
+    received: list[int]
+
+
 class Graph:
     """This home's nodes, their neighbours and their rows of the paper's matrix W."""
 
     def __init__(self, circle: Circle, links: Sequence[tuple[int, int]]) -> None:
-        size = circle.size
+        homes = grid_node = circle.size
         self._circle = circle
-        edges = [(a, b) for a, b in links if a != b and 0 <= a < size and 0 <= b < size]
-        self._ring = not edges or not _connected(_neighbours(size, edges))
-        edges = (
-            [(node, (node + 1) % (size + 1)) for node in range(size + 1)]
-            if self._ring
-            else [*edges, (0, size)]
-        )
-        self._neighbours = _neighbours(size + 1, edges)
-        self.nodes = [circle.seat] if circle.seat else [0, size]
+        edges = [(a, b) for a, b in links if a != b and 0 <= a < homes and 0 <= b < homes]
+        self._ring = not edges or not _connected(_neighbours(homes, edges))
+        if self._ring:
+            edges = [(node, (node + 1) % (homes + 1)) for node in range(homes + 1)]
+        else:
+            edges.append((0, grid_node))
+        self._neighbours = _neighbours(homes + 1, edges)
+        self.hosts_grid = circle.seat == 0
+        self.nodes = [circle.seat, grid_node] if self.hosts_grid else [circle.seat]
         """The nodes that this home runs."""
         around = {other for node in self.nodes for other in self._neighbours[node]}
         remote = sorted(around - set(self.nodes))
-        self._weights = np.array([[self._weight(a, b) for b in self.nodes + remote] for a in self.nodes])
-        # Per neighbouring seat: which of this home's nodes it hears, and where its own nodes go in `remote`.
-        self._peers: dict[int, tuple[list[int], list[int]]] = {}
-        for seat in {node % size for node in remote}:
-            theirs = [node for node in remote if node % size == seat]
-            ours = [row for row, node in enumerate(self.nodes) if self._neighbours[node].intersection(theirs)]
-            self._peers[seat] = ours, [len(self.nodes) + remote.index(node) for node in theirs]
+        known = self.nodes + remote
+        self._weights = np.array([[self._weight(a, b) for b in known] for a in self.nodes])
+        self._peers: dict[int, _Peer] = {}
+        seat_of = {node: 0 if node == grid_node else node for node in remote}
+        for seat in set(seat_of.values()):
+            theirs = [node for node in remote if seat_of[node] == seat]
+            ours = [node for node in self.nodes if self._neighbours[node].intersection(theirs)]
+            self._peers[seat] = _Peer([known.index(n) for n in ours], [known.index(n) for n in theirs])
 
     def _weight(self, node: int, other: int) -> float:
         """Metropolis weights: 1/3 on a ring."""
@@ -52,15 +61,16 @@ class Graph:
         """One round of consensus. `values` has a row for each of this home's nodes."""
         rows = [row.astype("<f8", copy=False).tobytes() for row in values]
         heard: Mapping[int, bytes] = yield from self._circle.swap(
-            {seat: b"".join([rows[row] for row in ours]) for seat, (ours, _) in self._peers.items()}
+            {seat: b"".join([rows[row] for row in peer.sent]) for seat, peer in self._peers.items()}
         )
         length = len(rows[0])
         rows += [b""] * (self._weights.shape[1] - len(rows))
-        for seat, (_, places) in self._peers.items():
-            if len(heard[seat]) != length * len(places):
-                raise Nonsense(f"estimates of {len(heard[seat])} bytes where {length * len(places)} were due")
-            for part, place in enumerate(places):
-                rows[place] = heard[seat][part * length : (part + 1) * length]
+        for seat, peer in self._peers.items():
+            due = length * len(peer.received)
+            if len(heard[seat]) != due:
+                raise Nonsense(f"estimates of {len(heard[seat])} bytes where {due} were due")
+            for part, row in enumerate(peer.received):
+                rows[row] = heard[seat][part * length : (part + 1) * length]
         known = np.frombuffer(b"".join(rows), "<f8").reshape(len(rows), -1)
         if not np.abs(known).max() < _LARGEST:
             raise Nonsense("estimates that are not finite numbers of a possible size")

@@ -55,15 +55,10 @@ def negotiate(
     battery, hours = household.battery, market.slot_hours
     selfish_cost = bill(market, household.net_kw - alone.battery_kw)
     selfish_cost += own_cost(battery, alone.battery_kw, hours)
-    own = own_cost(battery, search.battery_kw, hours)
-    terms = yield from bargain(
-        circle,
-        None if search.hurried else graph,
-        market,
-        household.net_kw - search.battery_kw,
-        own,
-        selfish_cost,
-    )
+    cost_in_plan = own_cost(battery, search.battery_kw, hours)
+    grid_kw = household.net_kw - search.battery_kw
+    averaging_graph = None if search.hurried else graph
+    terms = yield from bargain(circle, averaging_graph, market, grid_kw, cost_in_plan, selfish_cost)
     agreement = Agreement(
         method=method,
         rounds=search.rounds,
@@ -79,8 +74,8 @@ def negotiate(
         alone=alone,
         selfish_cost=selfish_cost,
         share=selfish_cost - terms.discount,
-        payment=selfish_cost - terms.discount - own,
-        consumption_cost=bill(market, household.net_kw - search.battery_kw),
+        payment=selfish_cost - terms.discount - cost_in_plan,
+        consumption_cost=bill(market, grid_kw),
     )
     return agreement, Memory(search.battery_kw, search.price)
 

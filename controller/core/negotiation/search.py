@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.core.negotiation.tally import tally
+from controller.core.negotiation.sums import masked_sum
 from controller.core.negotiation.warm_start import Memory
 from controller.core.planning.connection import Connection
 from controller.core.planning.limits import power_limits_kw
@@ -45,7 +45,7 @@ class StreetTotals(NamedTuple):
     """Whether any home remembers an earlier plan."""
 
 
-class Checked(NamedTuple):
+class Proposal(NamedTuple):
     """One proposal: this home's schedule, then the street's totals."""
 
     own_kw: Vector
@@ -68,11 +68,11 @@ class Search:
     ) -> None:
         self.circle = circle
         self.grid = grid
-        self.aim = grid
+        self.planned_grid = grid
         """The connection that a method should plan for: a little narrower while a slight overload is removed."""
         self.street = street
-        self._floor = np.where(street.net_kw < -grid.export_kw, grid.lowest, grid.sell)
-        self.own = Responder(household, self._floor, grid.hours) if household else None
+        self._lowest_price = np.where(street.net_kw < -grid.export_kw, grid.lowest, grid.sell)
+        self.own = Responder(household, self._lowest_price, grid.hours) if household else None
         self.tolerance = TOLERANCE
         self.hurried = False
         self.rounds = 0
@@ -83,7 +83,7 @@ class Search:
         self._checks = self._narrowings = 0
         # The best plan so far.
         self.battery_kw = np.zeros_like(street.net_kw)
-        self._cost = self._idle_cost
+        self._best_cost = self._idle_cost
         self._overload_kwh = overload_kwh(grid.market, street.net_kw)
         # The best bound so far, with its price and this battery's μ at that price.
         self.lower = -inf if street.batteries else self._idle_cost
@@ -97,7 +97,7 @@ class Search:
 
     @property
     def certified(self) -> bool:
-        return self._cost - self.lower <= self._allowed_gap
+        return self._best_cost - self.lower <= self._allowed_gap
 
     @property
     def _barely_overloaded(self) -> bool:
@@ -113,7 +113,7 @@ class Search:
             self.certified and (self._narrowings > _MOST_NARROWINGS or not self._barely_overloaded)
         )
 
-    def check(self, own_kw: Vector, price: Vector) -> Script[Checked]:
+    def check(self, own_kw: Vector, price: Vector) -> Script[Proposal]:
         """One sum: cost everyone's schedule, and bound the optimum at a price in range that all share."""
         street, grid = self.street, self.grid
         own_cost, own_bound, worth = 0.0, 0.0, self.worth
@@ -121,7 +121,9 @@ class Search:
             own_kw = self.own.feasible(own_kw)
             own_cost = self.own.cost(own_kw)
             own_bound, worth = self.own.at_price(price)
-        totals = yield from tally(self.circle, [own_cost, own_bound, self._hurry()], own_kw, street.power_kw)
+        totals = yield from masked_sum(
+            self.circle, [own_cost, own_bound, self._hurry()], own_kw, street.power_kw
+        )
         own_costs, bounds, hurried = totals.scalars
         self.hurried = hurried != 0
         if np.abs(totals.vector).max() > street.power_kw * (1 + _SLACK):
@@ -131,42 +133,42 @@ class Search:
             self.lower, self.price, self.worth = lower, price, worth
         grid_kw = street.net_kw - totals.vector
         cost = grid.cost(grid_kw) + own_costs
-        self._consider(own_kw, cost, overload_kwh(grid.market, grid_kw))
+        self._keep_if_better(own_kw, cost, overload_kwh(grid.market, grid_kw))
         turnover = (grid.dearest + street.price_unit) * street.power_kw * grid.hours * len(price)
-        if self.lower - self._cost > _SLACK * (turnover + abs(self._idle_cost)):
+        if self.lower - self._best_cost > _SLACK * (turnover + abs(self._idle_cost)):
             raise Nonsense("a plan that costs less than any plan can")
         self._checks += 1
         if self._checks % _WASTE_CHECKS == 0 and not (self.certified or self.hurried):
-            yield from self._lower_floor(price)
-        return Checked(own_kw, totals.vector, own_costs, cost, lower)
+            yield from self._forbid_more_waste(price)
+        return Proposal(own_kw, totals.vector, own_costs, cost, lower)
 
-    def _lower_floor(self, price: Vector) -> Script[None]:
+    def _forbid_more_waste(self, price: Vector) -> Script[None]:
         """Treat the slots that the batteries themselves push to the export limit like those that PV does.
 
         Before a surplus that cannot be exported, room in a battery is worth so much that the bound counts on
         wasting energy to make it. No real schedule could then close the gap. More wear leaves the bound valid.
         """
-        below = price < np.minimum(self._floor, 0) - _SLACK * self.street.price_unit
+        below = price < np.minimum(self._lowest_price, 0) - _SLACK * self.street.price_unit
         if not below.any():
             return
-        self._floor = np.where(below, self.grid.lowest, self._floor)
+        self._lowest_price = np.where(below, self.grid.lowest, self._lowest_price)
         dearer = 0.0
         if self.own:
             before = self.own.cost(self.battery_kw)
-            self.own.forbid_waste(self._floor)
+            self.own.forbid_waste(self._lowest_price)
             dearer = self.own.cost(self.battery_kw) - before
-        self._cost += max((yield from tally(self.circle, [dearer])).scalars[0], 0.0)
+        self._best_cost += max((yield from masked_sum(self.circle, [dearer])).scalars[0], 0.0)
 
-    def _consider(self, own_kw: Vector, cost: float, beyond_kwh: float) -> None:
+    def _keep_if_better(self, own_kw: Vector, cost: float, beyond_kwh: float) -> None:
         if self.certified and self._barely_overloaded:
             better = beyond_kwh < self._overload_kwh and cost - self.lower <= self._allowed_gap
         else:
-            better = cost < self._cost
+            better = cost < self._best_cost
         if better:
-            self.battery_kw, self._cost, self._overload_kwh = own_kw, cost, beyond_kwh
+            self.battery_kw, self._best_cost, self._overload_kwh = own_kw, cost, beyond_kwh
         if self._barely_overloaded and self.certified:
             self._narrowings += 1
-            self.aim = self.grid.narrowed(self._narrowings * _NARROWING_STEP * self.street.power_kw)
+            self.planned_grid = self.grid.narrowed(self._narrowings * _NARROWING_STEP * self.street.power_kw)
 
 
 def open_search(
@@ -177,33 +179,39 @@ def open_search(
     power_kw = float(np.max(power_limits_kw(household, market.slot_hours))) if battery else 0.0
     if power_kw < _LEAST_POWER_KW:
         battery, power_kw = None, 0.0  # it cannot move, so it takes no part
-    stake = abs(battery.end_value_per_kwh) if battery else 0.0
+    end_value = abs(battery.end_value_per_kwh) if battery else 0.0
+    # Remembered prices travel as distances from the middle, so a home that remembers none adds zeros.
     middle = (grid.buy + grid.sell) / 2
-    totals = yield from tally(
+    totals = yield from masked_sum(
         circle,
-        [battery is not None, power_kw, stake, memory is not None],
-        grid.within_range(memory.price if memory else middle) - middle,
-        circle.size * float((grid.highest - grid.lowest).max()) or 1.0,
-        household.net_kw,
+        scalars=[battery is not None, power_kw, end_value, memory is not None],
+        vector=grid.within_range(memory.price if memory else middle) - middle,
+        reach=circle.size * float((grid.highest - grid.lowest).max()) or 1.0,
+        power_kw=household.net_kw,
     )
-    batteries, total_kw, stakes, memories = totals.scalars
+    batteries, total_kw, end_values, memories = totals.scalars
     if not all(count.is_integer() and 0 <= count <= circle.size for count in (batteries, memories)):
         raise Nonsense("more batteries or memories than homes")
     least_kw = max(power_kw, batteries * _LEAST_POWER_KW) * (1 - _SLACK)
     if total_kw < least_kw or (battery and not batteries) or (total_kw and not batteries):
         raise Nonsense("a battery power that does not fit the batteries")
-    levels = (
-        float(np.abs(grid.buy).mean()),
-        float(np.abs(grid.sell).mean()),
-        0.1 * stakes / max(batteries, 1),
-        0.01 * grid.overload * grid.limited,
-    )
     street = StreetTotals(
         net_kw=totals.power_kw,
         batteries=int(batteries),
         power_kw=total_kw,
-        price_unit=max(levels) if max(levels) > 1e-12 else 1.0,
+        price_unit=_price_unit(grid, end_values, batteries),
         price=grid.within_range(middle + totals.vector / max(memories, 1)),
         warm=memories > 0,
     )
     return Search(circle, grid, street, household if battery else None, hurry)
+
+
+def _price_unit(grid: Connection, end_values: float, batteries: float) -> float:
+    """The tariff's level; where that is near zero, a part of whatever else makes a battery move."""
+    level = max(
+        float(np.abs(grid.buy).mean()),
+        float(np.abs(grid.sell).mean()),
+        0.1 * end_values / max(batteries, 1),
+        0.01 * grid.overload * grid.limited,
+    )
+    return level if level > 1e-12 else 1.0

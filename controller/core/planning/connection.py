@@ -33,9 +33,11 @@ class Connection:
         self.lowest = self.sell - (self.overload if self.export_kw < inf else 0.0)
         self.dearest = max(float(self.highest.max()), -float(self.lowest.min()))
         """No price in range is further from zero."""
-        self._steps = np.array([self.sell, self.buy, self.lowest, self.highest][: 4 if self.limited else 2])
+        beyond_limits = [self.lowest, self.highest] if self.limited else []
+        self._steps = np.array([self.sell, self.buy, *beyond_limits])
 
     def narrowed(self, margin_kw: float) -> "Connection":
+        """The same with both limits this much tighter."""
         import_kw, export_kw = (
             None if limit_kw == inf else max(limit_kw - margin_kw, 0.0)
             for limit_kw in (self.import_kw, self.export_kw)

@@ -61,26 +61,32 @@ class Circle:
 
         `wide` travels as 64 bits and `narrow` as 32. Both wrap around: scale them so that the total fits.
         """
-        split, length = 8 * len(wide), 8 * len(wide) + 4 * len(narrow)
-        # The narrow part is padded to whole 64-bit words, so that one buffer can be read both ways.
-        words = (length + 7) // 8
-        counter = (self._number + 1).to_bytes(8, "little")
-        stream = b"".join([hashlib.shake_256(seed + counter).digest(8 * words) for seed in self._seeds])
-        masks = np.frombuffer(stream, "<i8").reshape(len(self._seeds), words)
-        own_wide = wide + self._signs @ masks[:, : len(wide)]
-        own_narrow = narrow + self._signs @ masks.view("<i4")[:, split // 4 : length // 4]
+        wide_bytes = 8 * len(wide)
+        length = wide_bytes + 4 * len(narrow)
+        wide_mask, narrow_mask = self._next_masks(len(wide), len(narrow))
+        own_wide, own_narrow = wide + wide_mask, narrow + narrow_mask
 
         def add(parts: list[bytes]) -> bytes:
             sum_wide, sum_narrow = own_wide, own_narrow
             for part in parts:
                 _expect(part, length)
                 sum_wide = sum_wide + np.frombuffer(part, "<i8", len(wide))
-                sum_narrow = sum_narrow + np.frombuffer(part, "<i4", offset=split)
+                sum_narrow = sum_narrow + np.frombuffer(part, "<i4", offset=wide_bytes)
             return b"".join((sum_wide.astype("<i8").tobytes(), sum_narrow.astype("<i4").tobytes()))
 
         result = yield from self.merge(add)
         _expect(result, length)
-        return np.frombuffer(result, "<i8", len(wide)), np.frombuffer(result, "<i4", offset=split)
+        return np.frombuffer(result, "<i8", len(wide)), np.frombuffer(result, "<i4", offset=wide_bytes)
+
+    def _next_masks(self, wides: int, narrows: int) -> tuple[Wide, Wide]:
+        """What hides this home's part of the next operation. Of two partners, one adds what the other takes off."""
+        # The narrow part is padded to whole 64-bit words, so that one buffer can be read both ways.
+        words = wides + (narrows + 1) // 2
+        counter = (self._number + 1).to_bytes(8, "little")
+        stream = b"".join([hashlib.shake_256(seed + counter).digest(8 * words) for seed in self._seeds])
+        by_partner = np.frombuffer(stream, "<i8").reshape(len(self._seeds), words)
+        narrow_by_partner = by_partner[:, wides:].view("<i4")[:, :narrows]
+        return self._signs @ by_partner[:, :wides], self._signs @ narrow_by_partner
 
     def merge(self, combine: Callable[[list[bytes]], bytes]) -> Script[bytes]:
         """Go up and down the tree, unmasked: `combine` joins the children's messages with this home's own.

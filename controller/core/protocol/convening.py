@@ -56,6 +56,14 @@ class Roster:
         self.digest = digest
         self.index: Mapping[bytes, int] = {key: i for i, key in enumerate(keys)}
 
+    def to_bitmap(self, members: Sequence[bytes]) -> bytes:
+        bits = sum(1 << self.index[key] for key in members)
+        return bits.to_bytes((len(self.keys) + 7) // 8, "little")
+
+    def from_bitmap(self, bitmap: bytes) -> list[bytes]:
+        bits = int.from_bytes(bitmap, "little")
+        return [key for i, key in enumerate(self.keys) if bits >> i & 1]
+
 
 @dataclass(frozen=True)
 class NodeContext:
@@ -129,9 +137,14 @@ class Convening:
             due_s = min(due_s, answer.resend_s)
         if self.group is None:
             return due_s
-        if self.group.failure and self._failed_group is not self.group:
+        if self._newly_failed:
             return -math.inf
         return min(due_s, self.group.due_s)
+
+    @property
+    def _newly_failed(self) -> bool:
+        group = self.group
+        return group is not None and group.failure is not None and group is not self._failed_group
 
     def want(self, now_s: float, recall: bool) -> None:
         if not self._wanted:
@@ -155,7 +168,7 @@ class Convening:
                 self._join(caller, answer, now_s)
         if self.group:
             self.group.tick(now_s)
-            if self.group.failure and self._failed_group is not self.group:
+            if self._newly_failed:
                 self._handle_failure(self.group, now_s)
 
     def on_call(self, caller: bytes, call: Call, now_s: float) -> None:
@@ -164,12 +177,11 @@ class Convening:
             node.objections[caller] = objection
             node.post(caller, Refuse(self.topic, call.nonce, objection))
             return
-        if call.nonce not in self._deferred_for and len(self._deferred_for) < _DEFERRALS:
-            self._deferred_for.add(call.nonce)
-            self._quiet_until_s = now_s + node.timing.window_s + node.timing.turn_s
-            self._call_s = max(self._call_s, self._quiet_until_s + self._turn_s())
-        answer = self._answers.get(caller) or self._answers.setdefault(caller, _Answer(self._nonce()))
-        group = self.working
+        self._defer_own_call(call.nonce, now_s)
+        if caller not in self._answers:
+            self._answers[caller] = _Answer(self._nonce())
+        answer, group = self._answers[caller], self.working
+        # A member of this home's own group that calls has left it, so that group is no reason to stay.
         answer.replaces = group if group and group.established and caller in group.seat_of else None
         answer.echo = call.nonce
         answer.ends_s = now_s + node.timing.window_s + node.timing.pace.silence_s
@@ -201,8 +213,7 @@ class Convening:
         if answer is None or answer.nonce != start.echo:
             return False
         del self._answers[convener]
-        bits = int.from_bytes(start.members, "little")
-        members = [key for i, key in enumerate(self.roster.keys) if bits >> i & 1]
+        members = self.roster.from_bitmap(start.members)
         standing = (len(members), -self._rank(convener))
         if self._me in members and convener in members and standing > self._standing_against(answer):
             self._adopt(start.id, members, convener, min(start.level, LEVEL), now_s)
@@ -212,6 +223,14 @@ class Convening:
         if call.terms != self.roster.digest or caller not in self.roster.index:
             return Objection.TERMS
         return Objection.PRICES if caller in self._other_prices else None
+
+    def _defer_own_call(self, nonce: bytes, now_s: float) -> None:
+        """Give another's call time to succeed. It may be a replay, so only a few can do this."""
+        if nonce not in self._deferred_for and len(self._deferred_for) < _DEFERRALS:
+            timing = self._node.timing
+            self._deferred_for.add(nonce)
+            self._quiet_until_s = now_s + timing.window_s + timing.turn_s
+            self._call_s = max(self._call_s, self._quiet_until_s + self._turn_s())
 
     def _nonce(self) -> bytes:
         return self._node.entropy(NONCE_BYTES)
@@ -248,21 +267,26 @@ class Convening:
 
     def _start(self, call: _OwnCall, now_s: float) -> None:
         self._call = None
-        joins, rank = call.joins, self._rank(self._me)
-        # Leaving out those who would stay where they are makes the group smaller, which may lose it more.
-        while staying := {key for key, join in joins.items() if join.standing >= (len(joins) + 1, -rank)}:
-            joins = {key: join for key, join in joins.items() if key not in staying}
+        joins = self._willing(call.joins)
         if self.working and len(self.working.seats) > len(joins):
             self._schedule_recall(self.working, now_s)
             return
         members = [key for key in self.roster.keys if key in joins or key == self._me]
-        bits = sum(1 << self.roster.index[key] for key in members)
-        id, bitmap = self._nonce(), bits.to_bytes((len(self.roster.keys) + 7) // 8, "little")
+        id, bitmap = self._nonce(), self.roster.to_bitmap(members)
         level = min([LEVEL, *(join.level for join in joins.values())])
         self._adopt(id, members, self._me, level, now_s)
         self._starts = {key: Start(self.topic, join.nonce, id, bitmap, level) for key, join in joins.items()}
         for key, start in self._starts.items():
             self._node.post(key, start)
+
+    def _willing(self, joins: dict[bytes, Join]) -> dict[bytes, Join]:
+        """Those who would leave their group for this home's. Each that would not makes it smaller, and so weaker."""
+        while True:
+            standing = (len(joins) + 1, -self._rank(self._me))
+            willing = {key: join for key, join in joins.items() if join.standing < standing}
+            if len(willing) == len(joins):
+                return willing
+            joins = willing
 
     def _adopt(self, id: bytes, members: list[bytes], convener: bytes, level: int, now_s: float) -> None:
         node, first = self._node, members.index(convener)

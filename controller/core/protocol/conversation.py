@@ -102,7 +102,8 @@ class Conversation:
         if part.last != last or part.index in pieces:
             return False
         pieces[part.index] = part.data
-        if len(pieces) > last and seat in self._missing and self._step and self._step.number == part.number:
+        awaited = seat in self._missing and self._step is not None and self._step.number == part.number
+        if awaited and self._has_whole(seat, part.number):
             self._missing.remove(seat)
             if not self._missing:
                 self._advance(now_s)
@@ -114,6 +115,7 @@ class Conversation:
             self._send(seat, ask.number, message, ask.parts[:_PARTS_PER_ASK])
 
     def _advance(self, now_s: float) -> None:
+        """Run the script until it ends, pauses, lacks a message or has had its turn."""
         for _ in range(_STEPS_AT_ONCE):
             try:
                 step = (
@@ -127,17 +129,21 @@ class Conversation:
                 self.due_s = math.inf
                 return
             for seat, message in step.send.items():
-                kept = self._sent.setdefault(seat, {})
-                kept[step.number] = message
-                if len(kept) > _KEPT:
-                    del kept[next(iter(kept))]
+                self._keep_for_resending(seat, step.number, message)
                 self._send(seat, step.number, message, [])
-            self._missing = {seat for seat in step.need if self._lacking(seat, step.number) != []}
+            self._missing = {seat for seat in step.need if not self._has_whole(seat, step.number)}
             if self._missing:
                 self._ask_s = self._pace.ask_s
                 self.due_s, self._give_up_s = now_s + self._ask_s, now_s + self._pace.silence_s
                 return
         self.due_s = now_s
+
+    def _keep_for_resending(self, seat: int, number: int, message: bytes) -> None:
+        kept = self._sent.setdefault(seat, {})
+        kept[number] = message
+        if len(kept) > _KEPT:
+            oldest = next(iter(kept))
+            del kept[oldest]
 
     def _collect(self, step: Step) -> Mapping[int, bytes]:
         received = {}
@@ -147,15 +153,19 @@ class Conversation:
             self._taken[seat] = step.number
         return received
 
-    def _lacking(self, seat: int, number: int) -> list[int] | None:
-        """The parts still to come; None before the first."""
-        begun = self._parts[seat].get(number) if seat in self._parts else None
-        return None if begun is None else [i for i in range(begun.last + 1) if i not in begun.pieces]
+    def _begun(self, seat: int, number: int) -> _Incoming | None:
+        return self._parts[seat].get(number) if seat in self._parts else None
+
+    def _has_whole(self, seat: int, number: int) -> bool:
+        begun = self._begun(seat, number)
+        return begun is not None and len(begun.pieces) > begun.last
 
     def _ask_for_missing(self) -> None:
         assert self._step is not None
         for seat in sorted(self._missing):
-            parts = self._lacking(seat, self._step.number) or []
+            begun = self._begun(seat, self._step.number)
+            # No parts stands for all of them.
+            parts = [i for i in range(begun.last + 1) if i not in begun.pieces] if begun else []
             self._post(seat, Ask(self._label, self._stream, self._step.number, parts[:_PARTS_PER_ASK]))
 
     def _send(self, seat: int, number: int, message: bytes, only: list[int]) -> None:

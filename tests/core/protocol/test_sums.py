@@ -3,7 +3,7 @@ import pytest
 
 from controller.core.protocol.circle import Nonsense
 from controller.simulation.network import Network, Weather
-from controller.simulation.scripts import meet
+from controller.simulation.scripts import run_scripts
 from tests import lockstep
 
 STORM = Weather(loss=0.5, jitter_s=0.3, duplication=0.3)
@@ -21,7 +21,7 @@ def test_sums_are_exact_whatever_the_network_does(homes):
             totals.append((yield from circle.total(wide[circle.seat, i], narrow[circle.seat, i])))
         return totals
 
-    for totals in meet(Network(homes, STORM), [script] * homes).results:
+    for totals in run_scripts(Network(homes, STORM), [script] * homes).results:
         assert np.array_equal([total[0] for total in totals], wide.sum(axis=0))
         assert np.array_equal([total[1] for total in totals], narrow.sum(axis=0))
 
@@ -37,14 +37,14 @@ def test_swaps_arrive_once_and_in_order_between_sums():
                 yield from circle.total(np.array([1]))
         return seen
 
-    assert meet(Network(3, STORM), [script] * 12).results == [[True] * 20] * 12
+    assert run_scripts(Network(3, STORM), [script] * 12).results == [[True] * 20] * 12
 
 
 def test_the_same_seed_gives_the_same_datagrams():
     def record(seed):
         network, sent = Network(seed, STORM), []
         network.tap = lambda *datagram: sent.append(datagram)
-        meet(network, [lambda circle: circle.total(np.array([7]))] * 4)
+        run_scripts(network, [lambda circle: circle.total(np.array([7]))] * 4)
         return sent
 
     assert record(5) == record(5) != record(6)

@@ -17,14 +17,14 @@ _EMPTY = np.zeros(0)
 
 
 class Totals(NamedTuple):
-    """The street's sum of each argument of `tally`."""
+    """The street's sum of each argument of `masked_sum`."""
 
     scalars: list[float]
     vector: Vector
     power_kw: Vector
 
 
-def tally(
+def masked_sum(
     circle: Circle,
     scalars: Sequence[float],
     vector: Vector = _EMPTY,
@@ -38,16 +38,21 @@ def tally(
     """
     if circle.size == 1:
         yield from circle.swap({})  # nothing to wait for, but the caller has other work
-    count = len(scalars)
     bounded = [min(max(scalar, -_LARGEST), _LARGEST) for scalar in scalars]
-    parts = [round(scalar) for scalar in bounded] + [round((s - round(s)) * _FRACTION) for s in bounded]
-    wide = np.array(parts, dtype=np.int64)
+    wholes = [round(scalar) for scalar in bounded]
+    fractions = [round((scalar - round(scalar)) * _FRACTION) for scalar in bounded]
+    wide = np.array(wholes + fractions, dtype=np.int64)
     if len(power_kw):
         wide = np.concatenate([wide, np.rint(power_kw * _WIDE_STEPS_PER_KW).astype(np.int64)])
-    wide, narrow = yield from circle.total(wide, np.rint(vector * (_NARROW_STEPS / reach)).astype(np.int32))
-    parts = wide[: 2 * count].tolist()
+    narrow = np.rint(vector * (_NARROW_STEPS / reach)).astype(np.int32)
+
+    all_wide, all_narrow = yield from circle.total(wide, narrow)
+    count = len(scalars)
+    all_wholes, all_fractions = all_wide[:count].tolist(), all_wide[count : 2 * count].tolist()
     return Totals(
-        [parts[i] + parts[count + i] / _FRACTION for i in range(count)],
-        narrow.astype(np.float64) * (reach / _NARROW_STEPS),
-        wide[2 * count :] / _WIDE_STEPS_PER_KW,
+        scalars=[
+            whole + fraction / _FRACTION for whole, fraction in zip(all_wholes, all_fractions, strict=True)
+        ],
+        vector=all_narrow.astype(np.float64) * (reach / _NARROW_STEPS),
+        power_kw=all_wide[2 * count :] / _WIDE_STEPS_PER_KW,
     )
