@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.core.forecast import profiles
+from controller.core.forecast.margin import Spread
 from controller.core.planning.problem import Vector
 
 HISTORY_DAYS = 28
@@ -48,6 +49,9 @@ class _Usual:
 
     drawn_at: int
     load_kw: Vector
+    spread: Spread
+    """By time of day; `times` has each slot's column."""
+    times: Integers
     pv_kw: Vector
     clear_kw: Vector
     outlook_gain: Vector
@@ -124,6 +128,12 @@ class Learner:
             self._pv_kw(usual, span, last_day[_PV], outlook_kw, hours),
         )
 
+    def spread(self, first_slot: int, count: int) -> Spread:
+        """How the load of these slots has differed from the usual on past days."""
+        usual = self._usual_for(first_slot, count)
+        first = first_slot - usual.drawn_at + self._day
+        return Spread(usual.spread.departures_kw[:, usual.times[first : first + count]], usual.spread.weights)
+
     def _load_kw(self, usual: _Usual, span: slice, measured_kw: Vector, hours: Vector) -> Vector:
         before_kw, load_kw = usual.load_kw[span][: self._day], usual.load_kw[span][self._day :]
         departures_kw = measured_kw.clip(-usual.believable_load_kw, usual.believable_load_kw) - before_kw
@@ -168,12 +178,21 @@ class Learner:
         held = np.flatnonzero((self._slots < now) & (self._slots >= now - HISTORY_DAYS * self._day))
         held = held[np.argsort(self._slots[held])]
         slots = np.arange(now - self._day, now + count + 1)
-        days, times = self._days_and_times(np.array([self._clock_s(slot) for slot in slots.tolist()]))
-        today = int(days[self._day])
-        load = self._table(self._kw[_LOAD, held], self._clocks_s[held], today)
-        by_kind = profiles.usual_load_kw(load, _is_weekend(today - np.arange(len(load))))
+        clocks_s = self._clocks_of(slots)
+        # Load is cut into days at this time of day, so that the newest is the last 24 hours.
+        now_s = int(clocks_s[self._day])
+        times = self._days_and_times(clocks_s - now_s)[1]
+        load = self._table(self._kw[_LOAD, held], self._clocks_s[held] - now_s, -1)
+        starts_s = now_s - _DAY_S * np.arange(1, len(load) + 1)
+        weekends = _is_weekend(starts_s[:, None] + np.arange(self._day) * _DAY_S // self._day)
+        weights = profiles.day_weights(load, weekends)
+        by_kind = profiles.usual_load_kw(load, weekends, weights)
         seen = ~np.isnan(by_kind)
         by_kind[~seen] = by_kind[seen].mean() if seen.any() else 0.0
+        believable_kw = profiles.believable_kw(load)
+        departures_kw = load.clip(-believable_kw, believable_kw) - np.where(weekends, by_kind[1], by_kind[0])
+        gaps = np.isnan(departures_kw)
+        departures_kw[gaps] = 0.0
 
         sun_days, sun_times = self._days_and_times(slots * self._slot_s)
         pv, outlook = (
@@ -186,12 +205,14 @@ class Learner:
         pv_kw, clear_kw = profiles.usual_pv_kw(np.zeros_like(pv) if load_is_net else np.maximum(pv, 0.0))
         return _Usual(
             drawn_at=now,
-            load_kw=by_kind[_is_weekend(days).astype(np.int64), times],
+            load_kw=by_kind[_is_weekend(clocks_s).astype(np.int64), times],
+            spread=Spread(departures_kw, weights * (1 - gaps.mean(axis=1))),
+            times=times,
             pv_kw=pv_kw[sun_times],
             clear_kw=clear_kw[sun_times],
             outlook_gain=profiles.outlook_gain(np.minimum(pv, 1.5 * clear_kw), outlook)[sun_times],
             lowest_load_kw=float(np.fmin.reduce(load, axis=None, initial=0.0)),
-            believable_load_kw=profiles.believable_kw(load),
+            believable_load_kw=believable_kw,
             whole_day_seen=bool(seen.all()),
             load_is_net=load_is_net,
         )
@@ -206,11 +227,19 @@ class Learner:
         days, seconds = np.divmod(clocks_s, _DAY_S)
         return days, seconds * self._day // _DAY_S
 
+    def _clocks_of(self, slots: Integers) -> Integers:
+        """The zone is asked about once a day, and about every slot only when the clocks change."""
+        samples = [*slots[:: self._day].tolist(), int(slots[-1])]
+        offsets_s = {self._clock_s(slot) - slot * self._slot_s for slot in samples}
+        if len(offsets_s) == 1:
+            return slots * self._slot_s + offsets_s.pop()
+        return np.array([self._clock_s(slot) for slot in slots.tolist()])
+
     def _clock_s(self, slot: int) -> int:
         """The slot's start as the local clock shows it, counted like Unix time."""
         offset = datetime.fromtimestamp(slot * self._slot_s, self._zone).utcoffset() or timedelta()
         return slot * self._slot_s + int(offset.total_seconds())
 
 
-def _is_weekend(days: Integers) -> NDArray[np.bool_]:
-    return (days + 3) % 7 >= 5  # Day 0 was a Thursday.
+def _is_weekend(clocks_s: Integers) -> profiles.Flags:
+    return (clocks_s // _DAY_S + 3) % 7 >= 5  # Day 0 was a Thursday.

@@ -9,9 +9,17 @@ from numpy.typing import NDArray
 from controller.core.planning.problem import Vector
 
 Table = NDArray[np.float64]
+Flags = NDArray[np.bool_]
 
 _WEIGHT_PER_DAY_OF_AGE = 0.92
 _WEIGHT_OF_OTHER_KIND_OF_DAY = 0.25
+_WEIGHT_OF_OTHER_WAY_OF_LIVING = 0.05
+_UNLIKE_BEYOND = 0.55  # as the logarithm of the ratio between two days' energy
+_LIKENESS_SHARPNESS = 6
+_LIKENESS_MEMORY_H = 24.0  # A day's last hours count more, so that a return in the evening shows by night.
+_ENOUGH_OF_A_DAY = 0.4
+_STANDBY_KW = 0.05  # Added to every reading, so that a day of nothing has a ratio to others.
+_ALWAYS_BELIEVABLE_KW = 25.0
 _ODD_BEYOND = 2.0  # times the usual distance between a day and the one most like it
 _NEVER_ODD_KW = 0.05
 _PV_DAYS = 14  # The sun's path changes too much over longer.
@@ -19,18 +27,63 @@ _PV_RANK, _PV_RANK_SPREAD = 0.55, 0.2
 _CLEAR_RANK, _CLEAR_RANK_SPREAD = 0.9, 0.08
 
 
-def usual_load_kw(days: Table, weekends: NDArray[np.bool_]) -> Table:
+def day_weights(days: Table, weekends: Flags) -> Vector:
+    """How much each past day says about the next. `weekends` has the shape of `days`.
+
+    Days like the latest count most, and a day ages only by the like days since. So a holiday neither dilutes
+    the days before it nor pushes them into the past.
+    """
+    alike = _likeness(days, weekends)
+    counts = _WEIGHT_OF_OTHER_WAY_OF_LIVING + (1 - _WEIGHT_OF_OTHER_WAY_OF_LIVING) * alike
+    ages = alike * np.cumsum(counts) + (1 - alike) * np.arange(1, len(days) + 1)
+    weights: Vector = counts * _WEIGHT_PER_DAY_OF_AGE**ages * _trust(days, alike)
+    return weights
+
+
+def usual_load_kw(days: Table, weekends: Flags, weights: Vector) -> Table:
     """A row for working days and one for weekends; NaN at times of day that were never seen."""
     known = ~np.isnan(days)
-    weights = _WEIGHT_PER_DAY_OF_AGE ** np.arange(len(days)) * _trust(days)
-    by_kind = weights * np.where(weekends == [[False], [True]], 1.0, _WEIGHT_OF_OTHER_KIND_OF_DAY)
-    total = by_kind @ known
-    usual: Table = by_kind @ np.nan_to_num(days) / np.where(total > 0, total, np.nan)
+    by_kind = np.where(np.array([~weekends, weekends]), 1.0, _WEIGHT_OF_OTHER_KIND_OF_DAY) * known
+    total = weights @ by_kind
+    usual: Table = weights @ (by_kind * np.where(known, days, 0.0)) / np.where(total > 0, total, np.nan)
     return usual
 
 
-def _trust(days: Table) -> Vector:
-    """Near 0 for a day unlike all others. A new habit counts in full from its second day, which is like its first."""
+def _likeness(days: Table, weekends: Flags) -> Vector:
+    """From 1 for a day that drew about as much as the latest, to 0 for one that drew several times more or less."""
+    known = np.abs(days) <= max(believable_kw(days), _ALWAYS_BELIEVABLE_KW)
+    slots = days.shape[1]
+    shares = np.exp(np.arange(slots) * 24 / slots / _LIKENESS_MEMORY_H)
+    shares /= shares.sum()
+    latest = int(np.argmax(known @ shares >= _ENOUGH_OF_A_DAY))
+    shares = known * (known[latest] * shares)
+    overlap = shares.sum(axis=1)
+    compared = overlap >= _ENOUGH_OF_A_DAY
+    shares /= np.where(compared, overlap, 1.0)[:, None]
+    # What a net load exports tells of the weather, not of who is at home.
+    drawn_kw = np.where(known, np.maximum(days, 0.0), 0.0) + _STANDBY_KW
+    own_kw, latest_kw = (shares * drawn_kw).sum(axis=1), shares @ drawn_kw[latest]
+    levels = np.log(np.where(compared, own_kw, np.nan) / latest_kw)
+    weekend = (shares * weekends).sum(axis=1)
+    levels -= _weekend_step(levels, weekend) * (weekend - weekend[latest])
+    return np.where(compared, 1 / (1 + (levels / _UNLIKE_BEYOND) ** _LIKENESS_SHARPNESS), 1.0)
+
+
+def _weekend_step(levels: Vector, weekend: Vector) -> float:
+    """How much higher the level is every weekend, which is no change in the way of living."""
+    # Days two apart, since a day that is not cut at midnight lies partly in the weekend.
+    rises, turns = levels[2:] - levels[:-2], weekend[2:] - weekend[:-2]
+    at_turn = (np.abs(turns) > 0.7) & ~np.isnan(rises)
+    steps = np.sort(rises[at_turn] / turns[at_turn])
+    if len(steps) < 4:
+        return 0.0
+    # Only as much as most weekends agree on.
+    doubtful = len(steps) // 3
+    return float(min(max(steps[doubtful], 0.0), steps[-1 - doubtful]))
+
+
+def _trust(days: Table, alike: Vector) -> Vector:
+    """Near 0 for a day unlike all others, by the measure of how much days like the latest differ."""
     known = ~np.isnan(days)
     both = known.astype(np.float64) @ known.T
     values = np.nan_to_num(days)
@@ -43,7 +96,9 @@ def _trust(days: Table) -> Vector:
     compared = np.isfinite(nearest)
     if not compared.any():
         return np.ones(len(days))
-    odd_kw = max(_ODD_BEYOND * float(np.sort(nearest)[(compared.sum() - 1) // 2]), _NEVER_ODD_KW)
+    order = np.argsort(nearest)[: compared.sum()]
+    ranks = np.cumsum(alike[order])
+    odd_kw = max(_ODD_BEYOND * float(nearest[order[np.searchsorted(ranks, ranks[-1] / 2)]]), _NEVER_ODD_KW)
     return np.where(compared, (odd_kw / np.maximum(nearest, odd_kw)) ** 2, 1.0)
 
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from controller.core.control.snapshot import Snapshot
 from controller.core.forecast.learner import Learner
+from controller.core.forecast.margin import margin_kw
 from controller.core.forecast.series import Series
-from controller.core.planning.problem import Vector
+from controller.core.planning.problem import Market, Vector
 
 _PEAK_DAYS = 14
 _PEAK_NEEDS_S = 3 * 86400
@@ -59,6 +60,13 @@ class Outlook:
         load_kw, pv_kw = (series.means(*span) for series in self.given)
         known = ~np.isnan(load_kw)
         return np.where(known, load_kw, learned[0]), np.where(known, np.nan_to_num(pv_kw), learned[1])
+
+    def margin_kw(self, first_slot: int, market: Market, net_kw: Vector, homes: int) -> Vector:
+        """Load that a battery should be ready for beyond the learned forecast. A given one gets none."""
+        extra_kw = margin_kw(market, net_kw, self.learner.spread(first_slot, len(net_kw)), homes)
+        if self.given is not None:
+            extra_kw *= np.isnan(self.given[0].means(first_slot * self._slot_s, self._slot_s, len(net_kw)))
+        return extra_kw
 
     def _learned(self, first_slot: int, count: int) -> tuple[Vector, Vector]:
         load_kw, pv_kw = self._load.value, self._pv.value

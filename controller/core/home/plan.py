@@ -80,6 +80,9 @@ def draw_up(
         street.slot_s / 3600, prices.buy, prices.sell, next(limits), next(limits), street.overload_per_kwh
     )
     load_kw, pv_kw = outlook.ahead(slot, len(prices))
+    if settings.battery:
+        homes = len(street.planners(street.day_of(slot)).keys)
+        load_kw = load_kw + outlook.margin_kw(slot, market, load_kw - pv_kw, homes)
     net_kw, start_s = load_kw - pv_kw, slot * street.slot_s
     start, own = snapshot.battery, settings.battery
     if start is None or own is None:

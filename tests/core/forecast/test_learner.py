@@ -193,3 +193,39 @@ def test_any_input_gives_finite_forecasts(slot_s):
             assert len(load) == len(pv) == count
             assert np.isfinite([load, pv]).all()
             assert (pv >= 0).all()
+            assert all(np.isfinite(part).all() for part in learner.spread(slot + 1, count))
+
+
+def lived(*runs):
+    """The next day's energy as a part of an ordinary day's, after runs of days at parts of the ordinary load."""
+    load = np.concatenate([np.tile(part * LOAD, days) for days, part in runs])
+    learner, now = taught(load * np.random.default_rng(7).gamma(25, 0.04, len(load)))
+    return learner.predict(now, DAY)[0].sum() / LOAD.sum()
+
+
+@pytest.mark.parametrize("away", [3, 7, 14, 21])
+def test_one_day_at_home_brings_back_the_days_before_a_holiday(away):
+    assert lived((28, 1.0), (away, 0.2), (1, 1.0)) == pytest.approx(1, abs=0.1)
+
+
+def test_a_holiday_is_learnt_within_days():
+    assert lived((28, 1.0), (3, 0.2)) < 0.35
+
+
+@pytest.mark.parametrize("off", [10, 21, 60])
+@pytest.mark.parametrize("part", [1.0, 2.5])
+def test_after_weeks_without_readings_one_day_is_enough(off, part):
+    assert lived((28, 1.0), (off, np.nan), (1, part)) == pytest.approx(part, rel=0.12)
+
+
+def test_a_busy_weekend_is_no_new_way_of_living():
+    """Monday is expected to be much nearer to Friday than to Sunday."""
+    assert lived(*4 * [(5, 1.0), (2, 2.5)]) < 1.5
+
+
+def test_a_wild_reading_does_not_widen_the_spread():
+    load, pv = regular(14)
+    load[-10] = 5000
+    learner, now = taught(load, pv)
+    departures_kw, weights = learner.spread(now, DAY)
+    assert np.average(departures_kw.mean(axis=1) ** 2, weights=weights) < 0.01**2

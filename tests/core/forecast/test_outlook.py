@@ -6,7 +6,9 @@ from controller.core.control.overrides import Overrides
 from controller.core.control.reading import Reading
 from controller.core.control.settings import ControlSettings
 from controller.core.control.snapshot import Monitor, Now
+from controller.core.forecast.series import Series
 from controller.core.home.outlook import Outlook
+from controller.core.planning.problem import Market
 
 DAY = 24
 NOW = 500_000
@@ -29,3 +31,13 @@ def test_the_highest_load_needs_three_days_of_readings():
     assert highest_after([]) is None
     assert highest_after([0.5] * (3 * DAY - 1) + [np.nan] * DAY) is None
     assert highest_after([0.5] * 3 * DAY + [np.nan] * DAY) == 0.5
+
+
+def test_only_learned_load_gets_a_margin():
+    outlook = Outlook(3600, UTC)
+    outlook.learner.learn(NOW - 6 * DAY, np.repeat([0.4, 0.6] * 3, DAY), np.zeros(6 * DAY))
+    outlook.given = tuple(Series.regular(NOW * 3600, 12 * 3600, np.array([kw])) for kw in (0.7, 0.0))
+    market = Market(1.0, np.where(np.arange(DAY) < 5, 0.1, 0.3), np.zeros(DAY))
+    margin_kw = outlook.margin_kw(NOW, market, outlook.ahead(NOW, DAY)[0], 1)
+    assert not margin_kw[:12].any()
+    assert margin_kw[12:].min() > 0.05
