@@ -24,7 +24,7 @@ from controller.datafiles.table import read_table
 from controller.documents.errors import InputError
 from controller.documents.file_source import FileSource
 from controller.documents.text import open_text, read_bytes, read_within
-from controller.feeds.replies import MAX_REPLY_CHARACTERS, read_reply
+from controller.feeds.replies import MAX_REPLY_CHARACTERS, begins_like_a_reply, read_reply
 from controller.feeds.reply import Reply
 
 _HEAD_CHARACTERS = 200_000
@@ -120,7 +120,7 @@ def _read(context: FileContext, data: bytes) -> FileData:
         if text.encoding != "utf-8":
             data = b"".join(piece.encode() for piece in iter(lambda: text.read(2**20), ""))
         return read_table(context, (home_assistant_table if is_states else octopus_table)(context, data))
-    if opening[0] in "<{":
+    if opening[0] in "<{" or begins_like_a_reply(opening):
         hints = context.hints
         reply = read_reply(
             text.read(MAX_REPLY_CHARACTERS + 1), context.name, area=hints.area, timezone=hints.timezone

@@ -36,6 +36,8 @@ class Service(ABC):
     title: str
     json_keys: tuple[str, ...] = ()
     """Any of these near the start marks a reply as this service's, even one that is cut short."""
+    json_list: bool = False
+    """Whether a reply is a list of objects. `recognises` then gets the first, and `read` the list."""
 
     def recognises(self, document: Document) -> bool:
         """Whether this JSON object is one of its replies."""

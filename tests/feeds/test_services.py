@@ -1,5 +1,6 @@
 """What holds for every module in `feeds/services`, and for the files that name one."""
 
+import json
 import subprocess
 import sys
 
@@ -8,7 +9,12 @@ import pytest
 from controller.backtest.study_reader import load_study
 from controller.config.home import load_street
 from controller.core.protocol.identity import Identity, key_text
+from controller.datafiles.reader import read_prices
 from controller.documents.errors import InputError
+from controller.documents.file_source import FileSource
+from controller.feeds.replies import read_reply
+from controller.feeds.reply import Reply, series_of
+from controller.feeds.service import Service
 from controller.feeds.services import all_services, web_services
 from controller.feeds.settings import unknown_areas
 from tests.support import ROOT
@@ -74,3 +80,47 @@ def test_an_area_that_a_service_is_not_known_to_have_gets_a_note(tmp_path):
     assert not unknown_areas(street(tmp_path, 'source = "nordpool", area = "DE-LU"').tariffs)
     (source,) = street(tmp_path, 'source = "awattar", area = "DE-LU"').tariffs[0].sources
     assert all_services()["awattar"].address(source) == "https://api.awattar.de/v1"
+
+
+class Listing(Service):
+    title, json_keys, json_list = "Listing", ("ore",), True
+
+    def read(self, content, hints):
+        return Reply(
+            self.title, "prices", series_of((p["at"], p["at"] + 900, p["ore"] / 100) for p in content)
+        )
+
+
+class Lines(Service):
+    title = "Lines"
+
+    def recognises_text(self, head):
+        return head.startswith("SPOT;")
+
+    def read(self, text, hints):
+        rows = [map(int, line.split(";")) for line in text.splitlines()[1:]]
+        return Reply(self.title, "prices", series_of((at, at + 900, ore / 100) for at, ore in rows))
+
+
+LIST = json.dumps([{"at": 1_800_000_000, "ore": 25}, {"at": 1_800_000_900, "ore": -5}], indent=1)
+
+
+@pytest.fixture
+def new_services(monkeypatch):
+    monkeypatch.setitem(all_services(), "listing", Listing())
+    monkeypatch.setitem(all_services(), "lines", Lines())
+
+
+@pytest.mark.parametrize("text", [LIST, "SPOT;\n1800000000;25\n1800000900;-5\n"], ids=["list", "text"])
+def test_a_new_service_may_answer_with_a_list_or_with_text(new_services, tmp_path, text):
+    assert read_reply(text, "reply").series.values.tolist() == [0.25, -0.05]
+    (tmp_path / "saved").write_text(text, encoding="utf-8-sig", newline="\r\n")
+    assert read_prices(FileSource("saved"), tmp_path)[0].values.tolist() == [0.25, -0.05]
+
+
+def test_a_list_that_is_empty_cut_short_or_anothers(new_services):
+    assert len(read_reply("[]", "reply", asked=all_services()["listing"]).series) == 0
+    with pytest.raises(InputError, match="cut short"):
+        read_reply(LIST[:-9], "reply")
+    for text in ("[]", "[1]", '[{"marketprice": 1}]', '{"ore": 1}'):
+        assert read_reply(text, "reply") is None
