@@ -8,12 +8,12 @@ which stores all that it can, and the next offer is made from what that shows.
 import math
 
 from drivers.control import Values
+from drivers.feed_in import FeedInLimit
 from drivers.ranges import Offer, Span
 
 _SUNLIT_W = 50.0
 # An inverter sits a little under its limit. A new command leaves more room than that for the sun to rise.
 _AT_LIMIT_W, _HEADROOM_W = 60.0, 300.0
-_REMEMBERED_S = 12 * 3600.0
 
 
 class Clipping:
@@ -21,8 +21,7 @@ class Clipping:
 
     def __init__(self) -> None:
         self._highest_output_w = 0.0
-        self._throttled_export_w: float | None = None
-        self._throttled_s = 0.0
+        self._feed_in = FeedInLimit()
 
     def ac_limit_w(self, values: Values) -> float | None:
         """Its rating, or what it has been seen to give if that is more."""
@@ -32,22 +31,30 @@ class Clipping:
         return rated_w and max(rated_w, self._highest_output_w)
 
     def narrow(
-        self, offer: Offer, values: Values, grid_w: float | None, in_force: Span | None, now_s: float
+        self,
+        offer: Offer,
+        values: Values,
+        grid_w: float | None,
+        home_pv_w: float | None,
+        in_force: Span | None,
+        now_s: float,
     ) -> Offer:
-        """`values` are the battery inverter's, and `grid_w` is the home's."""
-        pv_w, battery_w = values.get("pv_w"), values.get("battery_w")
-        if pv_w is None or battery_w is None or pv_w < _SUNLIT_W:
+        """`values` are the battery inverter's. The home's PV may include that of other inverters."""
+        if (battery_w := values.get("battery_w")) is None:
             return offer
         # The battery power at which PV would begin to be cut.
         room_w = math.inf
-        ac_room_w = (self.ac_limit_w(values) or math.inf) - pv_w
+        own_pv_w = values.get("pv_w") or 0
+        ac_room_w = (self.ac_limit_w(values) or math.inf) - own_pv_w
         # A discharge gives way to PV within the AC limit, so that only counts once PV nearly fills it alone.
         if ac_room_w < _HEADROOM_W:
             room_w = ac_room_w
-        if grid_w is not None:
-            if values.get("throttled") and grid_w < _AT_LIMIT_W and ac_room_w - battery_w > _HEADROOM_W:
-                self._throttled_export_w, self._throttled_s = max(-grid_w, 0.0), now_s
-            room_w = min(room_w, battery_w + grid_w + self._export_limit_w(values, grid_w, now_s))
+        # A surplus shows the sun on a roof that no device reports.
+        if grid_w is not None and max(own_pv_w, home_pv_w or 0, -grid_w - battery_w) >= _SUNLIT_W:
+            throttled = bool(values.get("throttled")) and ac_room_w - battery_w > _HEADROOM_W
+            self._feed_in.observe(-grid_w, battery_w, home_pv_w, throttled, now_s)
+            limits_w = [w for w in (self._feed_in.limit_w, values.get("export_limit_w")) if w is not None]
+            room_w = min(room_w, battery_w + grid_w + min(limits_w, default=math.inf))
         if room_w - _HEADROOM_W >= (values.get("max_discharge_w") or math.inf):
             return offer
         most_w = float(math.floor(room_w - _HEADROOM_W))
@@ -55,11 +62,3 @@ class Clipping:
             at_limit = room_w - battery_w < _AT_LIMIT_W
             most_w = -math.inf if at_limit else max(most_w, min(in_force.low_w, math.floor(room_w)))
         return offer.up_to(most_w)
-
-    def _export_limit_w(self, values: Values, grid_w: float, now_s: float) -> float:
-        shown_w = self._throttled_export_w
-        if shown_w is not None and (
-            -grid_w > shown_w + _HEADROOM_W or abs(now_s - self._throttled_s) > _REMEMBERED_S
-        ):
-            shown_w = self._throttled_export_w = None
-        return min((w for w in (shown_w, values.get("export_limit_w")) if w is not None), default=math.inf)

@@ -54,9 +54,8 @@ class SiteReading:
     discharged_wh: float | None = None
     pv_wh: float | None = None
     problems: tuple[str, ...] = ()
-    sources: Mapping[str, str] = field(
-        default_factory=dict
-    )  # by part, the serial numbers behind its counters
+    # By part, the serial numbers behind its counters.
+    sources: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -157,7 +156,7 @@ class Site:
         self._reading, self._offer = self._combine(now_s), NOTHING
         if len(batteries := self._sources("battery")) == 1 and batteries[0].values:
             self._reading = self._with_battery_limits(self._reading, batteries[0])
-            self._offer = self._find_offer(batteries[0], self._reading.grid_w, now_s)
+            self._offer = self._find_offer(batteries[0], self._reading, now_s)
         return self._reading
 
     def _with_battery_limits(self, reading: SiteReading, watch: Watch) -> SiteReading:
@@ -172,13 +171,18 @@ class Site:
             max_inverter_w=self._clipping.ac_limit_w(watch.values),
         )
 
-    def _find_offer(self, watch: Watch, grid_w: float | None, now_s: float) -> Offer:
-        if (control := watch.device.control) is None:
+    def _find_offer(self, watch: Watch, reading: SiteReading, now_s: float) -> Offer:
+        if (control := watch.device.control) is None or self._takeover.objection(control):
             return NOTHING
         offer = control.offer(watch.values, self._takeover.span)
+        # A meter that has been silent since we started may be off because the house is in backup.
+        if offer.darkens and not any("grid" in each.proven for each in self._watches):
+            return NOTHING
         if watch.values.get("asleep"):
             offer = replace(offer.up_to(-1), no_discharge=False)
-        return self._clipping.narrow(offer, watch.values, grid_w, self._takeover.span, now_s)
+        return self._clipping.narrow(
+            offer, watch.values, reading.grid_w, reading.pv_w, self._takeover.span, now_s
+        )
 
     def _sources(self, part: Part) -> list[Watch]:
         named = [watch for watch in self._watches if part in (watch.device.config.reads or ())]

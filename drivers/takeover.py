@@ -147,7 +147,7 @@ class Takeover:
             hand_back = await control.hand_back(values)
             self.owner.begin(store.OwnerSettings(1, device.config, device.serial, hand_back))
         elif self._resting:
-            await self._look_in(control, now_s)
+            await self._look_in(control, now_s, at_once=True)
 
         changed = outdated or span != self.span
         timer_s, renew = self._timer(control, budget, valid_for_s, now_s, changed)

@@ -13,7 +13,7 @@ from drivers.site import Abilities, CommandResult, Site
 
 _RELEASE_TRIES = 3
 _REFUSALS = 3
-_REST_AFTER_REFUSALS_S = 300.0
+_REST_AFTER_REFUSALS_S, _REFUSALS_COUNT_FOR_S = 300.0, 3600.0
 # An owner may know the usable capacity better than the inverter does, but not by this factor.
 _WRONG_UNIT = 10.0
 
@@ -105,7 +105,8 @@ class Plant:
         if result.applied and result.span:
             self._refusals = 0
         elif self._answers and not result.applied:
-            self._refusals, self._refused_s = self._refusals + 1, self._clock()
+            recent = abs(self._clock() - self._refused_s) < _REFUSALS_COUNT_FOR_S
+            self._refusals, self._refused_s = self._refusals + 1 if recent else 1, self._clock()
         if result.span is None:
             return None
         # Rounding to whole watts is not a different range.
