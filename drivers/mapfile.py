@@ -119,7 +119,9 @@ class RegisterMap(_Table, frozen=True, kw_only=True):
 
 
 def logic_names() -> list[str]:
-    return [module.name for module in pkgutil.iter_modules([str(BUILT_IN.with_name("inverters"))])]
+    """A make's module is named as its map is. The others there are parts of those."""
+    modules = pkgutil.iter_modules([str(BUILT_IN.with_name("inverters"))])
+    return [module.name for module in modules if (BUILT_IN / f"{module.name}.toml").exists()]
 
 
 def logic_module(name: str) -> ModuleType:

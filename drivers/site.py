@@ -175,9 +175,6 @@ class Site:
         if (control := watch.device.control) is None or self._takeover.objection(control):
             return NOTHING
         offer = control.offer(watch.values, self._takeover.span)
-        # A meter that has been silent since we started may be off because the house is in backup.
-        if offer.darkens and not any("grid" in each.proven for each in self._watches):
-            return NOTHING
         if watch.values.get("asleep"):
             offer = replace(offer.up_to(-1), no_discharge=False)
         return self._clipping.narrow(

@@ -53,6 +53,19 @@ def test_sigterm_and_the_release_command_free_an_inverter_that_has_no_timer(tmp_
         assert "Nothing was held" in coopgrid("release", "-c", home.config).stdout
 
 
+def test_release_names_and_ends_a_command_whose_record_is_lost(tmp_path):
+    with real_street(tmp_path, [BATTERY], kind="goodwe") as (home,):
+        assert coopgrid("override", "-c", home.config, "charge").returncode == 0
+        wait_for(lambda: home.house()["battery_w"] < -4000, "the override")
+        home.daemon.kill()
+        home.daemon.wait()
+        next(tmp_path.rglob("owner-settings.json")).unlink()
+        assert "release --reset" in coopgrid("release", "-c", home.config).stdout
+        assert home.house()["commanded"]
+        assert coopgrid("release", "-c", home.config, "--reset").returncode == 0
+        assert not home.house()["commanded"]
+
+
 def test_a_silent_meter_or_a_power_cut_releases_the_battery_until_it_is_over(tmp_path):
     with real_street(tmp_path, [BATTERY], QUICK | {"revert_s": 600}) as (home,):
         for fault, cure, words in (

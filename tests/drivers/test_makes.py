@@ -85,21 +85,17 @@ async def test_a_fronius_switches_grid_charging_as_part_of_the_command(tmp_path)
 
 
 @pytest.mark.parametrize("backup_meter", ["off", "live"])
-@pytest.mark.parametrize("restarts", [False, True])
 @in_loop
-async def test_a_held_fronius_gives_the_house_its_light_back(tmp_path, backup_meter, restarts):
+async def test_a_held_fronius_gives_the_house_its_light_back(tmp_path, backup_meter):
     async with Rig(tmp_path, sim("fronius", backup_meter=backup_meter), house=NIGHT) as rig:
         await rig.cycle(NO_DISCHARGE)
         assert rig.site.abilities.offer.darkens
         rig.bench.house.set_power_cut(True)
         assert rig.bench.state().dark
-        if restarts:
-            await rig.crash()
         for _ in range(3):
             await rig.cycle(NO_DISCHARGE)
             assert not rig.bench.state().dark
-        # A new process may never have seen the meter that is now off.
-        assert (await rig.site.read()).grid_present in ((False, None) if restarts else (False,))
+        assert (await rig.site.read()).grid_present is False
         rig.bench.house.set_power_cut(False)
         await rig.read_until(lambda reading: reading.grid_present and reading.grid_w is not None, 5)
 

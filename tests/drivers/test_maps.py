@@ -58,6 +58,7 @@ async def test_the_manuals_example_reads_a_meter(tmp_path, encoding):
         ("[values]\ngrid_w = { address = 1, scale = 1e300 }", "scale is 1e"),
         ("[values]\ngrid_w = { address = 1, type = 'text' }", "number type"),
         ("logic = 'solaredge'", "logic 'solaredge' needs"),
+        ("logic = 'window'", "logic 'window' is unknown; use one of deye, fronius"),
         ("model = 'Zähler'", "save it as UTF-8"),
         ("version = 2", "version"),
         ("a = " + "[" * 5000, "recursion"),
