@@ -177,8 +177,8 @@ class _Restore:
                 + (
                     "`coopgrid release` gives it the settings that it had before coopgrid took it over."
                     if has_settings
-                    else "Before you start, run `coopgrid release --reset`, or coopgrid will take the "
-                    "settings that it finds for yours."
+                    else "Before you start, set it to its own mode, in the maker's app or with "
+                    "`coopgrid release --reset`: coopgrid will take the settings that it finds for yours."
                 )
             )
         if ledger := self._backup.entry("ledger"):
