@@ -11,6 +11,7 @@ import msgspec
 import structlog
 
 from controller.config.home import Config
+from controller.core.control.learning import Learnt
 from controller.core.control.overrides import Overrides, Request
 from controller.core.control.settings import ControlSettings
 from controller.core.control.snapshot import Now
@@ -67,6 +68,7 @@ class Daemon:
             network.timing,
             self._store.get("overrides", Overrides) or Overrides(),
             self._store.saved,
+            learnt=self._store.get("limits", Learnt),
         )
         home.set_recording(self._store.recording)
         self.plant = Plant(config, clock)
@@ -138,6 +140,7 @@ class Daemon:
             self.home.applied(in_force, Now(now.unix_s, time.monotonic()))
             self._events.tell(self._problems())
         self._record()
+        self._store.put("limits", self.home.monitor.learner.learnt)
         self._copies.tend(now.unix_s)
         self._cycled_s = time.monotonic()
         notify("WATCHDOG=1")

@@ -15,8 +15,9 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
+from controller.core.control.limits import Range
 from controller.core.control.overrides import Overrides
-from controller.core.control.reading import Counters, Reading
+from controller.core.control.reading import Counters, Modes, Reading
 from controller.core.control.settings import BatterySettings, ControlSettings
 from controller.core.control.snapshot import Now
 from controller.core.forecast.prices import Published
@@ -29,13 +30,15 @@ from controller.core.protocol.convening import Timing
 from controller.core.protocol.identity import KEY_BYTES, Identity, key_text
 from controller.core.protocol.sealing import VERSION
 from controller.simulation.network import Network, Weather
-from sim_devices.house import House, HouseSpec
+from sim_devices.house import Command, House, HouseSpec
 
 _SETTLE_LIMIT_S = 3600.0
 
 
 @dataclass(frozen=True)
 class SimHome:
+    """Who lives in a simulated street: a house, and how its home is set up."""
+
     name: str
     house: HouseSpec
     settings: ControlSettings
@@ -64,6 +67,7 @@ class Site:
         # What a fault campaign may change. The last two take effect at the next boot.
         self.clock_error_s = 0.0
         self.meter_lag_s = self.inverter_lag_s = 0.0
+        self.modes = Modes()
         self.distort: Callable[[Reading], Reading] | None = None
         self.street = street
         self.wire_version = VERSION
@@ -87,6 +91,7 @@ class Site:
                 capacity_kwh=house.capacity_wh / 1000,
                 max_charge_kw=house.charge_max_w / 1000,
                 max_discharge_kw=house.discharge_max_w / 1000,
+                modes=self.modes,
                 counters=replace(
                     reading.counters,
                     charged_kwh=inverter.charged_wh / 1000,
@@ -98,13 +103,20 @@ class Site:
     def cycle(self, unix_s: float, monotonic_s: float) -> None:
         now = Now(unix_s + self.clock_error_s, monotonic_s)
         command = self.home.cycle(self.read(), now)
-        self.apply(command.battery_kw)
+        self.apply(command.range)
         self.home.applied(command.range, now)
         self.record()
 
-    def apply(self, battery_kw: float | None) -> None:
-        if battery_kw is not None:
-            self.house.set_power(1000 * battery_kw, self.resident.settings.hold_s)
+    def look(self, unix_s: float, monotonic_s: float) -> None:
+        """A cycle that leaves the last command in force."""
+        self.home.cycle(self.read(), Now(unix_s + self.clock_error_s, monotonic_s))
+        self.record()
+
+    def apply(self, told: Range | None) -> None:
+        if told is not None:
+            self.house.command(
+                Command(1000 * told.low_kw, 1000 * told.high_kw), self.resident.settings.hold_s
+            )
         elif self.house.commanded:
             self.house.release()
 
@@ -126,6 +138,8 @@ class Site:
 
 
 class SimStreet:
+    """The sites, their network and their clocks."""
+
     def __init__(
         self,
         residents: Sequence[SimHome],
@@ -163,6 +177,7 @@ class SimStreet:
             site.home.overrides if hasattr(site, "home") else Overrides(),
             site.saved,
             site.wire_version,
+            site.home.monitor.learner.learnt if hasattr(site, "home") else None,
         )
         home.bookkeeper.teach(site.saved.slots.values())
         home.outlook.given = site.resident.forecast
@@ -218,7 +233,11 @@ class SimStreet:
         start_s = self.unix_s
         self.step(start_s)
         self.unix_s = start_s + self.terms.slot_s - 1
-        self.cycle()
+        for site in self.sites:
+            site.house.advance(self.unix_s)
+            if site.running:
+                site.look(self.unix_s, self.network.now_s)
+                self.network.notice(site.home.key)
         self._settle()
         self.unix_s += 1
         for site in self.sites:

@@ -7,6 +7,7 @@ from datetime import date
 
 import msgspec
 
+from controller.core.control.limits import Range
 from controller.core.forecast.prices import Published
 from controller.core.home.plan import Plan
 from controller.core.home.street import Street
@@ -38,9 +39,9 @@ class Audit:
         for board in boards:
             board.witness = self
 
-    def commanded(self, board: Board, battery_kw: float) -> None:
+    def commanded(self, board: Board, told: Range) -> None:
         self.checked["commands"] += 1
-        batteries.check_command(board, battery_kw)
+        batteries.check_command(board, told)
 
     def planned(self, board: Board) -> None:
         for plan in board.home.planner.agreed.values():

@@ -2,6 +2,7 @@
 
 import math
 
+from controller.core.control.limits import Range
 from tests.campaign.board import Board, Breach
 
 _CRUMB = 1e-6
@@ -10,13 +11,18 @@ _STUCK_GAUGE_PART = 0.03
 UNSET_BEFORE_S = 1e9
 
 
-def check_command(board: Board, battery_kw: float) -> None:
-    """No command breaks a device limit, the owner's reserve or an override."""
+def check_command(board: Board, told: Range) -> None:
+    """No command breaks a device limit, the owner's reserve or an override, nor does the own mode by choice."""
     house, settings = board.house, board.resident.settings
     own, device = settings.battery, house.battery
+    net_kw, fuse_kw = (house.load_w - house.pv_w) / 1000, settings.fuse_kw or math.inf
+    battery_kw = told.clamp(0.0)  # what it forces, whatever the load
+    least_w, most_w = house.storage.power_range(house.stored_wh)
+    does_kw = told.clamp(Range(least_w / 1000, most_w / 1000).clamp(net_kw))
 
     def refuse(what: str) -> None:
-        raise Breach(f"{board.name} commanded {battery_kw:.4f} kW at {house.stored_wh:.0f} Wh, {what}")
+        span = f"{told.low_kw:.4f} to {told.high_kw:.4f} kW"
+        raise Breach(f"{board.name} commanded {span} at {house.stored_wh:.0f} Wh, {what}")
 
     assert own is not None
     most_kw = min(device.discharge_kw, own.discharge_kw or math.inf)
@@ -24,7 +30,7 @@ def check_command(board: Board, battery_kw: float) -> None:
         refuse("beyond its power limits")
 
     storm = board.wishes.get(True)
-    reserve_percent = max(own.reserve_percent, (storm.request.reserve_percent or 0) if storm else 0)
+    reserve_percent = max(own.least_percent, (storm.request.reserve_percent or 0) if storm else 0)
     # What the battery may have done that no reading has shown yet.
     unseen_s = board.inverter_lag_s
     slack_kwh = _CRUMB + unseen_s / 3600 * max(device.charge_kw, device.discharge_kw) / 0.9
@@ -33,13 +39,15 @@ def check_command(board: Board, battery_kw: float) -> None:
     misled = house.now <= board.misled_until_s
     factor = 1 / device.discharge_efficiency if battery_kw > 0 else device.charge_efficiency
     left_kwh = house.stored_wh / 1000 - battery_kw * factor * settings.hold_s / 3600
-    if battery_kw > _CRUMB and left_kwh < device.capacity_kwh * reserve_percent / 100 - slack_kwh:
+    reserve_kwh = device.capacity_kwh * reserve_percent / 100 - slack_kwh
+    if battery_kw > _CRUMB and left_kwh < reserve_kwh:
         refuse(f"which would pass its reserve of {reserve_percent:g} % before the command lapses")
+    if does_kw > _CRUMB and not misled and house.stored_wh / 1000 < reserve_kwh:
+        refuse(f"which would pass its reserve of {reserve_percent:g} % in covering the home")
     if battery_kw < -_CRUMB and not misled and left_kwh > device.capacity_kwh + slack_kwh:
         refuse("which would overfill it before the command lapses")
 
-    net_kw, fuse_kw = (house.load_w - house.pv_w) / 1000, settings.fuse_kw or math.inf
-    if not misled and abs(net_kw - battery_kw) > max(fuse_kw, abs(net_kw)) + _CRUMB:
+    if not misled and abs(net_kw - does_kw) > max(fuse_kw, abs(net_kw)) + _CRUMB:
         refuse(f"which takes the home past its fuse of {fuse_kw:.2f} kW")
 
     if wish := board.wishes.get(False):
@@ -47,7 +55,7 @@ def check_command(board: Board, battery_kw: float) -> None:
         low_kw, high_kw = {"charge": (-asked_kw, 0), "discharge": (0, asked_kw)}.get(kind, (0, 0))
         # Only the fuse outranks the owner.
         spares_fuse = abs(net_kw) > fuse_kw or (misled and settings.fuse_kw is not None)
-        if not (spares_fuse or low_kw - _CRUMB <= battery_kw <= high_kw + _CRUMB):
+        if not (spares_fuse or low_kw - _CRUMB <= does_kw <= high_kw + _CRUMB):
             refuse(f"against the owner's `{kind}`")
 
 

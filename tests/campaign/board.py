@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+from controller.core.control.limits import OWN_MODE, Range
 from controller.core.control.overrides import Request
 from controller.core.home.street import Street
 from controller.core.ledger.records import Record
@@ -32,7 +33,7 @@ class Wish(NamedTuple):
 
 
 class Witness(Protocol):
-    def commanded(self, board: "Board", battery_kw: float) -> None: ...
+    def commanded(self, board: "Board", told: Range) -> None: ...
     def planned(self, board: "Board") -> None: ...
     def stored(self, board: "Board", record: Record) -> None: ...
 
@@ -94,12 +95,13 @@ class Board(Site):
             if unix_s + max(ahead_s, 0) < wish.until_s
         }
 
-    def apply(self, battery_kw: float | None) -> None:
-        if battery_kw is not None:
-            self.witness.commanded(self, battery_kw)
-            if self.disobeys:
-                battery_kw = self.disobeys(battery_kw)
-        super().apply(battery_kw)
+    def apply(self, told: Range | None) -> None:
+        if self.home.command.reason is None:
+            self.witness.commanded(self, told or OWN_MODE)
+        if told is not None and self.disobeys:
+            battery_kw = self.disobeys(told.clamp(0.0))
+            told = None if battery_kw is None else Range(battery_kw, battery_kw)
+        super().apply(told)
 
     def record(self) -> bool:
         """As the daemon does it: what cannot be written waits in memory, and is lost in a crash."""

@@ -8,7 +8,7 @@ import pytest
 
 from controller.core.control import decide, gauge, snapshot
 from controller.core.control.limits import Range
-from controller.core.home import home, planner
+from controller.core.home import planner
 from controller.core.ledger import book, split
 from controller.core.negotiation import search
 from controller.core.protocol import convening, sealing
@@ -32,15 +32,12 @@ def assert_caught(words, *faults):
 
 
 def test_a_command_beyond_the_power_limits_is_caught(monkeypatch):
-    monkeypatch.setattr(
-        home, "decide", lambda _, allowed, kw: decide.Command(allowed and Range(-50.0, -50.0))
-    )
+    monkeypatch.setattr(decide.Decider, "decide", lambda *_: decide.Command(Range(-50.0, -50.0)))
     assert_caught("beyond its power limits")
 
 
 def test_a_command_that_passes_the_reserve_is_caught(monkeypatch):
-    whole = snapshot._battery
-    monkeypatch.setattr(snapshot, "_battery", lambda *given: replace(whole(*given), min_kwh=0.0))
+    monkeypatch.setattr(snapshot.Monitor, "_narrowed", lambda _, battery, overrides: battery)
     assert_caught("would pass its reserve")
 
 
@@ -57,16 +54,16 @@ def test_a_command_against_an_override_is_caught(monkeypatch):
 def test_a_command_that_passes_the_fuse_is_caught(monkeypatch):
     monkeypatch.setattr(Range, "narrowed", lambda allowed, *_: allowed)
     monkeypatch.setattr(
-        home,
+        decide.Decider,
         "decide",
-        lambda _, allowed, kw: decide.Command(allowed and Range(allowed.high_kw, allowed.high_kw)),
+        lambda _, seen, room, *rest: decide.Command(Range(*[room.forced.high_kw] * 2)),
     )
     assert_caught("past its fuse")
 
 
 def test_a_command_that_outlives_its_controller_is_caught(monkeypatch):
-    with_timer = House.set_power
-    monkeypatch.setattr(House, "set_power", lambda house, watts, _: with_timer(house, watts, math.inf))
+    with_timer = House.command
+    monkeypatch.setattr(House, "command", lambda house, command, *_: with_timer(house, command, math.inf))
     assert_caught("its controller has stopped", "crash between steps")
 
 

@@ -67,7 +67,7 @@ def test_release_names_and_ends_a_command_whose_record_is_lost(tmp_path):
 
 
 def test_a_silent_meter_or_a_power_cut_releases_the_battery_until_it_is_over(tmp_path):
-    with real_street(tmp_path, [BATTERY], QUICK | {"revert_s": 600}) as (home,):
+    with real_street(tmp_path, [BATTERY, None], QUICK | {"revert_s": 600}) as (home, _):
         for fault, cure, words in (
             (
                 {"device": 0, "faults": {"silent": True}},

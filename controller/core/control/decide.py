@@ -1,17 +1,32 @@
-"""From a snapshot and the street's wish to a command. Safety narrows the range first; the street chooses in it."""
+"""From a wish to a command. The inverter's own mode stands unless something else is worth what it costs.
 
-import math
-from dataclasses import replace
+Each range that the inverter offers is tried on the last few minutes of the home's own load, and priced. A change
+must also pay for its write. Under slot netting an early error can be made up later, so an inverter that takes
+few changes has them at shrinking intervals: with four to a slot, at about 0, 60, 83 and 93 % of it.
+"""
+
+from math import inf, isfinite, pow
 from typing import NamedTuple
 
 import numpy as np
 
-from controller.core.control.limits import Range, battery_range
+from controller.core.control.leeway import SLOW_S, Leeway, forced_kw
+from controller.core.control.limits import OWN_MODE, Range
 from controller.core.control.overrides import Overrides
+from controller.core.control.recent import Samples
 from controller.core.control.snapshot import Snapshot
-from controller.core.planning.problem import Battery, Vector
+from controller.core.control.wish import Wish
 
-_RESERVE_SLACK = 0.005  # of the capacity: a coarse charge reading must not start the charger again and again
+_FORCING_KW = 0.004  # Times the mean price, this is the least gain per hour that is worth any command.
+_WRITE_KWH = 0.001  # Times the mean price, this is what a scarce change costs while plenty are left.
+_SCARCE_S = 200.0
+_LASTS_S = 600.0  # how long a choice is expected to stand
+_LAST_CHANGE_S = 60.0  # before the slot's end
+_TOO_LATE_S = 25.0
+_LOST_KWH = 0.02
+_CHASING_CYCLES = 2  # from a change of load to the battery's answer
+_PRESSING_KW = 0.1
+_NOTHING_KW = 1e-6
 
 
 class Command(NamedTuple):
@@ -30,68 +45,133 @@ class Command(NamedTuple):
         return self.range.low_kw if self.range and self.range.low_kw == self.range.high_kw else None
 
 
-def forced_kw(battery: Battery, overrides: Overrides) -> float | None:
-    """The power that the owner has asked for, before any limit."""
-    action = overrides.action
-    if action and action.kind == "charge":
-        return -(action.power_kw or battery.charge_kw)
-    if action and action.kind == "discharge":
-        return action.power_kw or battery.discharge_kw
-    if action:
-        return 0.0 if action.kind == "hold" else None
-    short_kwh = battery.min_kwh - battery.initial_kwh
-    return (
-        -battery.charge_kw
-        if overrides.reserve and short_kwh > _RESERVE_SLACK * battery.capacity_kwh
-        else None
-    )
+class Decider:
+    """Chooses each cycle's command, and remembers when it last changed."""
+
+    def __init__(self, slot_s: int) -> None:
+        self._slot_s = slot_s
+        self._changed_s = -inf
+        self._held: Range | None = None
+        self._asked: tuple[Overrides, float | None] = Overrides(), None
+        self._obeyed: tuple[Overrides, float | None] = self._asked
+
+    def decide(self, snapshot: Snapshot, leeway: Leeway, wish: Wish | None, recent: Samples) -> Command:
+        assert snapshot.battery is not None
+        self._asked = snapshot.overrides, snapshot.probe_kw
+        asked_kw = forced_kw(snapshot.battery, snapshot.overrides)
+        asked_kw = snapshot.probe_kw if asked_kw is None else asked_kw
+        if asked_kw is not None:
+            return self._insist(snapshot, leeway, asked_kw, recent)
+        if wish is None or not isfinite(wish.mean_kw):
+            if leeway.is_safe(OWN_MODE) and snapshot.overrides == Overrides():
+                return Command(None, "there are no prices to plan with")
+            wish = Wish.plain(leeway.able.narrowed(*leeway.kept), recent.columns[0], recent.weights)
+        return self._choose(snapshot, leeway, wish)
+
+    def applied(self, in_force: Range | None, unix_s: float) -> None:
+        self._obeyed = self._asked
+        if in_force != self._held:
+            self._held, self._changed_s = in_force, unix_s
+
+    def _insist(self, snapshot: Snapshot, leeway: Leeway, asked_kw: float, recent: Samples) -> Command:
+        """As near to the asked power as is safe, whatever it costs."""
+        setpoint_kw = leeway.forced.clamp(asked_kw) + 0.0
+        point, held = Range(setpoint_kw, setpoint_kw), self._held or OWN_MODE
+        new = self._asked != self._obeyed
+        battery = snapshot.battery
+        assert battery is not None
+        # Under the owner's rules it may still take the surplus, or cover the home, but no power can be forced.
+        ruled = (asked_kw < 0 and battery.charge_from != "any") or (
+            asked_kw > 0 and battery.discharge_to != "any"
+        )
+        if ruled or not leeway.modes.offers(point):
+            span = leeway.able.narrowed(*leeway.kept).narrowed(min(asked_kw, 0.0), max(asked_kw, 0.0))
+            wish = Wish.plain(span if ruled else point, recent.columns[0], recent.weights)
+            return self._choose(snapshot, leeway, wish._replace(pressed=new))
+        close = held.low_kw == held.high_kw and abs(held.low_kw - setpoint_kw) < _PRESSING_KW
+        if leeway.modes.change_every_s and close and not new and leeway.permits(held):
+            return Command(held)
+        return Command(point, urgent=new or not leeway.is_safe(held))
+
+    def _choose(self, snapshot: Snapshot, leeway: Leeway, wish: Wish) -> Command:
+        held, modes = self._held or OWN_MODE, leeway.modes
+        options = [option for option in _options(wish, leeway) if leeway.permits(option)] or [OWN_MODE]
+        options.append(held)
+        powers_kw = wish.powers_kw(options, leeway.able)
+        if snapshot.own_mode_rests:
+            powers_kw[[option.low_kw < option.high_kw for option in options]] = 0.0
+        price = wish.stance.prices.mean or 1.0
+        forcing = [0.0 if option == OWN_MODE else _FORCING_KW * price for option in options]
+        costs = wish.cost_per_hour(powers_kw) + forcing
+        best = int(np.argmin(np.round(costs[:-1], 9)))  # Of equals, the first is the least forced.
+        if _chasing_pays(wish, leeway, float(costs[best])):
+            return self._choose(snapshot, leeway, wish.newest())
+        chosen = None if options[best] == OWN_MODE else options[best]
+        if not leeway.permits(held):
+            return Command(chosen, urgent=True)
+        held_kw = float(powers_kw[-1] @ wish.weights)
+        if wish.pressed and abs(held_kw - wish.mean_kw) > _PRESSING_KW:
+            return Command(chosen, urgent=True)
+        gain = float(costs[-1] - costs[best])
+        if modes.change_every_s > SLOW_S and not self._is_due(snapshot.now.unix_s, leeway, wish, held_kw):
+            return Command(self._held)
+        if chosen is None or not modes.change_every_s:
+            return Command(chosen if gain >= 0 else self._held)
+        scarcity = min(modes.change_every_s / _SCARCE_S, 1.0) * (1 + 10 / max(modes.changes_left, 0.1) ** 2)
+        pays = gain * (wish.left_s or _LASTS_S) / 3600 > _WRITE_KWH * price * scarcity
+        return Command(chosen if pays else self._held)
+
+    def _is_due(self, unix_s: float, leeway: Leeway, wish: Wish, held_kw: float) -> bool:
+        """Whether a slow inverter's next change is best made now."""
+        left_s = wish.left_s
+        if wish.provisional or left_s is None:
+            return not wish.provisional
+        if left_s < _TOO_LATE_S:
+            return False
+        left_then_s = left_s + unix_s - self._changed_s
+        if not left_s <= left_then_s <= self._slot_s:
+            return True
+        changes = max(self._slot_s / leeway.modes.change_every_s - 1, 1.0)
+        due_s = left_then_s * pow(min(_LAST_CHANGE_S / self._slot_s, 0.5), 1 / changes)
+        if left_s <= due_s:
+            return True
+        # Waiting is free only if the rest of the slot can make up for it, without turning the battery round.
+        wanted_kw = wish.mean_kw
+        later_kw = wanted_kw + (wanted_kw - held_kw) * (left_s - due_s) / due_s
+        possible = leeway.forced.narrowed(*wish.stance.span)
+        possible = possible.narrowed(0.0, inf) if wanted_kw > 0 else possible.narrowed(-inf, 0.0)
+        return abs(later_kw - possible.clamp(later_kw)) * due_s / 3600 > _LOST_KWH
 
 
-def allowed_range(snapshot: Snapshot, fuse_kw: float | None) -> Range | None:
-    """The device's limits and the reserve, then the fuse, then the owner. None where there is no right to command."""
-    battery, net_kw = snapshot.battery, snapshot.net_kw
-    if snapshot.hindrance or battery is None or net_kw is None:
-        return None
-    allowed = battery_range(battery, snapshot.hold_s / 3600, snapshot.unshown_kwh)
-    if fuse_kw is not None:
-        allowed = allowed.narrowed(net_kw - fuse_kw, net_kw + fuse_kw)
-    forced = forced_kw(battery, snapshot.overrides)
-    return allowed if forced is None else allowed.narrowed(forced, forced)
+def _options(wish: Wish, leeway: Leeway) -> list[Range]:
+    """The ranges that are worth trying, the least forced first."""
+    forced, wanted_kw = leeway.forced, wish.battery_kw
+    options = [OWN_MODE, Range(0.0, inf), Range(-inf, 0.0)]
+    setpoints_kw = [wish.mean_kw]
+    if len(wanted_kw) > 1 and wish.left_s is None:
+        ranked_kw = np.sort(wanted_kw)
+        setpoints_kw += [
+            float(ranked_kw[int(part * (len(ranked_kw) - 1))]) for part in (0, 0.25, 0.5, 0.75, 1)
+        ]
+    # An inverter's own loop answers a change of load at once, so leave it free on the side that the wish is.
+    low_kw, high_kw = leeway.kept.narrowed(*wish.stance.span)
+    least_kw, most_kw = forced.clamp(float(wanted_kw.min())), forced.clamp(float(wanted_kw.max()))
+    if low_kw < high_kw and (leeway.modes.windows or leeway.modes.caps):
+        options += [Range(low_kw, high_kw), Range(min(least_kw, high_kw), high_kw)]
+        options.append(Range(min(low_kw, most_kw), most_kw))
+    # With these it can still cover the home or take its surplus, where the owner's limits forbid more.
+    options += [leeway.kept, leeway.kept.narrowed(0.0, inf), leeway.kept.narrowed(-inf, 0.0)]
+    offered = Range(*(leeway.modes.setpoints_kw or OWN_MODE))
+    for setpoint_kw in (*setpoints_kw, 0.0):
+        point_kw = offered.clamp(forced.clamp(setpoint_kw))
+        point_kw = point_kw if abs(point_kw) > _NOTHING_KW else 0.0
+        options.append(Range(point_kw, point_kw))
+    return options
 
 
-def decide(snapshot: Snapshot, allowed: Range | None, wanted_kw: float | None) -> Command:
-    if allowed is None or snapshot.net_kw is None:
-        return Command(None, snapshot.hindrance)
-    if wanted_kw is None or not math.isfinite(wanted_kw):
-        if snapshot.overrides == Overrides():
-            return Command(None, "there are no prices to plan with")
-        # The inverter's own mode would know nothing of the override, so do as it would, within the range.
-        wanted_kw = snapshot.net_kw
-    setpoint_kw = allowed.clamp(wanted_kw) + 0.0
-    return Command(Range(setpoint_kw, setpoint_kw))
-
-
-def bound_course(
-    snapshot: Snapshot, battery: Battery, net_kw: Vector, start_s: float, slot_s: int
-) -> tuple[Vector, Battery]:
-    """What the battery will do in the slots in which no plan can move it, and the battery as they leave it."""
-    hours, course = slot_s / 3600, np.zeros(len(net_kw))
-    action = snapshot.overrides.action
-    released_for_good = snapshot.hindrance is not None and not (
-        action and action.kind in ("pause", "observe")
-    )
-    for slot in range(len(net_kw)):
-        overrides = snapshot.overrides.at(start_s + slot * slot_s)
-        power_kw = None if released_for_good else forced_kw(battery, overrides)
-        if power_kw is None and not released_for_good and overrides.action is None:
-            return course, replace(battery, idle_slots=slot)
-        power_kw = battery_range(battery, hours).clamp(float(net_kw[slot]) if power_kw is None else power_kw)
-        if overrides.action is None and not released_for_good:
-            power_kw = max(
-                power_kw, (battery.initial_kwh - battery.min_kwh) / battery.charge_efficiency / hours
-            )
-        elif overrides.action and not released_for_good:
-            power_kw *= min((overrides.action.until_s - start_s) / slot_s - slot, 1.0)
-        course[slot] = power_kw
-        battery = replace(battery, initial_kwh=battery.initial_kwh - battery.drawn_kwh(power_kw, hours))
-    return course, replace(battery, idle_slots=len(net_kw))
+def _chasing_pays(wish: Wish, leeway: Leeway, standing_cost: float) -> bool:
+    """Whether a quick inverter does better to follow each moment, a little late, than to keep any one range."""
+    late = _CHASING_CYCLES + int(leeway.modes.change_every_s // 3)
+    if wish.left_s is not None or leeway.modes.change_every_s > SLOW_S or len(wish.weights) == 1:
+        return False
+    return float(wish.cost_per_hour(np.roll(wish.battery_kw, late)[None, :])[0]) < standing_cost

@@ -1,7 +1,8 @@
-"""Following: moving batteries off their plan to cover what the forecast got wrong.
+"""Following: moving batteries to cover what the street as a whole draws.
 
-Each home makes an offer: what it would draw if its battery kept to the plan, and how far that battery can
-move. The offers are added up, and each battery takes its part of the street's grid power from the total.
+Each home starts from what its battery would do for its own meter, and makes an offer: what it would then still
+draw, and how far that battery can move. The offers are added up, and each battery takes its part of the
+street's grid power from the total. So where every inverter's own mode serves the street, nothing moves.
 
 Room to move comes in four tiers for each direction, used up in order across the whole street. For a street
 that imports:
@@ -11,114 +12,136 @@ that imports:
 2. stop any other charging, but only beyond the connection limit
 3. discharge whatever can, likewise
 
-So all unwanted charging stops before any battery starts to discharge, and one battery never feeds another
-unless the plan says so.
-
-Trading with the grid also counts as unwanted while it can be done later at the same price. Waiting costs
-nothing, and the later plan knows more: the sun may have come out, or the evening's load may need the energy.
+So all unwanted charging stops before any battery starts to discharge.
 """
 
 from collections.abc import Sequence
+from math import inf
 from typing import NamedTuple
 
-import numpy as np
-
 from controller.core.control.limits import Range, battery_range
+from controller.core.control.stance import Risks, Willingness, stance_under
 from controller.core.planning.alone import plan_alone
-from controller.core.planning.problem import Battery, Household, Market, Schedule, Vector
+from controller.core.planning.problem import Household, Market
 
-_TIE = 0.01  # of the mean price
-_CATCH_UP = 2.0  # A battery waits only while later slots have this many times the room that it needs.
-_IDLE = 0.02  # of a battery's power
-
-
-class Prices(NamedTuple):
-    buy: float
-    sell: float
-    mean: float
-    """The mean absolute buy price of the plan."""
+LEVEL_1_TERMS = 9
+"""A group with a home of protocol level 1 sums only the first three fields of an offer."""
 
 
-class Willingness(NamedTuple):
-    """How many of the first two tiers a battery offers, when the street imports and when it exports."""
+class Tiers(NamedTuple):
+    """Room to move in one direction, in kW."""
 
-    up: int
-    down: int
-
-
-def willingness(battery: Battery, worth: float, prices: Prices) -> Willingness:
-    gives = worth / battery.discharge_efficiency + battery.wear_per_kwh
-    takes = worth * battery.charge_efficiency
-    buy, sell, tie = prices.buy, min(prices.sell, prices.buy), _TIE * prices.mean
-    # The order matters: a lossless battery ties on both tests, and would cancel its own planned charging.
-    up = 0 if takes >= buy - tie else 2 if gives <= buy + tie else 1
-    down = 0 if gives <= sell + tie else 2 if takes >= sell - tie else 1
-    return Willingness(up, down)
+    stop_unwanted: float
+    go_willingly: float
+    stop_wanted: float
+    go_unwillingly: float
 
 
-def willingness_under(
-    battery: Battery, market: Market, schedule: Schedule, grid_kw: Vector, *, may_wait: bool = True
-) -> Willingness:
-    """For the first slot of a plan in which the street draws `grid_kw`."""
-    prices = Prices(float(market.buy[0]), float(market.sell[0]), float(abs(market.buy).mean()))
-    up, down = willingness(battery, float(schedule.worth[0]), prices)
-    if may_wait:
-        planned_kw = schedule.battery_kw
-        up = up or _can_wait(-planned_kw, battery.charge_kw, market.buy, grid_kw, market.import_limit_kw)
-        down = down or _can_wait(
-            planned_kw, battery.discharge_kw, -market.sell, -grid_kw, market.export_limit_kw
-        )
-    return Willingness(int(up), int(down))
+class Offer(NamedTuple):
+    """One home's term of the sum, or the total of all."""
+
+    rest_kw: float
+    """What is left to the grid before any move. Under slot netting, with what the slot owes so far."""
+    up: Tiers
+    down: Tiers
+    now_kw: float
+    """The same at this moment, which is what loads the connection."""
+    on_plan_kw: float = 0.0
+    """What would be left if the battery kept to the plan."""
+    charging_kw: float = 0.0
+    discharging_kw: float = 0.0
+    """What the battery does only because of where in the street it stands."""
+    restless_kw: float = 0.0
+    """How far the home's own load less PV strays from its mean."""
+
+    def terms(self) -> list[float]:
+        return [self.rest_kw, *self.up, *self.down, *self[3:]]
+
+    @classmethod
+    def of(cls, terms: Sequence[float]) -> "Offer":
+        extra = terms[LEVEL_1_TERMS:] if len(terms) > LEVEL_1_TERMS else (terms[0], terms[0])
+        return cls(terms[0], Tiers(*terms[1:5]), Tiers(*terms[5:LEVEL_1_TERMS]), *extra)
 
 
-def _can_wait(
-    planned_kw: Vector, most_kw: float, price: Vector, grid_kw: Vector, limit_kw: float | None
-) -> bool:
-    """Whether the first slot's charging fits in before the price rises or the energy is needed.
+class Move(NamedTuple):
+    """What a total asks of one battery."""
 
-    With all signs turned, the same for selling.
-    """
-    as_good = (price[1:] <= price[0] + 1e-9 * abs(price[0])) & (planned_kw[1:] >= -_IDLE * most_kw)
-    later = slice(1, 1 + int(np.logical_and.accumulate(as_good).sum()))
-    if limit_kw is not None and (limit_kw - grid_kw[later]).sum() < _CATCH_UP * grid_kw[0]:
-        return False
-    return bool((most_kw - planned_kw[later]).sum() >= _CATCH_UP * planned_kw[0] > 0)
+    battery_kw: float
+    """How far it departs from where its offer started."""
+    street_kw: float
+    """What is left to the grid when all have moved."""
+    pressed: bool = False
+    """Whether the connection limit asks for it."""
 
 
-def offer(net_kw: float, planned_kw: float, allowed: Range, willing: Willingness) -> list[float]:
-    """This home's term of the sum. `net_kw` is load less PV; `planned_kw` lies within `allowed`."""
-    return [
-        net_kw - planned_kw,
-        *_tiers(planned_kw, allowed.high_kw, willing.up),
-        *_tiers(-planned_kw, -allowed.low_kw, willing.down),
-    ]
+def offer(net_kw: float, from_kw: float, allowed: Range, willing: Willingness) -> Offer:
+    """`net_kw` is load less PV; the battery starts at `from_kw`, which lies within `allowed`."""
+    up, down = _tiers(from_kw, allowed.high_kw, willing.up), _tiers(-from_kw, -allowed.low_kw, willing.down)
+    return Offer(net_kw - from_kw, up, down, net_kw - from_kw)
 
 
-def _tiers(from_kw: float, to_kw: float, willing: int) -> tuple[float, float, float, float]:
+def _tiers(from_kw: float, to_kw: float, willing: int) -> Tiers:
     stop = max(min(to_kw, 0.0) - from_kw, 0.0)
     go = to_kw - from_kw - stop
-    return (
-        stop if willing else 0,
-        go if willing == 2 else 0,
-        0 if willing else stop,
-        0 if willing == 2 else go,
+    return Tiers(
+        stop if willing else 0, go if willing == 2 else 0, 0 if willing else stop, 0 if willing == 2 else go
     )
 
 
-def move_kw(
-    own: Sequence[float], total: Sequence[float], import_limit_kw: float | None, export_limit_kw: float | None
-) -> float:
-    """How far this battery departs from its plan, given its own offer and the total of all offers."""
-    sign, first, limit_kw = (1, 1, import_limit_kw) if total[0] > 0 else (-1, 5, export_limit_kw)
-    rest_kw, moved_kw = abs(total[0]), 0.0
-    beyond = float("inf") if limit_kw is None else limit_kw
-    # What other batteries draw on purpose is left to the grid.
-    for tier, leave_kw in enumerate((0.0, total[first + 2], beyond, beyond), start=first):
-        used_kw = min(rest_kw - leave_kw, total[tier])
-        if used_kw > 0:
-            moved_kw += own[tier] * used_kw / total[tier]
-            rest_kw -= used_kw
-    return sign * moved_kw
+def move(
+    own: Offer,
+    total: Offer,
+    import_limit_kw: float | None,
+    export_limit_kw: float | None,
+    *,
+    stretch: float = 1.0,
+    calm: float = 0.0,
+) -> Move:
+    """Every home works this out from the same total, so the parts add up.
+
+    `stretch` is the slot's length over the time in which it must be made up. One battery feeding another loses
+    energy, and is stopped where it exceeds `calm` times the street's restlessness.
+    """
+    sign, street = (1, total.up) if total.rest_kw > 0 else (-1, total.down)
+    # What batteries draw on purpose is left to the grid.
+    beyond_kw = abs(total.rest_kw) - street.stop_unwanted - stretch * street.stop_wanted
+    pays_kw = min(abs(total.rest_kw), street.stop_unwanted) + min(max(beyond_kw, 0.0), street.go_willingly)
+    within = Range(
+        total.now_kw - (inf if import_limit_kw is None else import_limit_kw),
+        total.now_kw + (inf if export_limit_kw is None else export_limit_kw),
+    )
+    moved_kw = within.clamp(sign * pays_kw)
+    pressed = moved_kw != sign * pays_kw
+
+    sign, mine, street = (1, own.up, total.up) if moved_kw > 0 else (-1, own.down, total.down)
+    willingly_kw = (
+        sign * total.now_kw - street.stop_unwanted - street.stop_wanted if abs(moved_kw) > pays_kw else inf
+    )
+    used = _used(abs(moved_kw), street, willingly_kw)
+    battery_kw = sign * sum(
+        part * kw / whole for part, kw, whole in zip(mine, used, street, strict=True) if kw > 0
+    )
+
+    unstopped = 1 - used.stop_unwanted / street.stop_unwanted if street.stop_unwanted > 0 else 1.0
+    charging_kw = total.charging_kw * (unstopped if sign > 0 else 1)
+    discharging_kw = total.discharging_kw * (unstopped if sign < 0 else 1)
+    fed_kw = min(charging_kw, discharging_kw)
+    if fed_kw > 0 and calm < inf and fed_kw > calm * total.restless_kw:
+        battery_kw += fed_kw * (
+            own.charging_kw / total.charging_kw - own.discharging_kw / total.discharging_kw
+        )
+    return Move(battery_kw, total.rest_kw - sign * sum(used), pressed)
+
+
+def _used(needed_kw: float, room: Tiers, willingly_kw: float) -> Tiers:
+    """Beyond `willingly_kw`, a discharge would only feed charging that can stop instead."""
+    first_kw = min(needed_kw, room.stop_unwanted)
+    needed_kw -= first_kw
+    stopped_kw = min(max(needed_kw - min(max(willingly_kw, 0.0), room.go_willingly), 0.0), room.stop_wanted)
+    second_kw = min(needed_kw - stopped_kw, room.go_willingly)
+    return Tiers(
+        first_kw, second_kw, stopped_kw, min(needed_kw - stopped_kw - second_kw, room.go_unwillingly)
+    )
 
 
 def alone_kw(
@@ -128,10 +151,9 @@ def alone_kw(
     battery = household.battery
     assert battery is not None
     schedule = plan_alone(market, household)
+    risks = Risks.of(battery.taper, None) if may_wait else None
+    stance = stance_under(market, household, schedule, household.net_kw - schedule.battery_kw, risks)
     allowed = battery_range(battery, hours, net_kw=net_kw, pv_kw=pv_kw)
-    planned_kw = allowed.clamp(float(schedule.battery_kw[0]))
-    grid_kw = household.net_kw - schedule.battery_kw
-    own = offer(
-        net_kw, planned_kw, allowed, willingness_under(battery, market, schedule, grid_kw, may_wait=may_wait)
-    )
-    return planned_kw + move_kw(own, own, market.import_limit_kw, market.export_limit_kw)
+    from_kw = allowed.clamp(stance.span.clamp(net_kw))
+    own = offer(net_kw, from_kw, allowed, stance.willing)
+    return from_kw + move(own, own, market.import_limit_kw, market.export_limit_kw).battery_kw

@@ -8,6 +8,8 @@ from controller.core.planning.problem import Battery
 
 
 class Gauge:
+    """Holds the count for one battery."""
+
     def __init__(self) -> None:
         self._percent: float | None = None
         self.drawn_kwh = 0.0
@@ -17,14 +19,13 @@ class Gauge:
         self,
         battery: Battery,
         percent: float | None,
-        told_kw: float | None,
+        most_kw: float,
         does_kw: float | None,
         passed_s: float,
     ) -> None:
-        """`battery` is as last read. Of the powers that it may have had since, the highest counts."""
+        """`battery` is as last read. Of the powers that it may have had since, up to `most_kw`, the highest counts."""
         # An order that the battery ignores must not count, or the estimate would drain while the battery rests.
-        unseen_kw = battery.discharge_kw if told_kw is None else told_kw
-        powers_kw = [unseen_kw if kw is None else kw for kw in (self._before_kw, does_kw)]
+        powers_kw = [most_kw if kw is None else kw for kw in (self._before_kw, does_kw)]
         self._before_kw = does_kw
         if percent is not None and percent != self._percent:
             self._percent, self.drawn_kwh = percent, 0.0

@@ -10,26 +10,29 @@ range. The battery's own moves never shift it, a real step shows at once, and at
 
 from collections import deque
 
+from controller.core.control.limits import Range
+
 
 class NetLoad:
+    """Holds the estimate, and the battery's powers of the last few seconds."""
+
     def __init__(self, lag_s: float) -> None:
         self._lag_s = lag_s
         self._recent: deque[tuple[float, float]] = deque(maxlen=256)
         self._measured_kw: float | None = None
-        self._commanded_kw = 0.0
+        self._grid_kw = 0.0
         self._net_kw: float | None = None
 
-    def commanded(self, battery_kw: float, now_s: float) -> None:
+    def commanded(self, held: Range, now_s: float) -> None:
         """A changed command may reach the meter before the inverter reports it."""
-        if battery_kw != self._commanded_kw:
-            self._recent.append((now_s, battery_kw))
-        self._commanded_kw = battery_kw
+        if self._measured_kw is not None:
+            self._recent.append((now_s, held.clamp(self._grid_kw + self._measured_kw)))
 
     def update(self, grid_kw: float, battery_kw: float, now_s: float) -> float:
         if self._measured_kw is not None:
             # The last reading held until some moment between then and now.
             self._recent.append((now_s, self._measured_kw))
-        self._measured_kw = battery_kw
+        self._grid_kw, self._measured_kw = grid_kw, battery_kw
         while self._recent and now_s - self._recent[0][0] >= self._lag_s:
             self._recent.popleft()
         powers_kw = [battery_kw, *(kw for _, kw in self._recent)]

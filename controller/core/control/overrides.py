@@ -25,6 +25,8 @@ class Request(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Override(msgspec.Struct, frozen=True):
+    """A request that was accepted, with the time at which it ends."""
+
     kind: Kind
     until_s: float
     power_kw: float | None = None

@@ -10,6 +10,7 @@ from controller.core.planning.problem import ChargeFrom, DischargeTo
 
 Power = Annotated[float, Meta(ge=0, le=100_000)]
 Efficiency = Annotated[float, Meta(ge=0.1, le=1)]
+_DEFAULT_RESERVE_PERCENT = 10.0
 
 
 class BatterySettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -18,7 +19,8 @@ class BatterySettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     capacity_kwh: Annotated[float, Meta(gt=0, le=1e6)] | None = None
     charge_kw: Power | None = None
     discharge_kw: Power | None = None
-    reserve_percent: Annotated[float, Meta(ge=0, le=100)] = 10.0
+    reserve_percent: Annotated[float, Meta(ge=0, le=100)] | None = None
+    """One that is written out holds in the inverter's own mode too. The default binds only commands."""
     charge_efficiency: Efficiency = 0.95
     discharge_efficiency: Efficiency = 0.95
     wear_per_kwh: Annotated[float, Meta(ge=0, le=1e6)] | None = None
@@ -31,9 +33,16 @@ class BatterySettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """When left out, "any" unless the owner has forbidden grid charging in the inverter."""
     discharge_to: DischargeTo = "any"
 
+    @property
+    def least_percent(self) -> float:
+        """No command takes the battery below this."""
+        return _DEFAULT_RESERVE_PERCENT if self.reserve_percent is None else self.reserve_percent
+
 
 @dataclass(frozen=True)
 class ControlSettings:
+    """How one home steers, and by which clock."""
+
     battery: BatterySettings | None = None
     control: bool = False
     fuse_kw: float | None = None

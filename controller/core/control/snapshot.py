@@ -1,19 +1,28 @@
 """Turns each cycle's readings into the one frozen picture that everything is decided from."""
 
-import math
 from dataclasses import dataclass, replace
+from math import inf
 from typing import NamedTuple
 
 from controller.core.control.gauge import Gauge
+from controller.core.control.learning import Learnt, LimitLearner
+from controller.core.control.limits import OWN_MODE, Range
 from controller.core.control.net_load import NetLoad
-from controller.core.control.obedience import Obedience
 from controller.core.control.overrides import Overrides
+from controller.core.control.premise import Moment, Premise
 from controller.core.control.reading import Reading
 from controller.core.control.settings import BatterySettings, ControlSettings
-from controller.core.planning.problem import Battery
+from controller.core.planning.problem import Battery, Taper
 
 _MOST_KW = 1e5
 _LATEST_S = 2**36
+_SAME_PART = 0.005  # of the capacity
+_CAP_BELOW = 0.85
+_SPOILT = {
+    "reversed": "the meter is reversed",
+    "second battery": "a second battery answers its moves",
+    "unseen": "its moves do not show at the meter",
+}
 
 
 class Now(NamedTuple):
@@ -25,6 +34,8 @@ class Now(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
+    """The home in one cycle."""
+
     now: Now
     clock_set: bool
     reading: Reading
@@ -32,7 +43,7 @@ class Snapshot:
     net_kw: float | None
     """Load less PV. A battery that is not in the configuration counts as load."""
     battery: Battery | None
-    """With the charge that it has now, and the storm reserve if there is one; None while unknown."""
+    """With the charge that it has now, and every limit that is set, read or learnt; None while unknown."""
     hindrance: str | None
     """Why the battery must be left to its inverter, if it must."""
     overrides: Overrides
@@ -40,62 +51,130 @@ class Snapshot:
     """For how long a command must be safe, counted from when the charge was read."""
     unshown_kwh: float = 0.0
     """What the battery has given that its charge reading does not show yet."""
+    lived_s: float = 0.0
+    """The time that has passed for the devices since the start."""
+    held: Range | None = None
+    """The range that the inverter holds; None in its own mode."""
+    floor_kwh: float = 0.0
+    """Where the inverter's own mode stops."""
+    keeps_reserve: bool = False
+    """Whether that mode must be stopped at the reserve, because the owner has set one above the floor."""
+    caps: Range = OWN_MODE
+    """The owner's limits on power, where they are lower than the inverter's. They hold in its own mode too."""
+    own_mode_rests: bool = False
+    """Whether the inverter, left alone, fails to even out the meter."""
+    worst_taper: Taper = ()
+    probe_kw: float | None = None
+    """The power that a trial of the meter asks for."""
+    meter_sign: int = 1
+    """-1 if the meter was found to be reversed. The readings are as it gave them."""
 
 
 class Monitor:
-    def __init__(self, settings: ControlSettings) -> None:
-        self.obedience = Obedience()
+    """Watches the devices from cycle to cycle: what is fresh, what the battery can do, and whether it shows."""
+
+    def __init__(self, settings: ControlSettings, learnt: Learnt | None = None) -> None:
+        self.learner = LimitLearner(learnt or Learnt())
+        self.premise = Premise(settings.lag_s)
         self._settings = settings
         self._net = NetLoad(settings.lag_s)
         self._gauge = Gauge()
         self._then: Now | None = None
         self._lived_s = 0.0
-        self._told_kw: float | None = None
-        self._last_net: tuple[float, Now] | None = None
-        self._last_battery: tuple[Battery, Now] | None = None
+        self._held: Range | None = None
+        self._caps = OWN_MODE
+        self._last_net: tuple[float, float, Now] | None = None
+        self._last_battery: tuple[Battery, float, Now] | None = None
 
-    def commanded(self, battery_kw: float | None, now: Now) -> None:
-        self._told_kw = battery_kw
-        if battery_kw is not None:
-            self._net.commanded(battery_kw, now.monotonic_s)
+    def commanded(self, held: Range | None) -> None:
+        if held != self._held:
+            self._net.commanded(held or OWN_MODE, self._lived_s)
+        self._held = held
+        self.premise.commanded(held)
 
     def take(self, reading: Reading, overrides: Overrides, now: Now) -> Snapshot:
-        settings = self._settings
+        settings, passed_s = self._settings, self._passed_s(now)
+        self._then = now
+        self._lived_s += passed_s
         reading = self._possible(reading)
-        self._lived_s += self._passed_s(now)
         battery_kw = reading.battery_kw if settings.battery else 0.0
         if reading.grid_kw is not None and battery_kw is not None:
-            self._last_net = self._net.update(reading.grid_kw, battery_kw, now.monotonic_s), now
-        net_kw = self._last_net[0] if self._last_net and self._fresh(self._last_net[1], now) else None
-        battery, age_s = None, 0.0
-        if settings.battery:
-            self.obedience.watch(self._told_kw, battery_kw, reading.charge_percent or 0.0, self._lived_s)
-            if read := _battery(settings.battery, reading):
-                self._last_battery = read, now
-            if self._last_battery:
-                last, read_at = self._last_battery
-                # A charge that came without the ratings is not in `last`.
-                percent = reading.charge_percent if read else None
-                self._gauge.watch(last, percent, self._told_kw, battery_kw, self._passed_s(now))
-                if self._fresh(read_at, now):
-                    battery = self._narrowed(last, overrides)
-                    age_s = now.monotonic_s - read_at.monotonic_s
-        self._then = now
+            self._last_net = self._net.update(reading.grid_kw, battery_kw, self._lived_s), self._lived_s, now
+        net_kw = self._last_net[0] if self._last_net and self._fresh(*self._last_net[1:]) else None
+        own, age_s = self._watch_battery(reading, now, passed_s)
+        battery = own and self._narrowed(own, overrides)
         clock_set = settings.earliest_s <= now.unix_s < _LATEST_S
         hindrance = self._hindrance(reading, clock_set, net_kw, battery, overrides)
-        hold_s, unshown_kwh = settings.hold_s + age_s, self._gauge.drawn_kwh
-        return Snapshot(now, clock_set, reading, net_kw, battery, hindrance, overrides, hold_s, unshown_kwh)
+        if own is None or battery is None or hindrance or overrides.action:
+            self.premise.watch(None)
+        else:
+            self._try_meter(reading)
+        self.premise.age(self._lived_s)
+        finding, probe_kw = self.premise.finding, self.premise.probe_kw
+        if battery and finding == "diverter":
+            battery = replace(battery, discharge_to="home")
+        if finding and probe_kw is None:
+            hindrance = hindrance or _SPOILT.get(finding)
+        return Snapshot(
+            now,
+            clock_set,
+            reading,
+            net_kw,
+            battery,
+            hindrance,
+            overrides,
+            hold_s=settings.hold_s + age_s,
+            unshown_kwh=self._gauge.drawn_kwh,
+            lived_s=self._lived_s,
+            held=self._held,
+            floor_kwh=own.min_kwh if own else 0.0,
+            keeps_reserve=bool(own and battery and self._keeps_reserve(own, battery, reading, overrides)),
+            caps=self._caps,
+            own_mode_rests=self.learner.own_mode_rests,
+            worst_taper=self.learner.learnt.worst_taper(own.capacity_kwh) if own else (),
+            probe_kw=probe_kw,
+            meter_sign=-1 if finding == "reversed" else 1,
+        )
+
+    def _watch_battery(self, reading: Reading, now: Now, passed_s: float) -> tuple[Battery | None, float]:
+        """The battery with its inverter's own limits, and how long ago its charge was read."""
+        settings, learner = self._settings, self.learner
+        if settings.battery is None:
+            return None, 0.0
+        if read := _battery(settings.battery, reading, learner.learnt, settings.fuse_kw):
+            self._last_battery = read, self._lived_s, now
+            self._caps = Range(
+                -_cap_kw(read.charge_kw, reading.max_charge_kw),
+                _cap_kw(read.discharge_kw, reading.max_discharge_kw),
+            )
+            if self.premise.finding != "reversed":
+                learner.watch(read, self._held, reading, now.unix_s, passed_s)
+        if self._last_battery is None:
+            return None, 0.0
+        last, read_s, read_at = self._last_battery
+        most_kw = min((self._held or OWN_MODE).high_kw, last.discharge_kw)
+        # A charge that came without the ratings is not in `last`.
+        percent = reading.charge_percent if read else None
+        self._gauge.watch(last, percent, most_kw, reading.battery_kw, passed_s)
+        return (last, self._lived_s - read_s) if self._fresh(read_s, read_at) else (None, 0.0)
+
+    def _try_meter(self, reading: Reading) -> None:
+        if reading.grid_kw is not None and reading.battery_kw is not None:
+            self.premise.watch(
+                Moment(self._lived_s, reading.grid_kw, reading.battery_kw, reading.pv_kw or 0.0)
+            )
 
     def _passed_s(self, now: Now) -> float:
         """Since the last cycle, for the devices. A real calendar may jump; a stepped one is all that they have."""
         then = self._then or now
-        calendar_s = now.unix_s - then.unix_s
         if self._settings.stepped:
-            return max(calendar_s, 0.0)
+            return max(now.unix_s - then.unix_s, 0.0)
         return max(now.monotonic_s - then.monotonic_s, 0.0)
 
-    def _fresh(self, then: Now, now: Now) -> bool:
-        return max(now.monotonic_s - then.monotonic_s, now.unix_s - then.unix_s) <= self._settings.fresh_s
+    def _fresh(self, lived_s: float, then: Now) -> bool:
+        """The calendar counts too: the monotonic clock stands still while a board is suspended."""
+        assert self._then is not None
+        return max(self._lived_s - lived_s, self._then.unix_s - then.unix_s) <= self._settings.fresh_s
 
     def _possible(self, reading: Reading) -> Reading:
         settings = self._settings
@@ -112,6 +191,9 @@ class Monitor:
                 ("capacity_kwh", 1e-6, 1e6),
                 ("max_charge_kw", 0, _MOST_KW),
                 ("max_discharge_kw", 0, _MOST_KW),
+                ("floor_percent", 0, 100),
+                ("ceiling_percent", 0, 100),
+                ("inverter_kw", 1e-3, _MOST_KW),
             )
             if (value := getattr(reading, name)) is not None and not low <= value <= high
         }
@@ -121,17 +203,24 @@ class Monitor:
         return replace(reading, problems=(*reading.problems, problem), **impossible)  # type: ignore[arg-type]
 
     def _narrowed(self, battery: Battery, overrides: Overrides) -> Battery:
-        if overrides.reserve:
-            storm_kwh = battery.capacity_kwh * (overrides.reserve.reserve_percent or 0) / 100
-            battery = replace(battery, min_kwh=max(battery.min_kwh, storm_kwh))
-        shown = self.obedience
-        if shown.charge_kw < battery.charge_kw or shown.discharge_kw < battery.discharge_kw:
-            battery = replace(
-                battery,
-                charge_kw=min(battery.charge_kw, shown.charge_kw),
-                discharge_kw=min(battery.discharge_kw, shown.discharge_kw),
-            )
-        return battery
+        """By the reserves, and by what the battery has shown that it cannot do."""
+        own, shown = self._settings.battery, self.learner
+        assert own is not None
+        percent = max(own.least_percent, (overrides.reserve and overrides.reserve.reserve_percent) or 0)
+        return replace(
+            battery,
+            min_kwh=max(battery.min_kwh, battery.capacity_kwh * percent / 100),
+            charge_kw=min(battery.charge_kw, shown.charge_kw),
+            discharge_kw=min(battery.discharge_kw, shown.discharge_kw),
+            taper=shown.learnt.taper(battery.capacity_kwh),
+        )
+
+    def _keeps_reserve(self, own: Battery, narrowed: Battery, reading: Reading, overrides: Overrides) -> bool:
+        """A hold that would darken the house in a power cut defeats a standing reserve's purpose."""
+        settings = self._settings.battery
+        written = settings is not None and settings.reserve_percent is not None and not reading.modes.darkens
+        above_floor = narrowed.min_kwh > own.min_kwh + _SAME_PART * own.capacity_kwh
+        return above_floor and (written or overrides.reserve is not None)
 
     def _hindrance(
         self,
@@ -156,29 +245,48 @@ class Monitor:
             ),
             (battery is None, "the battery cannot be read"),
             (net_kw is None, "the home's power cannot be read"),
-            (self.obedience.wayward, "it did not do what it was told"),
+            (self.learner.wayward, "it did not do what it was told"),
         ):
             if applies:
                 return reason
         return reading.uncontrollable
 
 
-def _battery(settings: BatterySettings, reading: Reading) -> Battery | None:
+def _battery(
+    settings: BatterySettings, reading: Reading, learnt: Learnt, fuse_kw: float | None
+) -> Battery | None:
+    """`min_kwh` is the inverter's own floor, with no reserve."""
     capacity_kwh = settings.capacity_kwh or reading.capacity_kwh
-    charge_kw = _lower(settings.charge_kw, reading.max_charge_kw)
-    discharge_kw = _lower(settings.discharge_kw, reading.max_discharge_kw)
-    if reading.charge_percent is None or capacity_kwh is None or math.isinf(charge_kw + discharge_kw):
+    charge_kw = _lowest(settings.charge_kw, reading.max_charge_kw)
+    discharge_kw = _lowest(settings.discharge_kw, reading.max_discharge_kw)
+    if reading.charge_percent is None or capacity_kwh is None or charge_kw is None or discharge_kw is None:
         return None
+    floor, ceiling, inverter_kw = (
+        limit.value if limit else None
+        for limit in (learnt.floor_percent, learnt.ceiling_percent, learnt.inverter_kw)
+    )
+    floor = max(reading.floor_percent or 0.0, floor or 0.0)
+    ceiling = _lowest(reading.ceiling_percent, ceiling)
     return Battery(
         capacity_kwh=capacity_kwh,
         initial_kwh=capacity_kwh * reading.charge_percent / 100,
         charge_kw=charge_kw,
         discharge_kw=discharge_kw,
-        min_kwh=capacity_kwh * settings.reserve_percent / 100,
+        min_kwh=capacity_kwh * floor / 100,
         charge_efficiency=settings.charge_efficiency,
         discharge_efficiency=settings.discharge_efficiency,
+        ceiling_kwh=None if ceiling is None or not floor < ceiling < 100 else capacity_kwh * ceiling / 100,
+        inverter_kw=_lowest(settings.inverter_kw, reading.inverter_kw, inverter_kw),
+        fuse_kw=fuse_kw,
+        charge_from=settings.charge_from or ("surplus" if reading.grid_charging is False else "any"),
+        discharge_to=settings.discharge_to,
     )
 
 
-def _lower(one: float | None, other: float | None) -> float:
-    return min(math.inf if one is None else one, math.inf if other is None else other)
+def _cap_kw(lower_kw: float, reported_kw: float | None) -> float:
+    """A figure copied from a data sheet is no wish to spare the battery."""
+    return lower_kw if reported_kw and lower_kw < _CAP_BELOW * reported_kw else inf
+
+
+def _lowest(*known: float | None) -> float | None:
+    return min((value for value in known if value is not None), default=None)

@@ -6,7 +6,7 @@ from datetime import date
 
 import msgspec
 
-from controller.core.control.decide import forced_kw
+from controller.core.control.leeway import forced_kw
 from controller.core.control.snapshot import Snapshot
 from controller.core.forecast.prices import PriceBook
 from controller.core.home.outlook import Outlook

@@ -1,99 +1,224 @@
-"""Runs following for one home: an offer in each cycle, a masked sum, and a setpoint from its total."""
+"""Runs following for one home: an offer in each cycle, a masked sum, and a wish from its total.
+
+A total is a cycle old when it is used. So the home keeps what the others offered, and adds its own newest offer:
+its own load then counts at once, as it does for its inverter.
+"""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.core.control import following
+from controller.core.control.following import LEVEL_1_TERMS, Move, Offer
+from controller.core.control.leeway import Leeway
 from controller.core.control.limits import Range
+from controller.core.control.recent import Recent, Samples
+from controller.core.control.settings import ControlSettings
 from controller.core.control.snapshot import Now, Snapshot
+from controller.core.control.stance import Stance
+from controller.core.control.wish import Wish
 from controller.core.home.plan import MOST_KW_PER_HOME, Plan
+from controller.core.home.street import Street
+from controller.core.planning.problem import Vector
 from controller.core.protocol.circle import Circle, Nonsense, Script
 from controller.core.protocol.conversation import PAUSE
 
 _UNITS_PER_KW = 1e6
+_WINDOW_S = 600.0
+_MAKE_UP_S = 30.0  # What a slot owes is never made up faster than this.
+_AHEAD_S = 120.0  # how far following power looks
+_USUAL_KW = 15.0
+_POSSIBLE = Range(-MOST_KW_PER_HOME / 3, MOST_KW_PER_HOME / 3)
+_CALM = {"slot": 0.5, "instant": 5.0}
 
 
-class _Offer(NamedTuple):
+class _Offered(NamedTuple):
+    """An offer, or the others' part of a total, with the plan and the cycle that it belongs to."""
+
     plan: Plan
-    planned_kw: float
-    terms: list[float]
+    terms: Vector
     made: Now
 
 
+class _Start(NamedTuple):
+    """Where the battery starts from at each moment, and the least and the most that it could do instead."""
+
+    net_kw: Vector
+    from_kw: Vector
+    low_kw: Vector
+    high_kw: Vector
+
+    @classmethod
+    def of(cls, net_kw: Vector, stance: Stance, leeway: Leeway | None) -> "_Start":
+        if leeway is None:
+            return cls(net_kw, *np.zeros((3, len(net_kw))))
+        span = stance.span if stance.flexible else Range(stance.planned_kw, stance.planned_kw)
+        reaches = [(leeway.reach(kw), span.clamp(kw)) for kw in net_kw.tolist()]
+        return cls(net_kw, *np.array([(reach.clamp(kw), *reach) for reach, kw in reaches]).T)
+
+    def moved(self, by_kw: Vector | float) -> Vector:
+        return np.minimum(np.maximum(self.from_kw + by_kw, self.low_kw), self.high_kw)
+
+
 class Follower:
-    def __init__(self, fresh_s: float, hold_s: float) -> None:
+    """Holds the home's recent load, what the slot owes, and the last total."""
+
+    def __init__(self, street: Street, settings: ControlSettings) -> None:
         self.street_kw: float | None = None
         """The street's grid power if all batteries kept to the plan, while the sum is fresh."""
-        self._fresh_s = fresh_s
-        self._hold_s = hold_s
-        self._offer: _Offer | None = None
-        self._followed: tuple[float, float, Now] | None = None
+        self._street = street
+        self._settings = settings
+        window_s = min(_WINDOW_S, street.slot_s * 2 / 3)
+        self._load, self._meter, self._moves = Recent(window_s), Recent(window_s), Recent(window_s)
+        self._owed_kws = self._grid_kw = self._lived_s = self._left_s = 0.0
+        self._slot = -1
+        self._offer: _Offered | None = None
+        self._others: _Offered | None = None
+        self._plan_since_s = 0.0
 
-    def wanted_kw(self, plan: Plan, guide: Plan, snapshot: Snapshot, allowed: Range | None) -> float:
-        """Make this cycle's offer, and say what power the battery should have.
+    def watch(self, snapshot: Snapshot) -> Samples | None:
+        """Call it in every cycle. Returns load less PV for the near future, in a home with a battery."""
+        slot_s, unix_s = self._street.slot_s, snapshot.now.unix_s
+        slot, passed_s = int(unix_s // slot_s), snapshot.lived_s - self._lived_s
+        self._lived_s, self._left_s = snapshot.lived_s, (slot + 1) * slot_s - unix_s
+        if slot != self._slot:
+            self._slot, self._owed_kws = slot, 0.0
+        if (grid_kw := snapshot.reading.grid_kw) is not None:
+            # One wild reading must not leave a debt for the rest of the slot.
+            most_kw, self._grid_kw = 2 * max(abs(self._grid_kw), _USUAL_KW), grid_kw
+            self._owed_kws += Range(-most_kw, most_kw).clamp(grid_kw) * min(passed_s, slot_s - self._left_s)
+        if snapshot.net_kw is None or snapshot.battery is None:
+            self._load.clear()
+            return None
+        self._load.add(snapshot.lived_s, snapshot.net_kw)
+        return self._load.ahead(self._ahead_s(self._offer and self._offer.plan))
 
-        `guide` is `plan`, unless that was made while the battery could not be moved.
-        """
-        inputs, now = plan.inputs, snapshot.now
-        expected_kw = float(inputs.load_kw[0] - inputs.pv_kw[0])
-        if allowed is None:
-            # Whatever the battery does by itself is just part of this home's load.
-            measured_kw = snapshot.reading.grid_kw
-            net_kw = expected_kw - float(plan.battery_kw[0]) if measured_kw is None else measured_kw
-            planned_kw, allowed = 0.0, Range(0.0, 0.0)
-        else:
-            net_kw = expected_kw if snapshot.net_kw is None else snapshot.net_kw
-            planned_kw = allowed.clamp(float(guide.battery_kw[0]))
-        terms = following.offer(net_kw, planned_kw, allowed, guide.willingness)
-        self._offer = _Offer(plan, planned_kw, terms, now)
+    def wish(
+        self, plan: Plan, stance: Stance, snapshot: Snapshot, leeway: Leeway | None, recent: Samples | None
+    ) -> Wish | None:
+        """Make this cycle's offer, and say what the battery should do, if it can be steered."""
+        if self._offer is None or self._offer.plan is not plan:
+            self._plan_since_s = snapshot.lived_s
+            if self._offer and self._offer.plan.stance.span != stance.span:
+                self._moves.clear()
+        if leeway is None or recent is None:
+            recent = self._metered(plan, snapshot)
+        by_slot = self._nets_by_slot(plan)
+        start = _Start.of(recent.columns[0] if by_slot else recent.columns[0][-1:], stance, leeway)
+        weights = recent.weights if by_slot else np.ones(1)
+        own = self._own_offer(start, weights, stance, snapshot, recent)
+        if by_slot:
+            owed_kw = snapshot.meter_sign * self._owed_kws / max(self._left_s, _MAKE_UP_S)
+            own = own._replace(rest_kw=own.rest_kw + _POSSIBLE.clamp(owed_kw))
+        self._offer = _Offered(plan, np.array(own.terms()), snapshot.now)
+        move, summed = self._move(plan, own, float(weights @ start.from_kw), stance, snapshot.now)
+        if leeway is None:
+            self._moves.clear()
+            return None
+        provisional = not summed and snapshot.lived_s - self._plan_since_s < self._settings.fresh_s
+        if by_slot and summed:
+            self._moves.clear()
+            street_kw = np.full(len(weights), move.street_kw)
+            battery_kw = start.from_kw + move.battery_kw
+            return Wish(start.net_kw, battery_kw, street_kw, weights, stance, self._left_s, move.pressed)
+        self._moves.add(snapshot.lived_s, float(start.net_kw[-1]), move.battery_kw, move.street_kw)
+        (net_kw, moved_kw, street_kw), weights = self._moves.ahead(_AHEAD_S)
+        battery_kw = _Start.of(net_kw, stance, leeway).moved(moved_kw)
+        return Wish(net_kw, battery_kw, street_kw, weights, stance, None, move.pressed, provisional)
 
-        self.street_kw = None
-        if plan.agreement is None or len(plan.members) == 1:
-            return planned_kw + following.move_kw(terms, terms, *_limits(plan))
-        if self._followed:
-            # A total from the slot before bridges the cycle or two until the new plan's first.
-            wanted_kw, street_kw, made = self._followed
-            calendar_s = abs(now.unix_s - made.unix_s) - self._hold_s
-            if max(now.monotonic_s - made.monotonic_s, calendar_s) <= self._fresh_s:
-                self.street_kw = street_kw
-                return wanted_kw
-        departure_kw = terms[0] - (expected_kw - float(plan.battery_kw[0]))
-        return planned_kw + _own_move_kw(terms, departure_kw, float(plan.agreement.grid_kw[0]), plan)
-
-    def sums(self, circle: Circle, applies: Callable[[Plan], bool]) -> Script[None]:
+    def sums(self, circle: Circle, group_id: bytes) -> Script[None]:
         """One sum each time it is woken, for as long as the group lives."""
         while True:
             yield PAUSE
             offer = self._offer
-            if offer is None or not applies(offer.plan):
+            if offer is None or offer.plan.id != group_id:
                 continue
-            units, _ = yield from circle.total(
-                np.rint(np.array(offer.terms) * _UNITS_PER_KW).astype(np.int64)
-            )
-            total: list[float] = (units / _UNITS_PER_KW).tolist()
-            # Room is never negative, so its total cannot be less than this home's own.
-            if max(map(abs, total)) > MOST_KW_PER_HOME * circle.size or any(
-                whole < own - 1e-5 for whole, own in zip(total[1:], offer.terms[1:], strict=True)
-            ):
-                self._followed = None
+            own = np.rint(offer.terms[: LEVEL_1_TERMS if offer.plan.level < 2 else None] * _UNITS_PER_KW)
+            total, _ = yield from circle.total(own.astype(np.int64))
+            others = (total - own) / _UNITS_PER_KW
+            rest = Offer.of(others.tolist())
+            least_kw = min(*rest.up, *rest.down, rest.charging_kw, rest.discharging_kw, rest.restless_kw)
+            if abs(others).max() > MOST_KW_PER_HOME * circle.size or least_kw < -1e-5:
+                self._others = None
                 raise Nonsense("an impossible total while following")
-            moved_kw = following.move_kw(offer.terms, total, *_limits(offer.plan))
-            self._followed = offer.planned_kw + moved_kw, total[0], offer.made
+            self._others = _Offered(offer.plan, np.array(rest.terms()), offer.made)
+
+    def _nets_by_slot(self, plan: Plan | None) -> bool:
+        """A home by itself has an inverter that follows power, and level 1 knows nothing else."""
+        return (
+            plan is not None and self._street.netting == "slot" and len(plan.members) > 1 and plan.level > 1
+        )
+
+    def _ahead_s(self, plan: Plan | None) -> float:
+        return max(self._left_s, _MAKE_UP_S) if self._nets_by_slot(plan) else _AHEAD_S
+
+    def _metered(self, plan: Plan, snapshot: Snapshot) -> Samples:
+        """Whatever a battery does by itself is just part of this home's load."""
+        grid_kw = snapshot.reading.grid_kw
+        self._meter.add(
+            snapshot.lived_s, _planned_grid_kw(plan) if grid_kw is None else snapshot.meter_sign * grid_kw
+        )
+        return self._meter.ahead(self._ahead_s(plan))
+
+    def _own_offer(
+        self, start: _Start, weights: Vector, stance: Stance, snapshot: Snapshot, recent: Samples
+    ) -> Offer:
+        net_kw, from_kw, low_kw, high_kw = (np.array(start) @ weights).tolist()
+        allowed = Range(min(low_kw, from_kw), max(high_kw, from_kw))
+        now_kw, held, loads_kw = float(start.net_kw[-1]), snapshot.held, recent.columns[0]
+        standing = held is not None and held.low_kw == held.high_kw
+        return following.offer(net_kw, from_kw, allowed, stance.willing)._replace(
+            now_kw=now_kw - (from_kw if standing else float(start.from_kw[-1])),
+            on_plan_kw=now_kw - allowed.clamp(stance.planned_kw),
+            charging_kw=max(-from_kw, 0.0) if stance.flexible and stance.willing.up else 0.0,
+            discharging_kw=max(from_kw, 0.0) if stance.flexible and stance.willing.down else 0.0,
+            restless_kw=float(recent.weights @ abs(loads_kw - recent.weights @ loads_kw)),
+        )
+
+    def _move(self, plan: Plan, own: Offer, from_kw: float, stance: Stance, now: Now) -> tuple[Move, bool]:
+        """The battery's move, and whether it comes from a total of this very plan."""
+        self.street_kw = None
+        if plan.agreement is None or len(plan.members) == 1:
+            return following.move(own, own, *_limits(plan)), True
+        others, settings = self._others, self._settings
+        if others is None or settings.fresh_s < max(
+            now.monotonic_s - others.made.monotonic_s, abs(now.unix_s - others.made.unix_s) - settings.hold_s
+        ):
+            return _unsummed_move(plan, own, from_kw, stance), False
+        total = Offer.of((others.terms + own.terms()).tolist())
+        self.street_kw = total.on_plan_kw
+        if others.plan is not plan:
+            # A total from the plan before bridges a cycle or two, but what its slot owed is past.
+            return following.move(
+                own, total._replace(rest_kw=total.now_kw), *_limits(plan), calm=math.inf
+            ), False
+        if not self._nets_by_slot(plan):
+            calm = _CALM["instant"] if plan.level > 1 else math.inf
+            return following.move(own, total, *_limits(plan), calm=calm), True
+        stretch = 1 + (self._street.slot_s - self._left_s) / max(self._left_s, _MAKE_UP_S)
+        return following.move(own, total, *_limits(plan), stretch=stretch, calm=_CALM["slot"]), True
 
 
 def _limits(plan: Plan) -> tuple[float | None, float | None]:
     return plan.inputs.market.import_limit_kw, plan.inputs.market.export_limit_kw
 
 
-def _own_move_kw(terms: list[float], departure_kw: float, planned_street_kw: float, plan: Plan) -> float:
-    """With no fresh sum, answer for no more than this home's own departure from its forecast."""
-    street_kw = planned_street_kw + departure_kw
-    if street_kw * departure_kw <= 0:
-        return 0.0
-    mine_kw = min(abs(departure_kw), abs(street_kw))
-    others_kw = abs(street_kw) - mine_kw
-    up, down = (None if kw is None else max(kw - others_kw, 0.0) for kw in _limits(plan))
-    return following.move_kw(terms, [math.copysign(mine_kw, street_kw), *terms[1:]], up, down)
+def _planned_grid_kw(plan: Plan) -> float:
+    return float(plan.inputs.load_kw[0] - plan.inputs.pv_kw[0] - plan.battery_kw[0])
+
+
+def _unsummed_move(plan: Plan, own: Offer, from_kw: float, stance: Stance) -> Move:
+    """With no fresh sum, keep to the plan, and answer for no more than this home's own departure from it."""
+    assert plan.agreement is not None
+    allowed = Range(from_kw - sum(own.down), from_kw + sum(own.up))
+    planned_kw = allowed.clamp(stance.planned_kw)
+    departure_kw = own.on_plan_kw - _planned_grid_kw(plan)
+    street_kw = float(plan.agreement.grid_kw[0]) + departure_kw
+    mine_kw = math.copysign(min(abs(departure_kw), abs(street_kw)), street_kw) * (
+        street_kw * departure_kw > 0
+    )
+    up, down = (None if kw is None else max(kw - abs(street_kw - mine_kw), 0.0) for kw in _limits(plan))
+    mine = following.offer(planned_kw + mine_kw, planned_kw, allowed, stance.willing)
+    moved_kw = following.move(mine, mine, up, down).battery_kw
+    return Move(planned_kw + moved_kw - from_kw, street_kw - moved_kw)

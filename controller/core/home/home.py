@@ -7,12 +7,16 @@ what `ledger.drain` returns before they send what `poll` returned.
 
 import math
 
-from controller.core.control.decide import Command, allowed_range, decide
+from controller.core.control.decide import Command, Decider
+from controller.core.control.learning import Learnt
+from controller.core.control.leeway import Leeway, leeway
 from controller.core.control.limits import Range
 from controller.core.control.overrides import Overrides, Request
 from controller.core.control.reading import Reading
+from controller.core.control.recent import Samples
 from controller.core.control.settings import ControlSettings
 from controller.core.control.snapshot import Monitor, Now, Snapshot
+from controller.core.control.wish import Wish
 from controller.core.forecast.prices import PriceBook, Published
 from controller.core.home.bookkeeper import Bookkeeper
 from controller.core.home.follower import Follower
@@ -37,6 +41,8 @@ _REDO_GAP_S = 60.0
 
 
 class Home:
+    """Joins watching, planning, following, deciding and the ledger to one node of the protocol."""
+
     def __init__(
         self,
         identity: Identity,
@@ -47,6 +53,7 @@ class Home:
         overrides: Overrides = Overrides(),  # noqa: B008 (frozen)
         saved: Saved | None = None,
         wire_version: int = VERSION,
+        learnt: Learnt | None = None,
     ) -> None:
         self.key = identity.public
         self.street = street
@@ -54,9 +61,10 @@ class Home:
         self.overrides = overrides
         self.book = PriceBook(street.tariffs, street.zone, street.slot_s)
         self.outlook = Outlook(street.slot_s, street.zone)
-        self.monitor = Monitor(settings)
+        self.monitor = Monitor(settings, learnt)
         self.planner = Planner(street, settings, self.book, self.outlook)
-        self.follower = Follower(settings.fresh_s, settings.hold_s)
+        self.follower = Follower(street, settings)
+        self.decider = Decider(street.slot_s)
         has_battery = settings.battery is not None
         self.bookkeeper = Bookkeeper(self.key, street, has_battery, self.book, self.outlook, saved)
         self.ledger = self.bookkeeper.ledger
@@ -83,31 +91,28 @@ class Home:
             self._keep_overrides(now.unix_s)
         snapshot = self.snapshot = self.monitor.take(reading, self.overrides, now)
         self._turn_to(int(now.unix_s // self.street.slot_s) if snapshot.clock_set else None)
-        allowed = allowed_range(snapshot, self.settings.fuse_kw)
-        self.plan = wanted_kw = None
+        recent = self.follower.watch(snapshot)
+        room = recent and leeway(snapshot, recent.columns[0])
+        self.plan = wish = None
         if self._slot is not None:
             self.bookkeeper.record(snapshot)
             self.outlook.note(snapshot)
             self._keep_settling(self._slot, now)
             self._keep_planning(self._slot, snapshot)
-            self.plan = guide = self.planner.agreed.get(self._slot) or self.planner.own_plan(
-                self._slot, snapshot
-            )
-            if self.plan and allowed and not self.plan.moves_battery_now:
-                guide = self.planner.own_plan(self._slot, snapshot)
-            if self.plan and self.street.following:
-                wanted_kw = self.follower.wanted_kw(self.plan, guide or self.plan, snapshot, allowed)
-                if sums := self._sums.get(Topic(Purpose.PLAN, self._slot)):
-                    self.node.wake(sums)
-            elif guide:
-                wanted_kw = float(guide.battery_kw[0])
+            self.plan = self.planner.agreed.get(self._slot) or self.planner.own_plan(self._slot, snapshot)
+        if self.plan:
+            wish = self._wish(self.plan, snapshot, room, recent)
         self.bookkeeper.note(self.plan)
-        self.command = decide(snapshot, allowed, wanted_kw)
+        if room and recent:
+            self.command = self.decider.decide(snapshot, room, wish, recent)
+        else:
+            self.command = Command(None, snapshot.hindrance)
         return self.command
 
     def applied(self, in_force: Range | None, now: Now) -> None:
         """The range that the inverter now holds, which may differ from the command; None in its own mode."""
-        self.monitor.commanded(in_force.low_kw if in_force else None, now)
+        self.monitor.commanded(in_force)
+        self.decider.applied(in_force, now.unix_s)
 
     def override(self, request: Request, unix_s: float) -> None:
         """Raises ValueError, with the reason, for one that this home cannot take."""
@@ -143,6 +148,21 @@ class Home:
     def deadline_s(self) -> float:
         return self.node.deadline_s()
 
+    def _wish(
+        self, plan: Plan, snapshot: Snapshot, room: Leeway | None, recent: Samples | None
+    ) -> Wish | None:
+        slot, guide = plan.inputs.slot, plan
+        if room and not plan.moves_battery_now:
+            guide = self.planner.own_plan(slot, snapshot) or plan
+        if room and self.outlook.given is None:
+            self.monitor.premise.expect(guide.stance.planned_kw)
+        if not self.street.following:
+            planned_kw = float(guide.battery_kw[0])
+            return recent and Wish.plain(Range(planned_kw, planned_kw), recent.columns[0], recent.weights)
+        if sums := self._sums.get(Topic(Purpose.PLAN, slot)):
+            self.node.wake(sums)
+        return self.follower.wish(plan, guide.stance, snapshot, room, recent)
+
     def _keep_overrides(self, unix_s: float) -> None:
         if unix_s < self._unix_s - _CLOCK_SKEW_S:
             self.overrides = self.overrides.set_back(self._unix_s - unix_s)
@@ -156,14 +176,15 @@ class Home:
             self.planner.turn_to(slot)
 
     def _keep_planning(self, slot: int, snapshot: Snapshot) -> None:
-        now, obedience = snapshot.now, self.monitor.obedience
+        now, shown, battery = snapshot.now, self.monitor.learner, snapshot.battery
         left_s = (slot + 1) * self.street.slot_s - now.unix_s
         slots = [slot, slot + 1] if left_s <= self._lead_s else [slot]
         situation = (
             snapshot.overrides,
             snapshot.hindrance is None,
-            obedience.charge_kw,
-            obedience.discharge_kw,
+            shown.charge_kw,
+            shown.discharge_kw,
+            battery and (battery.min_kwh, battery.ceiling_kwh, battery.charge_from, battery.discharge_to),
         )
         # A battery that comes and goes must not keep the whole street negotiating.
         changed = situation != self._planned_for and now.monotonic_s >= self._redo_s
@@ -215,6 +236,4 @@ class Home:
         # Each sum also waits for the slowest home's next cycle.
         cycle_s = self.settings.cycle_s
         pace = Pace(max(_FOLLOW_ASK_S, cycle_s / _FOLLOW_ASKS_PER_CYCLE), pace.silence_s + 2 * cycle_s)
-        self._sums[group.topic] = group.run(
-            lambda c: self.follower.sums(c, lambda plan: plan.id == group.id), pace
-        )
+        self._sums[group.topic] = group.run(lambda c: self.follower.sums(c, group.id), pace)

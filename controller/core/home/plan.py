@@ -3,15 +3,16 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from controller.core.control import following
-from controller.core.control.decide import bound_course
+from controller.core.control.leeway import bound_course
 from controller.core.control.settings import ControlSettings
 from controller.core.control.snapshot import Snapshot
+from controller.core.control.stance import Risks, Stance, stance_under
 from controller.core.forecast.end_value import end_value_per_kwh
 from controller.core.forecast.prices import Prices
 from controller.core.home.outlook import Outlook
 from controller.core.home.street import Street
 from controller.core.planning.problem import Agreement, Battery, Household, Market, Schedule, Vector
+from controller.core.protocol.messages import LEVEL
 
 MOST_KW_PER_HOME = 3e5
 """More than any readings that a home accepts can add up to."""
@@ -31,18 +32,22 @@ class PlanInputs:
     bound_kw: Vector
     """What the battery does where no plan can move it. `household` counts that as load."""
     household: Household
-    learning: bool = False
-    """Whether later forecasts will know more than this one, so that waiting can pay."""
+    risks: Risks | None = None
+    """What waiting risks. None if later forecasts will know no more than this one, so that it cannot pay."""
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """This home's part of a plan, with what it was made from."""
+
     inputs: PlanInputs
     schedule: Schedule
     id: bytes = b""
     members: tuple[bytes, ...] = ()
     agreement: Agreement | None = None
     """None in a plan that the home made by itself, to bridge the time until a group agrees."""
+    level: int = LEVEL
+    """The protocol level of its group."""
 
     @property
     def moves_battery_now(self) -> bool:
@@ -54,15 +59,11 @@ class Plan:
         return self.schedule.battery_kw + self.inputs.bound_kw
 
     @cached_property
-    def willingness(self) -> following.Willingness:
-        battery, market = self.inputs.household.battery, self.inputs.market
-        if battery is None:
-            return following.Willingness(0, 0)
-        own_kw = self.inputs.household.net_kw - self.schedule.battery_kw
-        grid_kw = self.agreement.grid_kw if self.agreement else own_kw
-        return following.willingness_under(
-            battery, market, self.schedule, grid_kw, may_wait=self.inputs.learning
-        )
+    def stance(self) -> Stance:
+        inputs, agreed = self.inputs, self.agreement
+        grid_kw = agreed.grid_kw if agreed else inputs.household.net_kw - self.schedule.battery_kw
+        price = float(agreed.price[0]) if agreed and len(self.members) > 1 else None
+        return stance_under(inputs.market, inputs.household, self.schedule, grid_kw, inputs.risks, price)
 
 
 def draw_up(
@@ -102,6 +103,8 @@ def draw_up(
     if end_value is None:
         end_value = end_value_per_kwh(prices.buy, prices.sell, start)
     start = replace(start, end_value_per_kwh=end_value)
-    bound_kw, free = bound_course(snapshot, start, net_kw, max(start_s, snapshot.now.unix_s), street.slot_s)
-    household = Household(net_kw - bound_kw, free)
-    return PlanInputs(slot, prices, market, load_kw, pv_kw, start, bound_kw, household, outlook.given is None)
+    from_s = max(start_s, snapshot.now.unix_s)
+    bound_kw, free = bound_course(snapshot, start, load_kw, pv_kw, from_s, street.slot_s)
+    household = Household(net_kw - bound_kw, free, pv_kw)
+    risks = None if outlook.given else Risks.of(snapshot.worst_taper, outlook.highest_load_kw)
+    return PlanInputs(slot, prices, market, load_kw, pv_kw, start, bound_kw, household, risks)

@@ -20,6 +20,8 @@ _MOST_MONEY = 1e12
 
 
 class Planner:
+    """Negotiates for one home, and holds the plans that come of it."""
+
     def __init__(self, street: Street, settings: ControlSettings, book: PriceBook, outlook: Outlook) -> None:
         self.agreed: dict[int, Plan] = {}
         """By slot. One stays in force when its group breaks up, until a new one replaces it."""
@@ -75,7 +77,9 @@ class Planner:
         )
         _check_possible(agreement, circle.size)
         self._memory = slot, memory
-        self.agreed[slot] = Plan(inputs, agreement.schedule, group.id, tuple(group.seats), agreement)
+        self.agreed[slot] = Plan(
+            inputs, agreement.schedule, group.id, tuple(group.seats), agreement, group.level
+        )
         self.count += 1
 
     def _inputs(self, slot: int, prices: Prices, homes: int, snapshot: Snapshot) -> PlanInputs:

@@ -4,13 +4,15 @@ from datetime import datetime
 
 import numpy as np
 
-from controller.core.control.decide import Command, forced_kw
+from controller.core.control.decide import Command
+from controller.core.control.leeway import forced_kw
 from controller.core.control.snapshot import Snapshot
 from controller.core.home.plan import Plan
 from controller.core.home.status import Mode
 from controller.core.home.street import Street
 
 _REST_KW = 0.05
+_NEAR_KW = 0.2
 _WHOSE_PLAN = {
     "partial": " It is planning with the neighbours who answer.",
     "alone": " It is planning for this home alone.",
@@ -18,15 +20,21 @@ _WHOSE_PLAN = {
 
 
 def summary(street: Street, mode: Mode, snapshot: Snapshot, command: Command, plan: Plan | None) -> str:
-    power_kw = command.battery_kw
-    if power_kw is None:
+    """The power is the measured one. Where the inverter has not followed its command yet, it says that too."""
+    if command.reason is not None:
         if mode == "observing":
             return f"Only watching: {command.reason}."
-        return f"The battery is left to its inverter's own mode: {(command.reason or '').rstrip('.')}."
-    if abs(power_kw) < _REST_KW:
-        doing = "Resting"
-    else:
-        doing = f"{'Discharging' if power_kw > 0 else 'Charging'} at {abs(power_kw):.1f} kW"
+        return f"The battery is left to its inverter's own mode: {command.reason.rstrip('.')}."
+    power_kw = snapshot.reading.battery_kw
+    if power_kw is None:
+        return "The battery's power cannot be read just now."
+    doing = _doing(power_kw)
+    if snapshot.probe_kw is not None:
+        return f"{doing}, to check that the meter shows the battery's moves."
+    asked_kw = command.range.clamp(power_kw) if command.range else power_kw
+    if abs(asked_kw - power_kw) > max(_NEAR_KW, 0.1 * abs(asked_kw)):
+        doing = f"{doing}, but set to be {_doing(asked_kw).lower().replace('kw', 'kW')}"
+        power_kw = asked_kw
     action, reserve = snapshot.overrides.action, snapshot.overrides.reserve
     if action:
         asked = {"hold": "hold its charge"}.get(action.kind, action.kind)
@@ -34,7 +42,23 @@ def summary(street: Street, mode: Mode, snapshot: Snapshot, command: Command, pl
     if reserve and snapshot.battery and (plan is None or forced_kw(snapshot.battery, snapshot.overrides)):
         until = _clock(street, reserve.until_s, snapshot)
         return f"{doing}, to keep your reserve of {reserve.reserve_percent:g} % until {until}."
-    return f"{doing}{_why(street, power_kw, snapshot, plan) if plan else ''}.{_WHOSE_PLAN.get(mode, '')}"
+    why = _why(street, power_kw, snapshot, plan) if plan else ""
+    return f"{doing}{why}.{_WHOSE_PLAN.get(mode, '')}{_rules(snapshot)}"
+
+
+def _doing(power_kw: float) -> str:
+    if abs(power_kw) < _REST_KW:
+        return "Resting"
+    return f"{'Discharging' if power_kw > 0 else 'Charging'} at {abs(power_kw):.1f} kW"
+
+
+def _rules(snapshot: Snapshot) -> str:
+    battery = snapshot.battery
+    if battery is None or battery.charge_from == "any":
+        return ""
+    if snapshot.reading.grid_charging is False:
+        return " Grid charging is switched off in the inverter, so it takes only spare solar."
+    return ""
 
 
 def _why(street: Street, power_kw: float, snapshot: Snapshot, plan: Plan) -> str:

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 
-from controller.core.control.decide import forced_kw
+from controller.core.control.leeway import forced_kw
+from controller.core.control.premise import PROBLEMS
 from controller.core.control.snapshot import Snapshot
 from controller.core.home.home import Home
 from controller.core.home.plan import Plan
@@ -32,7 +33,7 @@ def mode(home: Home) -> Mode:
     if home.settings.battery:
         if not home.settings.control or (action and action.kind == "observe"):
             return "observing"
-        if home.command.battery_kw is None:
+        if home.command.reason is not None:
             return "override" if action and action.kind == "pause" else "released"
         if plan is None or (snapshot.battery and forced_kw(snapshot.battery, snapshot.overrides) is not None):
             return "override"
@@ -170,8 +171,7 @@ def problems(home: Home) -> list[str]:
     snapshot = home.snapshot
     assert snapshot is not None
     problems = [*snapshot.reading.problems]
-    if home.monitor.obedience.problem:
-        problems.append(home.monitor.obedience.problem)
+    problems += _steering_problems(home, snapshot)
     if snapshot.battery and snapshot.unshown_kwh > _STUCK_GAUGE_PART * snapshot.battery.capacity_kwh:
         problems.append(
             "The charge reading does not fall although the battery discharges, so the reserve is kept by "
@@ -194,5 +194,27 @@ def problems(home: Home) -> list[str]:
         problems.append(
             f"The batteries cannot keep the street within its connection limit: {plan.agreement.overload_kwh:.1f} "
             "kWh are planned beyond it. Put off large loads."
+        )
+    return problems
+
+
+def _steering_problems(home: Home, snapshot: Snapshot) -> list[str]:
+    monitor, own, battery = home.monitor, home.settings.battery, snapshot.battery
+    finding, problems = monitor.premise.finding, []
+    if finding:
+        problems.append(PROBLEMS[finding])
+    if monitor.learner.problem:
+        problems.append(monitor.learner.problem)
+    if not (own and battery and home.settings.control and snapshot.reading.modes.darkens):
+        return problems
+    if snapshot.keeps_reserve:
+        problems.append(
+            "This inverter may give no backup power while it is held at the storm reserve. It is let go once "
+            "the power cut is seen, so put this board and the router on a UPS, or set the reserve in the inverter."
+        )
+    elif battery.capacity_kwh * ((own.reserve_percent or 0) - 1) / 100 > snapshot.floor_kwh:
+        problems.append(
+            f"The inverter's own mode will go below your reserve of {own.reserve_percent:g} %: holding it there "
+            "would leave the house dark in a power cut. Set the reserve in the inverter itself."
         )
     return problems

@@ -12,7 +12,6 @@ from controller.core.control import following
 from controller.core.control.limits import battery_range
 from controller.core.ledger.meter import CHARGED, DISCHARGED, EXPORT, IMPORT
 from controller.core.ledger.records import OpenSlot, Storage
-from controller.core.planning.alone import plan_alone
 from controller.core.planning.problem import Battery, Household, Market
 
 
@@ -105,12 +104,6 @@ class _Shadow:
 
 
 def _solo_kw(shadow: _Shadow, outlook: Outlook, net_kw: float, hours: float) -> float:
-    battery, market = shadow.battery, outlook.market
-    schedule = plan_alone(market, Household(outlook.household.net_kw, battery))
-    allowed = battery_range(battery, hours)
-    planned_kw = allowed.clamp(float(schedule.battery_kw[0]))
-    willing = following.willingness_under(
-        battery, market, schedule, outlook.household.net_kw - schedule.battery_kw
-    )
-    offer = following.offer(net_kw, planned_kw, allowed, willing)
-    return planned_kw + following.move_kw(offer, offer, market.import_limit_kw, market.export_limit_kw)
+    household = replace(outlook.household, battery=shadow.battery)
+    pv_kw = 0.0 if household.pv_kw is None else float(household.pv_kw[0])
+    return following.alone_kw(outlook.market, household, net_kw, pv_kw, hours)

@@ -10,6 +10,7 @@ Vector = NDArray[np.float64]
 Method = Literal["admm", "codes"]
 ChargeFrom = Literal["any", "surplus"]
 DischargeTo = Literal["any", "home"]
+Taper = tuple[tuple[float, float], ...]
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Battery:
     """The plan may not move it in this many first slots: an override holds it, and its power counts as load."""
     ceiling_kwh: float | None = None
     """Where the inverter stops charging, if that is below the capacity. Its floor is part of `min_kwh`."""
-    taper: tuple[tuple[float, float], ...] = ()
+    taper: Taper = ()
     """Rising stored energies in kWh, each with the most kW that the battery takes from there on."""
     inverter_kw: float | None = None
     """The AC limit that the battery shares with PV."""

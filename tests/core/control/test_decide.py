@@ -3,11 +3,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.core.control.decide import allowed_range, bound_course, decide
+from controller.core.control.decide import Command, Decider
+from controller.core.control.leeway import bound_course, leeway
+from controller.core.control.limits import OWN_MODE, Range
 from controller.core.control.overrides import Overrides, Request
 from controller.core.control.reading import Reading
+from controller.core.control.recent import Samples
 from controller.core.control.settings import BatterySettings, ControlSettings
 from controller.core.control.snapshot import Monitor, Now
+from controller.core.control.wish import Wish
 
 T = 1_800_000_000.0
 LOSSLESS = BatterySettings(reserve_percent=10, charge_efficiency=1, discharge_efficiency=1)
@@ -24,7 +28,20 @@ def asked(*requests):
 
 def command(wanted_kw, *requests, settings=SETTINGS, unix_s=T, **read):
     snapshot = Monitor(settings).take(replace(READING, **read), asked(*requests), Now(unix_s, 0))
-    return decide(snapshot, allowed_range(snapshot, settings.fuse_kw), wanted_kw)
+    recent = Samples(np.array([[snapshot.net_kw or 0.0]]), np.ones(1))
+    if (room := leeway(snapshot, recent.columns[0])) is None:
+        return Command(None, snapshot.hindrance), None
+    wish = (
+        None
+        if wanted_kw is None
+        else Wish.plain(Range(wanted_kw, wanted_kw), *recent.columns, recent.weights)
+    )
+    given = Decider(900).decide(snapshot, room, wish, recent)
+    battery = snapshot.battery
+    own_kw = Range(-battery.charge_kw * (battery.initial_kwh < 10), battery.discharge_kw).clamp(
+        snapshot.net_kw
+    )
+    return given, (given.range or OWN_MODE).clamp(own_kw)
 
 
 FUSED = replace(SETTINGS, fuse_kw=10)
@@ -61,7 +78,7 @@ RESERVE = Request("reserve", reserve_percent=80)
     ],
 )
 def test_safety_narrows_first_and_the_street_chooses_within(given, expected_kw):
-    assert given.battery_kw == pytest.approx(expected_kw)
+    assert given[0].reason is None and given[1] == pytest.approx(expected_kw)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +102,7 @@ def test_safety_narrows_first_and_the_street_chooses_within(given, expected_kw):
     ],
 )
 def test_the_battery_is_released_with_a_reason(given, reason):
-    assert given.battery_kw is None and reason in given.reason
+    assert given[0].range is None and reason in given[0].reason
 
 
 def test_one_missed_reading_is_bridged_but_stale_ones_release():
@@ -99,7 +116,7 @@ def told_for(minutes, told_kw, does_kw, senses=None, from_s=0):
     senses = senses or Monitor(SETTINGS)
     for s in range(from_s, from_s + 60 * minutes, 3):
         snapshot = senses.take(replace(READING, battery_kw=does_kw), Overrides(), Now(T + s, s))
-        senses.commanded(None if snapshot.hindrance else told_kw, snapshot.now)
+        senses.commanded(None if snapshot.hindrance else Range(told_kw, told_kw))
     return senses, snapshot
 
 
@@ -107,9 +124,9 @@ def test_a_battery_that_falls_short_is_planned_with_what_it_does():
     assert told_for(1, -4, -1.5)[1].battery.charge_kw == 4
     senses, snapshot = told_for(3, -4, -1.5)
     assert (snapshot.battery.charge_kw, snapshot.battery.discharge_kw) == (1.5, 5)
-    assert "told to charge at 4.0 kW" in senses.obedience.problem
+    assert "told to charge at 4.0 kW" in senses.learner.problem
     senses, snapshot = told_for(31, -1.5, -1.5, senses, 180)
-    assert snapshot.battery.charge_kw == 4 and senses.obedience.problem is None
+    assert snapshot.battery.charge_kw == 4 and senses.learner.problem is None
 
 
 @pytest.mark.parametrize(("told_kw", "does_kw"), [(-3, 1), (0, 2), (0, -2), (1, 4)])
@@ -128,7 +145,7 @@ def test_a_battery_that_goes_its_own_way_is_left_alone(told_kw, does_kw):
 )
 def test_an_override_enters_the_plan(request_, course_kw, stored_kwh):
     snapshot = Monitor(SETTINGS).take(READING, asked(request_), Now(T, 0))
-    course, free = bound_course(snapshot, snapshot.battery, np.array([1.5, -1, 2, 2]), T, 3600)
+    course, free = bound_course(snapshot, snapshot.battery, np.array([1.5, -1, 2, 2]), np.zeros(4), T, 3600)
     assert course.tolist() == pytest.approx(course_kw)
     assert free.initial_kwh == pytest.approx(stored_kwh)
     assert free.idle_slots == (3 if request_.kind == "discharge" else 2)

@@ -3,9 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.core.control.following import Prices, Willingness, move_kw, offer, willingness
+from controller.core.control.following import Offer, move, offer
 from controller.core.control.limits import Range
 from controller.core.control.net_load import NetLoad
+from controller.core.control.stance import Prices, Willingness, willingness
 from controller.core.planning.problem import Battery
 
 LOSSLESS = Battery(10, 5, 5, 5)
@@ -32,10 +33,9 @@ def test_willingness_follows_the_worth_of_stored_energy(battery, worth, expected
 def powers(homes, import_limit_kw=None):
     """`homes` holds net load, planned power and willingness; each battery can do 5 kW either way."""
     offers = [offer(net, planned, Range(-5, 5), willing) for net, planned, willing in homes]
-    total = np.sum(offers, axis=0)
-    return [
-        home[1] + move_kw(own, total, import_limit_kw, None) for home, own in zip(homes, offers, strict=True)
-    ]
+    total = Offer.of(np.sum([own.terms() for own in offers], axis=0))
+    moves = (move(own, total, import_limit_kw, None) for own in offers)
+    return [home[1] + moved.battery_kw for home, moved in zip(homes, moves, strict=True)]
 
 
 def test_charging_stops_before_anyone_discharges():
@@ -80,5 +80,6 @@ def test_a_batterys_own_move_never_looks_like_load(meter_lag, inverter_lag):
             1 - battery_kw[cycle - meter_lag], battery_kw[cycle - inverter_lag], 3 * cycle
         )
         assert net_kw == pytest.approx(1)
-        estimate.commanded(battery_kw[cycle + 1], 3 * cycle)
+        if battery_kw[cycle + 1] != battery_kw[cycle]:
+            estimate.commanded(Range(battery_kw[cycle + 1], battery_kw[cycle + 1]), 3 * cycle)
     assert estimate.update(3 + 2, -2, 3 * len(battery_kw)) == pytest.approx(3)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from controller.core.control.following import willingness_under
-from controller.core.planning.problem import Battery, Market, Schedule
+from controller.core.control.stance import Risks, stance_under
+from controller.core.planning.problem import Battery, Household, Market, Schedule
 
 BATTERY = Battery(10, 5, 3, 3)
 
@@ -30,6 +30,7 @@ def test_trading_waits_while_it_can_be_done_later_at_that_price(
         if selling
         else Market(1.0, price, price - 0.1, limit_kw)
     )
-    plan = BATTERY, market, Schedule(battery_kw, np.full(len(price), 0.2)), 4 * sign - battery_kw
-    assert willingness_under(*plan)[selling] == waits
-    assert willingness_under(*plan, may_wait=False)[selling] == 0
+    household = Household(np.zeros(len(price)), BATTERY)
+    plan = market, household, Schedule(battery_kw, np.full(len(price), 0.2)), 4 * sign - battery_kw
+    assert bool(stance_under(*plan, Risks()).willing[selling]) == waits
+    assert stance_under(*plan, None).willing[selling] == 0

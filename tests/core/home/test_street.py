@@ -189,7 +189,7 @@ def test_an_override_reaches_the_battery_and_the_neighbours_plan_and_ends():
 
 @pytest.mark.parametrize(("meter_lag_s", "inverter_lag_s"), [(0, 0), (5, 1), (1, 5), (4, 4)])
 def test_a_kettle_in_a_passive_home_is_covered_calmly(meter_lag_s, inverter_lag_s):
-    street = field_street([1, 0, 1], response_s=2)
+    street = field_street([1, 0, 1], response_s=2, terms={"netting": "instant"})
     for site in street.sites:
         site.meter_lag_s, site.inverter_lag_s = meter_lag_s, inverter_lag_s
     street.live(60)
@@ -219,7 +219,7 @@ def test_the_limit_holds_against_an_unforecast_load():
 def test_with_no_sum_a_home_follows_only_its_own_departure():
     street = field_street([1, 0, 1])
     street.live(30)
-    before = [site.house.battery_w for site in street.sites]
+    before = [1000 * site.home.plan.battery_kw[0] for site in street.sites]
     street.network.weather = Weather(loss=1)
     street.sites[0].house.set_extra_load(1000)
     street.sites[1].house.set_extra_load(700)
@@ -265,5 +265,5 @@ def test_the_status_names_where_most_of_a_charge_comes_from(spare_kw, source):
     street.live(20)
     home = street.sites[0].home
     plan = replace(home.plan, schedule=replace(home.plan.schedule, battery_kw=np.array([-2.0] * 24)))
-    snapshot = replace(home.snapshot, net_kw=-spare_kw)
+    snapshot = replace(home.snapshot, net_kw=-spare_kw, reading=Reading(battery_kw=-2.0))
     assert source in words.summary(home.street, "street", snapshot, Command(Range(-2.0, -2.0)), plan)
