@@ -15,7 +15,7 @@ RATINGS = ("capacity_wh", "max_charge_w", "max_discharge_w", "max_inverter_w")
 # These seldom change, and are not asked for in every poll.
 SETTINGS = (*RATINGS, "floor_percent", "ceiling_percent", "grid_charging")
 _NEVER_ZERO = (*RATINGS, "ceiling_percent")
-_POLLS_BETWEEN_SETTINGS = 60
+_POLLS_BETWEEN_SETTINGS = 12
 _SIGNED = ("grid_w", "battery_w", "inverter_w")
 # PV power is often a difference of two measurements, and an inverter draws a little at night.
 _PV_NOISE_W = 300.0
@@ -146,7 +146,8 @@ class Device:
         for part, poller in self._guarded.items():
             numbers.update(dict.fromkeys(poller.points) if part in invalid else await poller.poll())
         if self._polls % _POLLS_BETWEEN_SETTINGS == 0:
-            numbers.update(await self._settings.poll())
+            # All at once would take a slow dongle longer than a cycle may last.
+            numbers.update(await (self._settings.poll_in_turn() if self._polls else self._settings.poll()))
         self._polls += 1
         values = {name: first_value(sums, numbers) for name, sums in self.layout.items()}
         self.refine(values)

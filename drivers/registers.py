@@ -90,6 +90,7 @@ class Poller:
         self._registers = registers
         self.points = list(dict.fromkeys(points))
         self._blocks: list[_Block] = []
+        self._turn = 0
         self._distinct_words: set[int] = set()
         limits = registers.map
         for point in sorted(self.points, key=lambda p: (self._place(p), _span([p]).start)):
@@ -118,17 +119,24 @@ class Poller:
         numbers: Numbers = {}
         index = 0
         while index < len(self._blocks):
-            block = self._blocks[index]
-            if block.rest_polls:
-                block.rest_polls -= 1
-                numbers.update(dict.fromkeys(block.points))
-            elif (found := await (self._read_apart if block.apart else self._read)(block)) is not None:
-                numbers.update(found)
-            else:
-                self._blocks[index : index + 1] = _after_refusal(block, self._registers.lenient)
-                continue
+            numbers.update(await self._poll_block(index))
             index += 1
         return numbers
+
+    async def poll_in_turn(self) -> Numbers:
+        """Only the points of the next request."""
+        if not self._blocks:
+            return {}
+        self._turn = (self._turn + 1) % len(self._blocks)
+        return await self._poll_block(self._turn)
+
+    async def _poll_block(self, index: int) -> Numbers:
+        while not (block := self._blocks[index]).rest_polls:
+            if (found := await (self._read_apart if block.apart else self._read)(block)) is not None:
+                return found
+            self._blocks[index : index + 1] = _after_refusal(block, self._registers.lenient)
+        block.rest_polls -= 1
+        return dict.fromkeys(block.points)
 
     async def _read(self, block: _Block) -> Numbers | None:
         first, start = block.points[0], block.span.start

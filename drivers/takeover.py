@@ -285,7 +285,7 @@ class Takeover:
         if wears:
             with contextlib.suppress(OSError):
                 self._daily(device).spend(now_s)
-        refusal = None
+        refusal, before = None, dict(self.owner.written)
         for write in writes:
             if not write.is_in(found):
                 try:
@@ -295,6 +295,9 @@ class Takeover:
                     refusal = error
         self._release_tries, self._release_tried_s = self._release_tries + 1, now_s
         if refusal:
+            # What cannot be read back may count only as a whole.
+            unread = (at for write in writes if not write.readable for at in write.offsets)
+            self.owner.written.update({at: before[at] for at in unread if at in before})
             raise refusal
         for wait_s in _READ_BACK_WAITS_S:
             await asyncio.sleep(wait_s)

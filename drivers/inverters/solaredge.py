@@ -95,7 +95,8 @@ class RemoteControl(Control):
         writes += [_limit(at, edge_w) for at, edge_w in narrowed.items()]
         writes.append(Write(_COMMAND, (command,), renews=True))
         # A limit outlives the time-out, so none stays low for longer than it is needed.
-        return writes + [write for write in self._open_limits(known, True) if write.offset not in narrowed]
+        opened = self._open_limits(known, optional=span.is_point)
+        return writes + [write for write in opened if write.offset not in narrowed]
 
     def _open_limits(self, known: Known, optional: bool) -> list[Write]:
         ratings = {_CHARGE_LIMIT: "max_charge_w", _DISCHARGE_LIMIT: "max_discharge_w"}
@@ -108,7 +109,8 @@ class RemoteControl(Control):
         return writes
 
     async def own_mode(self, known: Known) -> list[Write]:
-        return [Write(_COMMAND, (_SELF_CONSUMPTION,)), *self._open_limits(known, False)]
+        modes = [Write(at, (_SELF_CONSUMPTION,)) for at in (_COMMAND, _DEFAULT_MODE)]
+        return modes + self._open_limits(known, optional=False)
 
     async def reset(self, values: Values) -> list[Write]:
         return await super().reset(values) if await self.holding(_CONTROL_MODE) == (_REMOTE,) else []

@@ -2,7 +2,7 @@
 
 import pytest
 
-from drivers.ranges import NO_DISCHARGE
+from drivers.ranges import NO_CHARGE, NO_DISCHARGE
 from sim_devices.house import BatterySpec, HouseSpec
 from tests.drivers.rig import HOUSE, NIGHT, NO_BATTERY, Rig, in_loop, point, sim
 
@@ -259,3 +259,47 @@ async def test_what_the_owner_changes_between_commands_outlives_the_release(tmp_
         rig.device.write(rig.device.unit, 47077, (0, 2500))
         await rig.cycle(NO_DISCHARGE)
         assert (await rig.site.release()).applied and rig.device.settings[47078] == 2500
+
+
+@in_loop
+async def test_settings_are_read_again_one_request_at_a_time(tmp_path):
+    async with Rig(tmp_path, "huawei") as rig:
+        for _ in range(65):  # past the early surveys
+            await rig.site.read()
+        rig.device.write(rig.device.unit, 47082, (200,))
+        requests, read = [], rig.device.read
+        rig.device.read = lambda *args: (requests.append(args), read(*args))[1]
+        for _ in range(60):
+            requests.clear()
+            reading = await rig.site.read()
+            assert len(requests) <= 6
+        assert reading.floor_percent == 20
+
+
+@in_loop
+async def test_a_solaredge_whose_release_failed_is_not_parked_by_its_timer(tmp_path):
+    async with Rig(tmp_path, "solaredge", house=NIGHT) as rig:
+        await rig.cycle(2000)
+        rig.device.set_faults(refused_writes=(0xE004,))
+        assert not (await rig.site.release()).applied
+        await rig.cycle(None)
+        rig.now_s += 7200
+        assert rig.battery_w == 700
+
+
+@in_loop
+async def test_a_solaredge_limit_that_stays_low_is_not_passed_over(tmp_path):
+    async with Rig(tmp_path, "solaredge", house=NIGHT) as rig:
+        await rig.cycle(400)
+        rig.device.set_faults(refused_writes=(0xE010,))
+        assert not (await rig.cycle(NO_CHARGE)).applied
+
+
+@in_loop
+async def test_an_sma_that_took_half_of_the_way_back_is_told_again(tmp_path):
+    async with Rig(tmp_path, "sma", house=NIGHT) as rig:
+        await rig.cycle(NO_DISCHARGE)
+        rig.device.set_faults(refused_writes=(40236,))
+        assert not (await rig.cycle(None, after_s=20)).applied and rig.battery_w == 0
+        rig.device.set_faults(refused_writes=())
+        assert (await rig.cycle(None)).applied and rig.battery_w == 700
