@@ -14,6 +14,7 @@ from controller.simulation.rig import Rig
 from sim_devices.house import Surprises
 
 _SERIAL_METER = "eastron-sdm630"
+_WITHOUT_COUNTERS = {"victron", "goodwe"}
 FINE_STEP_S = 300
 SLOTS_PER_WINDOW = 200
 """When the day repeats, the price and forecast files are written afresh after this many slots."""
@@ -43,6 +44,7 @@ class DemoFiles:
         self.repeats = options.serve_port is not None
         fine = (options.realistic or self.repeats) and self.slot_s % FINE_STEP_S == 0
         self.step_s = FINE_STEP_S if fine else self.slot_s
+        self.lacks_counters = not _WITHOUT_COUNTERS.isdisjoint(options.inverters)
         self.token = secrets.token_urlsafe(24)
         self.rig = Rig(folder, self.step_s)
         self._options = options

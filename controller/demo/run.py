@@ -9,7 +9,7 @@ from pathlib import Path
 from controller.config.case import Case
 from controller.core.home.status import PlanSummary
 from controller.core.home.street import MAX_PLAN_SLOTS
-from controller.demo.files import SLOTS_PER_WINDOW, DemoFiles, Options
+from controller.demo.files import FINE_STEP_S, SLOTS_PER_WINDOW, DemoFiles, Options
 from controller.demo.outcome import State, outcome
 from controller.documents.errors import InputError
 from controller.simulation.plan import Result
@@ -108,8 +108,10 @@ class Demo:
             # A device without counters is metered by its power, which must be seen within the step: at its
             # end, the load has changed and the battery may just have filled.
             glance_s = self._unix_s + _GLANCE_AT * min(unix_s - self._unix_s, self.files.step_s)
-            self.rig.ask_sims(now=glance_s)
-            self.rig.ask_daemons(now=glance_s, write=False)
+            earlier = int((glance_s - self._unix_s) // FINE_STEP_S) if self.files.lacks_counters else 1
+            for at_s in [*(self._unix_s + n * FINE_STEP_S for n in range(1, earlier)), glance_s]:
+                self.rig.ask_sims(now=at_s)
+                self.rig.ask_daemons(now=at_s, write=False)
             if self.files.repeats:
                 self.rig.talk()  # Plan ahead of the slot, or the pages would show each home alone meanwhile.
         self._unix_s = unix_s
