@@ -20,6 +20,9 @@ class Payments:
     bill_cents: int
     payment_cents: Sequence[int]
     discount_cents: Sequence[int]
+    alone_cents: Sequence[int]
+    battery_cents: Sequence[int]
+    standing_cents: Sequence[int]
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,7 +56,7 @@ def _draw_costs(axes: Axes, comparison: Comparison) -> None:
     axes.invert_yaxis()
     axes.use_sticky_edges = False
     axes.margins(x=0.15)
-    axes.set(title="What the street pays, with battery wear")
+    axes.set(title="The street's cost: its bill and its batteries' wear")
 
 
 def _draw_savings(axes: Axes, comparison: Comparison) -> None:
@@ -126,7 +126,7 @@ def _draw_variants(axes: Axes, comparisons: Sequence[Comparison], labels: list[s
     axes.invert_yaxis()
     axes.use_sticky_edges = False
     axes.margins(x=0.08)
-    axes.set(title="What the street pays in each variant")
+    axes.set(title="The street's cost in each variant")
     axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 

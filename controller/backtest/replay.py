@@ -18,6 +18,8 @@ from controller.simulation.street import SimHome, SimStreet, Site, stepped_setti
 
 def coopgrid(scenario: Scenario, progress: Progress) -> Outcome:
     street = _build(scenario, following=True)
+    for site in street.sites:
+        site.home.ledger.reporter.trusts_zeros = True
     battery_kw = _live(street, scenario, progress)
     street.close_day()
     payments = _payments(street, scenario)
@@ -101,4 +103,7 @@ def _payments(street: SimStreet, scenario: Scenario) -> Payments | None:
         sum(day.bill_cents for day in statements[0]),
         [sum(day.payment_cents for day in days) for days in statements],
         [sum(day.discount_cents for day in days) for days in statements],
+        [sum(day.alone_cents for day in days) for days in statements],
+        [sum(day.battery_cents for day in days) for days in statements],
+        [sum(day.standing_cents for day in days) for days in statements],
     )

@@ -98,12 +98,18 @@ def _strategies(comparison: Comparison) -> Table:
 def _homes(comparison: Comparison) -> Table:
     payments = comparison.outcomes["coopgrid"].payments
     assert payments
-    table = _table("Home", "Cost alone", "Discount", "Payment")
-    rows = list(zip(comparison.alone_costs, payments.discount_cents, payments.payment_cents, strict=True))
-    for home, (alone, discount, payment) in zip(comparison.scenario.homes, rows, strict=True):
-        table.add_row(Text(printable(home.name)), *map(_figure, (alone, discount / 100, payment / 100)))
-    totals = comparison.costs["alone"], sum(payments.discount_cents) / 100, payments.bill_cents / 100
-    table.add_row("Street", *map(_figure, totals), style="bold")
+    columns = {
+        "Alone": payments.alone_cents,
+        "Battery": payments.battery_cents,
+        "Discount": payments.discount_cents,
+        "Standing": payments.standing_cents,
+        "Payment": payments.payment_cents,
+    }
+    table = _table("Home", *columns)
+    table.caption = "Payment = alone - battery - discount + standing."
+    for home, *cents in zip(comparison.scenario.homes, *columns.values(), strict=True):
+        table.add_row(Text(printable(home.name)), *(_figure(amount / 100) for amount in cents))
+    table.add_row("Street", *(_figure(sum(cents) / 100) for cents in columns.values()), style="bold")
     return table
 
 

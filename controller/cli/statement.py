@@ -10,7 +10,10 @@ from controller.cli.output import json_option, print_json
 from controller.documents.errors import InputError
 
 if TYPE_CHECKING:
+    from controller.config.home import Config
+    from controller.statements.invoice import Share
     from controller.statements.period import Period
+    from controller.statements.signed import Statement
     from controller.statements.tables import Table
 
 
@@ -26,6 +29,14 @@ if TYPE_CHECKING:
 @click.option("--slots", is_flag=True, help="List the metered slots and their prices in place of the days.")
 @click.option("--street", "street_path", type=click.Path(path_type=Path), help="With FILES: the street file.")
 @click.option("--invoice", metavar="AMOUNT", help="With FILES: the utility's total, to compare with.")
+@click.option(
+    "--share",
+    type=click.Choice(["equal", "energy"], case_sensitive=False),
+    help="With --invoice: how to share its difference.",
+)
+@click.option(
+    "--all", "everyone", is_flag=True, help="In the treasurer's home: the list, with no FILES needed."
+)
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
 @json_option
 def command(
@@ -35,6 +46,8 @@ def command(
     slots: bool,
     street_path: Path | None,
     invoice: str | None,
+    share: "Share | None",
+    everyone: bool,
     as_csv: bool,
     as_json: bool,
 ) -> None:
@@ -43,22 +56,30 @@ def command(
     The output of --json is signed. Give those FILES of all homes to get the treasurer's list.
     """
     from controller.config.home import load_street
-    from controller.statements import merging, tables
+    from controller.core.protocol.identity import key_bytes
+    from controller.statements import merging, signed, tables
     from controller.statements.period import parse_cents, parse_period
 
     if as_csv and as_json:
         raise InputError("--csv and --json exclude each other; give one")
-    if files and slots:
+    is_list = bool(files) or everyone
+    if is_list and slots:
         raise InputError("--slots lists this home's own ledger; leave it out when merging statements")
-    if not files and (street_path or invoice is not None):
+    if not is_list and (street_path or invoice is not None):
         raise InputError("--street and --invoice are for merging; also name the homes' signed statements")
+    if share and invoice is None:
+        raise InputError("--share divides the difference from the invoice; give its total with --invoice")
     days = None if period is None else parse_period(period)
+    invoice_cents = None if invoice is None else parse_cents(invoice)
     result: object
-    if files:
+    if is_list:
         street = load_street(street_path) if street_path else read_config(config_path).street
-        result = merged = merging.merge(
-            files, street, days, None if invoice is None else parse_cents(invoice)
-        )
+        statements = [signed.load(path, street) for path in files]
+        if everyone:
+            held = _everyone(read_config(config_path), days)
+            statements += [one for one in held if key_bytes(one.key) in street.members]
+            days = held[0].period
+        result = merged = merging.merge(statements, street, days, invoice_cents, share)
         table = tables.of_homes(merged)
     else:
         result, table = _own(config_path, days, slots)
@@ -66,27 +87,48 @@ def command(
         print_json(result)
     elif as_csv:
         click.echo(tables.as_csv(table), nl=False)
-        for note in table.notes if files else ():
+        for note in table.notes if is_list else ():
             click.echo(tables.printable(note), err=True)
     else:
         click.echo(tables.as_text(table))
 
 
-def _own(config_path: Path, period: "Period | None", by_slot: bool) -> tuple[object, "Table"]:
+def _latest_month(config: "Config") -> "Period":
     from datetime import datetime
 
-    from controller.core.ledger.terms import Calendar
-    from controller.statements import signed, tables
     from controller.statements.period import month_of
+    from controller.store import Archive
+
+    return month_of(Archive(config.state_dir).latest_day() or datetime.now(config.street.zone).date())
+
+
+def _everyone(config: "Config", period: "Period | None") -> "list[Statement]":
+    from controller.statements import held
+    from controller.store import Archive
+
+    street, identity, archive = config.street, config.identity(), Archive(config.state_dir)
+    if not street.members[identity.public].treasurer and len(street.members) > 1:
+        raise InputError(
+            "--all works only in the treasurer's home; give that home treasurer = true in every street file, "
+            "or name the homes' signed statements"
+        )
+    period = period or _latest_month(config)
+    own = held.own(archive.states(*period), street, identity.public, period)
+    return [own, *held.of_neighbours(archive.papers(period.days), street, identity, period)]
+
+
+def _own(config_path: Path, period: "Period | None", by_slot: bool) -> tuple[object, "Table"]:
+    from controller.core.ledger.terms import Calendar
+    from controller.statements import held, signed, tables
     from controller.store import Archive
 
     config = read_config(config_path)
     street, archive = config.street, Archive(config.state_dir)
-    period = period or month_of(archive.latest_day() or datetime.now(street.zone).date())
+    period = period or _latest_month(config)
     if by_slot:
         calendar = Calendar(street.zone, street.slot_s)
         slots = archive.slots(calendar.start_s(period.first), calendar.end_s(period.last))
         return {"name": config.name, "slots": slots}, tables.of_slots(config.name, period, slots, street)
     identity = config.identity()
-    statement = signed.make(street, config.name, identity.public, period, archive.days(*period))
+    statement = held.own(archive.states(*period), street, identity.public, period)
     return signed.sign(statement, identity), tables.of_days(statement, street)

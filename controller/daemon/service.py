@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
+from datetime import date
 from typing import Protocol
 
 import msgspec
@@ -20,6 +21,7 @@ from controller.core.forecast.series import Series
 from controller.core.home import report
 from controller.core.home.home import Home
 from controller.core.home.status import Status
+from controller.core.ledger.corrections import Correction
 from controller.daemon.event_log import EventLog
 from controller.daemon.feeds import Feeds
 from controller.daemon.forecast_files import ForecastFiles
@@ -167,6 +169,15 @@ class Daemon:
         self._store.put("overrides", self.home.overrides)
         log.info("override", kind=request.kind, minutes=0 if request.kind == "clear" else request.minutes)
 
+    def correct(self, correction: Correction) -> list[date]:
+        try:
+            days = self.home.ledger.correct(correction)
+        except ValueError as error:
+            raise Refused(str(error)) from None
+        self._record()
+        log.info("correction", kind=type(correction).__name__, days=len(days), reason=correction.reason)
+        return days
+
     def healthy(self) -> bool:
         return time.monotonic() - self._cycled_s < _STALLED_AFTER_S
 
@@ -192,7 +203,7 @@ class Daemon:
 
     def _ways_in(self) -> list[Service]:
         config, settings, key = self._config, self._config.home, self.home.key
-        services: list[Service] = [LocalSocket(self, config.state_dir)]
+        services: list[Service] = [LocalSocket(self, config.state_dir, self.correct)]
         if settings.network.zeroconf:
             from controller.daemon.discovery import Discovery
 

@@ -1,20 +1,24 @@
-"""The Unix socket through which `coopgrid status` and `coopgrid override` reach the daemon.
+"""The Unix socket through which `coopgrid status`, `override` and `correct` reach the daemon.
 
-A connection carries one line each way: `null` or an override in, the status or a refusal out. Whoever may
+A connection carries one line each way: `null` or an override in, the status or a refusal out. A correction
+may be long, so its line is `correct LENGTH`, and that many bytes of JSON follow. Whoever may
 open the socket may steer the battery, so it belongs to the daemon's user alone.
 """
 
 import asyncio
 import contextlib
 import os
+import re
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from datetime import date
 from pathlib import Path
 
 import msgspec
 
 from controller.core.control.overrides import Request
 from controller.core.home.status import Status
+from controller.core.ledger.corrections import Correction
 from controller.panel.interface import Panel, Refused
 
 NAME = "daemon.sock"
@@ -22,6 +26,8 @@ TIMEOUT_S = 10.0
 PENDING = "Your overrides have changed; the battery follows in a few seconds."
 """The summary between an override and the cycle that acts on it."""
 _MAX_REQUEST_BYTES = 4096
+_MAX_CORRECTION_BYTES = 16 << 20
+_CORRECTION_TIMEOUT_S = 120.0
 _MAX_CLIENTS = 32
 _MAX_PATH_BYTES = 100
 
@@ -35,6 +41,7 @@ class _Reply(msgspec.Struct):
 
     status: Status | None = None
     refusal: str | None = None
+    days: list[date] = []
 
 
 @contextlib.contextmanager
@@ -65,8 +72,12 @@ def _is_listening(address: str) -> bool:
 class LocalSocket:
     """The daemon's end: answers one request on each connection."""
 
-    def __init__(self, panel: Panel, state_dir: Path) -> None:
+    def __init__(
+        self, panel: Panel, state_dir: Path, correct: Callable[[Correction], list[date]] | None = None
+    ) -> None:
+        """`correct` returns the days that it changed, or raises `Refused`."""
         self._panel = panel
+        self._correct = correct
         self._state_dir = state_dir
         self._server: asyncio.Server | None = None
         self._clients: dict[asyncio.StreamWriter, asyncio.Task[None]] = {}
@@ -114,7 +125,14 @@ class LocalSocket:
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         try:
             async with asyncio.timeout(TIMEOUT_S):
-                writer.write(msgspec.json.encode(self._answer(await reader.readuntil())) + b"\n")
+                line, correction = await reader.readuntil(), None
+                if (head := re.fullmatch(rb"correct (\d{1,8})\n", line)) and int(
+                    head[1]
+                ) <= _MAX_CORRECTION_BYTES:
+                    correction = await reader.readexactly(int(head[1]))
+            reply = self._answer(line, correction)
+            async with asyncio.timeout(TIMEOUT_S):
+                writer.write(msgspec.json.encode(reply) + b"\n")
                 writer.transport.set_write_buffer_limits(0)
                 await writer.drain()
         except (OSError, asyncio.IncompleteReadError, asyncio.LimitOverrunError):
@@ -123,23 +141,36 @@ class LocalSocket:
             writer.transport.abort()
             del self._clients[writer]
 
-    def _answer(self, line: bytes) -> _Reply:
+    def _answer(self, line: bytes, correction: bytes | None) -> _Reply:
+        days = []
         try:
-            if line.strip() != b"null":
+            if correction is not None and self._correct:
+                days = self._correct(msgspec.json.decode(correction, type=Correction))
+            elif line.strip() != b"null":
                 self._panel.override(msgspec.json.decode(line, type=Request))
         except (msgspec.DecodeError, UnicodeError, Refused) as error:
             return _Reply(refusal=str(error))
-        return _Reply(self._panel.status())
+        return _Reply(self._panel.status(), days=days)
 
 
 def ask(state_dir: Path, request: Request | None = None) -> Status:
     """The running daemon's status, after the override if one is given. Raises `Unreachable` or `Refused`."""
+    return _exchange(state_dir, msgspec.json.encode(request) + b"\n", TIMEOUT_S)[1]
+
+
+def correct(state_dir: Path, correction: Correction) -> tuple[list[date], Status]:
+    """The days that it changed, and the status after it. Raises as `ask` does."""
+    body = msgspec.json.encode(correction)
+    return _exchange(state_dir, b"correct %d\n%s" % (len(body), body), _CORRECTION_TIMEOUT_S)
+
+
+def _exchange(state_dir: Path, request: bytes, timeout_s: float) -> tuple[list[date], Status]:
     path = state_dir / NAME
     try:
         with socket.socket(socket.AF_UNIX) as link, _address(state_dir) as address:
-            link.settimeout(TIMEOUT_S)
+            link.settimeout(timeout_s)
             link.connect(address)
-            link.sendall(msgspec.json.encode(request) + b"\n")
+            link.sendall(request)
             with link.makefile("rb") as stream:
                 reply = msgspec.json.decode(stream.readline(), type=_Reply)
     except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
@@ -159,4 +190,4 @@ def ask(state_dir: Path, request: Request | None = None) -> Status:
         ) from None
     if reply.status is None:
         raise Refused(reply.refusal)
-    return reply.status
+    return reply.days, reply.status

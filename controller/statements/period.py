@@ -2,12 +2,14 @@
 
 import calendar
 import re
+from collections.abc import Iterable
 from datetime import date, timedelta
 from typing import NamedTuple
 
 from controller.documents.errors import InputError
 
 _YEARS = range(2000, 2200)
+_RUNS_NAMED = 5
 
 
 class Period(NamedTuple):
@@ -20,6 +22,16 @@ class Period(NamedTuple):
     @property
     def days(self) -> list[date]:
         return [self.first + timedelta(n) for n in range((self.last - self.first).days + 1)]
+
+
+def runs(days: Iterable[date]) -> str:
+    found: list[Period] = []
+    for day in sorted(set(days)):
+        if found and day - found[-1].last == timedelta(1):
+            found[-1] = Period(found[-1].first, day)
+        else:
+            found.append(Period(day, day))
+    return ", ".join(map(str, found[:_RUNS_NAMED])) + (" and more" if len(found) > _RUNS_NAMED else "")
 
 
 def month_of(day: date) -> Period:

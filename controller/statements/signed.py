@@ -42,9 +42,12 @@ class Statement(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def total(self) -> dict[str, int]:
-        """Of the days that this home was not left out of, provisional ones included."""
+        """Provisional days are included. Of a day without this home, only its standing charge is."""
         shared = [day for day in self.days if not day.left_out]
-        return {name: sum(getattr(day, name) for day in shared) for name in _SUMMED} | {
+        return {
+            name: sum(getattr(day, name) for day in (self.days if "cents" in name else shared))
+            for name in _SUMMED
+        } | {
             "days": len(shared),
             "provisional_days": sum(not day.final for day in shared),
         }
@@ -91,6 +94,11 @@ def load(path: Path, street: Street) -> Statement:
     dates = [day.day for day in statement.days]
     if not 2000 <= statement.first.year <= statement.last.year < 2200 or len(set(dates)) < len(dates):
         raise InputError(f"{path}: its dates are impossible; ask that home for a new statement")
+    try:
+        for key in (key for day in statement.days for key in day.missing):
+            key_bytes(key)
+    except ValueError:
+        raise InputError(f"{path}: it names a home by something that is no key; ask for a new one") from None
     return statement
 
 

@@ -8,13 +8,14 @@ from datetime import date, datetime
 from decimal import Decimal
 from typing import NamedTuple
 
+from msgspec.structs import asdict
 from rich.cells import cell_len
 
 from controller.core.home.street import Street
 from controller.core.ledger.records import Day, Slot
 from controller.core.protocol.identity import key_text
 from controller.statements.merging import Account, Merged
-from controller.statements.period import Period
+from controller.statements.period import Period, runs
 from controller.statements.signed import Statement
 
 Cell = str | int | Decimal | float | date | None
@@ -28,6 +29,8 @@ class Table(NamedTuple):
     rows: list[list[Cell]]
     total: list[Cell] | None = None
     notes: Sequence[str] = ()
+    order: Sequence[str] = ()
+    """The printed columns, where their order is not that of the CSV, which only ever grows at its end."""
 
 
 def _money(cents: int) -> Decimal:
@@ -48,6 +51,7 @@ def of_days(statement: Statement, street: Street) -> Table:
         "name": None, "day": "Day", "import_kwh": "In kWh", "export_kwh": "Out kWh", "alone": "Alone",
         "battery": "Battery", "discount": "Discount", "standing": "Standing", "payment": "Payment",
         "metered": None, "street_bill": None, "state": None, "estimated_slots": None, "notes": "Notes",
+        "revision": None, "doubt": None,
     }  # fmt: skip
 
     def figures(of: dict[str, int]) -> list[Cell]:
@@ -62,24 +66,43 @@ def of_days(statement: Statement, street: Street) -> Table:
         [
             statement.name,
             day.day,
-            *figures({name: getattr(day, name) for name in Day.__struct_fields__}),
+            *figures(asdict(day)),
             _money(day.metered_cents),
             _money(day.bill_cents),
             "left out" if day.left_out else "final" if day.final else "provisional",
             day.estimated_slots,
             "; ".join(_remarks(day, names)),
+            day.revision,
+            None if day.doubt_cents is None else _money(day.doubt_cents),
         ]
         for day in statement.days
     ]
     title = _title(statement.name, statement.period, statement.currency)
     if not rows:
         return Table(title, columns, rows, None, ["The ledger has no finished day in this period."])
-    total = statement.total
+    total = statement.total | {
+        name: sum(getattr(day, name) for day in statement.days) for name in ("import_wh", "export_wh")
+    }
     remark = f"{total['provisional_days']} provisional" if total["provisional_days"] else ""
     notes = [
         "Payment = alone - battery - discount + standing. Battery is wear, less the value of charge gained."
     ]
-    return Table(title, columns, rows, [None, "Total", *figures(total), *[None] * 4, remark], notes)
+    notes += _doubt([day.doubt_cents for day in statement.days if day.final], "the final days' total")
+    waiting: dict[str, list[date]] = {}
+    for day in statement.days:
+        for reason in day.waiting:
+            waiting.setdefault(reason, []).append(day.day)
+    notes += [f"{runs(days)}: {reason}." for reason, days in waiting.items()]
+    return Table(
+        title, columns, rows, [None, "Total", *figures(total), *[None] * 4, remark, None, None], notes
+    )
+
+
+def _doubt(cents: Sequence[int | None], what: str) -> list[str]:
+    if None in cents:
+        return [f"Some energy is an accepted guess, so nobody can say how far {what} is off."]
+    total_cents = sum(filter(None, cents))
+    return [f"Estimates may have moved {what} by up to {_money(total_cents)}."] if total_cents else []
 
 
 def _remarks(day: Day, names: dict[str, str]) -> list[str]:
@@ -94,12 +117,19 @@ def _remarks(day: Day, names: dict[str, str]) -> list[str]:
     remarks = []
     if day.left_out:
         remarks.append(
-            f"settled without this home, whose energy cost {_money(day.metered_cents)}; not in the total"
+            f"settled without this home, whose energy cost {_money(day.metered_cents)}; that is not in the total"
         )
     elif not day.final:
-        remarks.append(f"provisional: waiting for {who}" if absent else "provisional: to be confirmed")
+        remarks.append(f"provisional: waiting for {who}" if absent and day.missing else "provisional")
     elif absent:
         remarks.append(f"settled without {who}")
+    payments_cents = [*(earlier.payment_cents for earlier in day.earlier[1:]), day.payment_cents]
+    for earlier, cents in zip(day.earlier, payments_cents, strict=False):
+        remarks.append(f"corrected by {_money(cents - earlier.payment_cents):+} ({earlier.reason})")
+    if day.final and day.waiting:
+        remarks.append("to be revised")
+    if day.guessed_prices:
+        remarks.append(f"guessed prices: {day.guessed_prices}")
     if day.discount_cents < 0:
         remarks.append("cooperating lost money")
     if day.estimated_slots:
@@ -136,31 +166,48 @@ def of_slots(name: str, period: Period, slots: list[Slot], street: Street) -> Ta
 def of_homes(merged: Merged) -> Table:
     columns = {
         "name": "Home", "days": "Days", "alone": "Alone", "discount": "Discount", "standing": "Standing",
-        "payment": "Owes", "provisional_days": None, "provisional": "Provisional", "left_out_days": None,
-        "left_out": "Left out", "estimated_days": None, "missing_days": None,
+        "payment": "Payment" if merged.shared else "Owes", "provisional_days": None, "provisional": "Provisional",
+        "left_out_days": None, "left_out": "Left out", "estimated_days": None, "missing_days": None,
+        "battery": "Battery", "share": "Difference", "due": "Owes", "corrected_days": None, "notes": "Notes",
     }  # fmt: skip
+    order = ["name", "days", "alone", "battery", "discount", "standing", "payment"]
+    order += [*(["share", "due"] if merged.shared else []), "provisional", "left_out", "notes"]
 
     def figures(homes: list[Account]) -> list[Cell]:
         return [
             sum(getattr(home, name) for home in homes)
             if name.endswith("days")
             else _money(sum(getattr(home, f"{name}_cents") for home in homes))
-            for name in list(columns)[2:]
+            for name in list(columns)[2:-1]
         ]
 
-    notes = [f"The metered bill of the final days is {_money(merged.bill_cents)}."]
+    def remarks(home: Account) -> str:
+        counts = {
+            "estimated": home.estimated_days, "corrected": home.corrected_days, "open": home.provisional_days,
+            "left out": home.left_out_days, "missing": home.missing_days,
+        }  # fmt: skip
+        return ", ".join(f"{days} {what}" for what, days in counts.items() if days)
+
+    notes = [
+        "Payment = alone - battery - discount + standing. The notes count days.",
+        f"The metered bill of the final days is {_money(merged.bill_cents)}.",
+    ]
     if unassigned_cents := merged.bill_cents - merged.payments_cents:
         notes.append(f"These statements leave {_money(unassigned_cents)} of it unassigned.")
     if merged.invoice_cents is not None:
         cents = merged.invoice_cents - merged.bill_cents
         verdict = f"{_money(abs(cents))} {'more' if cents > 0 else 'less'} than that" if cents else "the same"
-        notes.append(f"The invoice is {_money(merged.invoice_cents)}: {verdict}.")
+        how = {"equal": ", shared equally", "energy": ", shared by imported energy", None: ""}[merged.shared]
+        notes.append(f"The invoice is {_money(merged.invoice_cents)}: {verdict}{how}.")
+    doubts = [home.doubt_cents for home in merged.homes]
+    notes += _doubt([None if None in doubts else max(filter(None, doubts), default=0)], "a home's payment")
     return Table(
         _title(merged.street or "Who owes what", Period(merged.first, merged.last), merged.currency),
         columns,
-        [[home.name, home.days, *figures([home])] for home in merged.homes],
-        ["Total", None, *figures(merged.homes)],
-        notes + merged.problems,
+        [[home.name, home.days, *figures([home]), remarks(home)] for home in merged.homes],
+        ["Total", None, *figures(merged.homes), None],
+        [*notes, *merged.corrections, *merged.warnings, *merged.problems],
+        order,
     )
 
 
@@ -170,7 +217,8 @@ def printable(text: str) -> str:
 
 def as_text(table: Table) -> str:
     """Lines are never folded or cut to the terminal's width, so that no figure loses a digit."""
-    shown = [index for index, heading in enumerate(table.columns.values()) if heading]
+    names = list(table.columns)
+    shown = [names.index(name) for name in table.order or names if table.columns[name]]
     rows: list[list[Cell]] = [[*table.columns.values()], *table.rows, *([table.total] if table.total else [])]
     columns = []
     for index in shown if table.rows else []:

@@ -1,13 +1,13 @@
 """Reads a ledger file for a statement, while the daemon may be writing it."""
 
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from datetime import date
 from pathlib import Path
 from typing import TypeVar
 
-from controller.core.ledger.records import Day, Slot
+from controller.core.ledger.records import Day, DayState, Paper, Slot
 from controller.documents.errors import InputError
 from controller.store import schema
 
@@ -15,11 +15,24 @@ T = TypeVar("T")
 
 
 class Archive:
+    """A ledger file of any format, which it does not change."""
+
     def __init__(self, state_dir: Path) -> None:
         self.path = state_dir / schema.FILE_NAME
 
     def days(self, first: date = date.min, last: date = date.max) -> list[Day]:
+        return [state.shown for state in self.states(first, last) if state.shown]
+
+    def states(self, first: date = date.min, last: date = date.max) -> list[DayState]:
         return self._read(lambda db: schema.read_days(db, first, last))
+
+    def papers(self, days: Iterable[date]) -> list[Paper]:
+        def query(db: sqlite3.Connection) -> list[Paper]:
+            if schema.version(db, self.path) == 1:
+                return []
+            return [Paper(day, *held) for day in days for held in schema.read_papers(db, day).items()]
+
+        return self._read(query)
 
     def slots(self, from_s: float, to_s: float) -> list[Slot]:
         return self._read(lambda db: schema.read_slots(db, from_s, to_s))

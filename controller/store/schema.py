@@ -7,8 +7,8 @@ from pathlib import Path
 
 import msgspec
 
-from controller.core.ledger.records import Day, DayState, Progress, Record, Saved, Slot
-from controller.core.ledger.terms import LEARN_DAYS, REPORT_DAYS
+from controller.core.ledger.records import Day, DayState, Gap, Paper, Progress, Record, Saved, Slot
+from controller.core.ledger.terms import GAPS_KEPT, LEARN_DAYS, REPORT_DAYS
 from controller.documents.errors import InputError
 
 FILE_NAME = "ledger.sqlite"
@@ -32,13 +32,20 @@ MIGRATIONS: list[tuple[str, ...]] = [
         "CREATE TABLE progress (only INTEGER PRIMARY KEY CHECK (only = 1), state BLOB NOT NULL)",
         "CREATE TABLE settings (name TEXT PRIMARY KEY, json TEXT NOT NULL)",
     ),
+    # The rows of format 1 read as they are: a day that was final is revision 1, and its ballots are ignored.
+    (
+        "CREATE TABLE gaps (from_s REAL PRIMARY KEY, state BLOB NOT NULL)",
+        "CREATE TABLE papers (day TEXT NOT NULL, name BLOB NOT NULL, data BLOB NOT NULL, PRIMARY KEY (day, name))",
+    ),
 ]
 
 DAYS_RESTORED = LEARN_DAYS + 2 * REPORT_DAYS
 _COLUMNS = Slot.__struct_fields__
 _PUT_SLOT = f"REPLACE INTO slots ({', '.join(_COLUMNS)}) VALUES ({', '.join('?' * len(_COLUMNS))})"
+_DAY = "CAST(shown AS BLOB), CAST(state AS BLOB)"
 _PUT_DAY = """INSERT INTO days VALUES (?, ?, ?, ?) ON CONFLICT (day) DO UPDATE
-    SET final = excluded.final, shown = excluded.shown, state = excluded.state WHERE NOT days.final"""
+    SET final = excluded.final, shown = excluded.shown, state = excluded.state
+    WHERE excluded.final OR NOT days.final"""
 
 
 class Damaged(Exception):
@@ -84,7 +91,7 @@ def migrate(db: sqlite3.Connection, found: int) -> None:
 
 
 def write(db: sqlite3.Connection, records: Iterable[Record], settings: dict[str, str]) -> None:
-    """All or nothing. A final day is never replaced."""
+    """All or nothing. A final day gives way only to another revision."""
     with db:
         db.execute("BEGIN IMMEDIATE")
         for record in records:
@@ -92,13 +99,34 @@ def write(db: sqlite3.Connection, records: Iterable[Record], settings: dict[str,
                 db.execute(_PUT_SLOT, msgspec.structs.astuple(record))
             elif isinstance(record, Progress):
                 db.execute("REPLACE INTO progress VALUES (1, ?)", [msgspec.msgpack.encode(record)])
-            elif record == DayState(record.day):
+            elif isinstance(record, Paper):
+                db.execute(
+                    "REPLACE INTO papers VALUES (?, ?, ?)", [str(record.day), record.name, record.data]
+                )
+            elif isinstance(record, Gap) and record.void:
+                db.execute("DELETE FROM gaps WHERE from_s = ?", [record.from_s])
+            elif isinstance(record, Gap):
+                db.execute("REPLACE INTO gaps VALUES (?, ?)", [record.from_s, msgspec.msgpack.encode(record)])
+            elif record == DayState(record.day, owner=record.owner):
                 db.execute("DELETE FROM days WHERE day = ? AND NOT final", [record.day.isoformat()])
             else:
                 shown = msgspec.json.encode(record.shown).decode() if record.shown else None
                 state = msgspec.msgpack.encode(msgspec.structs.replace(record, shown=None))
-                db.execute(_PUT_DAY, [record.day.isoformat(), record.final is not None, shown, state])
+                db.execute(_PUT_DAY, [record.day.isoformat(), record.final, shown, state])
+                if record.final:
+                    _forget_papers(db)
         db.executemany("REPLACE INTO settings VALUES (?, ?)", settings.items())
+
+
+def _forget_papers(db: sqlite3.Connection) -> None:
+    """Those of days too old to be revised. Age is counted in days on record, so a wrong clock deletes nothing."""
+    oldest = "SELECT day FROM days ORDER BY day DESC LIMIT 1 OFFSET ?"
+    db.execute(f"DELETE FROM papers WHERE day < ({oldest})", [LEARN_DAYS])
+
+
+def read_papers(db: sqlite3.Connection, day: date) -> dict[bytes, bytes]:
+    query = "SELECT CAST(name AS BLOB), CAST(data AS BLOB) FROM papers WHERE day = ?"
+    return dict(db.execute(query, [day.isoformat()]).fetchall())
 
 
 def read_slots(db: sqlite3.Connection, from_s: float, to_s: float) -> list[Slot]:
@@ -107,10 +135,14 @@ def read_slots(db: sqlite3.Connection, from_s: float, to_s: float) -> list[Slot]
     return [msgspec.convert(dict(zip(_COLUMNS, row, strict=True)), Slot, strict=False) for row in rows]
 
 
-def read_days(db: sqlite3.Connection, first: date, last: date) -> list[Day]:
-    query = "SELECT shown FROM days WHERE day BETWEEN ? AND ? AND shown IS NOT NULL ORDER BY day"
-    rows = db.execute(query, [first.isoformat(), last.isoformat()])
-    return [msgspec.json.decode(shown, type=Day) for (shown,) in rows]
+def read_days(db: sqlite3.Connection, first: date, last: date) -> list[DayState]:
+    query = f"SELECT {_DAY} FROM days WHERE day BETWEEN ? AND ? AND shown IS NOT NULL ORDER BY day"
+    return [_day(*row) for row in db.execute(query, [first.isoformat(), last.isoformat()]).fetchall()]
+
+
+def _day(shown: bytes | None, state: bytes) -> DayState:
+    line = msgspec.json.decode(shown, type=Day) if shown else None
+    return msgspec.structs.replace(msgspec.msgpack.decode(state, type=DayState), shown=line)
 
 
 def read_everything(db: sqlite3.Connection) -> None:
@@ -119,8 +151,8 @@ def read_everything(db: sqlite3.Connection) -> None:
     read_slots(db, -(2**63), 2**63 - 1)
     read_days(db, date.min, date.max)
     db.execute("SELECT name, CAST(json AS TEXT) FROM settings").fetchall()
-    for (blob,) in db.execute("SELECT CAST(state AS BLOB) FROM days"):
-        msgspec.msgpack.decode(blob, type=DayState)
+    for row in db.execute(f"SELECT {_DAY} FROM days"):
+        _day(*row)
 
 
 def read_saved(db: sqlite3.Connection) -> Saved:
@@ -128,8 +160,10 @@ def read_saved(db: sqlite3.Connection) -> Saved:
     for (blob,) in db.execute("SELECT CAST(state AS BLOB) FROM progress"):
         progress = msgspec.msgpack.decode(blob, type=Progress)
         saved.write([progress, *(slot for span_s in progress.needed_s for slot in read_slots(db, *span_s))])
-    query = "SELECT CAST(shown AS BLOB), CAST(state AS BLOB) FROM days ORDER BY day DESC LIMIT ?"
-    for shown, blob in db.execute(query, [DAYS_RESTORED]):
-        state = msgspec.msgpack.decode(blob, type=DayState)
-        saved.write([msgspec.structs.replace(state, shown=shown and msgspec.json.decode(shown, type=Day))])
+    for row in db.execute(f"SELECT {_DAY} FROM days ORDER BY day DESC LIMIT ?", [DAYS_RESTORED]):
+        saved.write([_day(*row)])
+    for (blob,) in db.execute(
+        "SELECT CAST(state AS BLOB) FROM gaps ORDER BY from_s DESC LIMIT ?", [GAPS_KEPT]
+    ):
+        saved.write([msgspec.msgpack.decode(blob, type=Gap)])
     return saved

@@ -9,14 +9,17 @@ import itertools
 import math
 import sqlite3
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from datetime import date
 from errno import ENOSPC
 from pathlib import Path
 from typing import TypeVar
 
 import msgspec
 
-from controller.core.ledger.records import Progress, Record, Saved, Slot, key
+from controller.core.ledger.records import Paper, Progress, Record, Saved, Slot, Unreadable, key
+from controller.core.ledger.terms import GAPS_KEPT
 from controller.documents.errors import InputError
 from controller.store import schema
 from controller.store.schema import FILE_NAME, TROUBLE, Damaged
@@ -28,11 +31,29 @@ MAX_WAITING = 20_000
 _LOCK_WAIT_S = 1.0
 
 
+class _Stored(Saved):
+    """Holds what a restart needs, and looks the rest up in the file."""
+
+    def __init__(self, store: "Store") -> None:
+        super().__init__()
+        self._store = store
+
+    def slots_between(self, from_s: int, to_s: int) -> dict[int, Slot]:
+        found = [*self._store.look_up(lambda db: schema.read_slots(db, from_s, to_s)), *self._store.waiting]
+        return {s.start_s: s for s in found if isinstance(s, Slot) and from_s <= s.start_s < to_s}
+
+    def papers_of(self, day: date) -> dict[bytes, bytes]:
+        stored = dict(self._store.look_up(lambda db: schema.read_papers(db, day).items()))
+        return stored | {p.name: p.data for p in self._store.waiting if isinstance(p, Paper) and p.day == day}
+
+
 class Store:
+    """The ledger file, as the daemon writes it."""
+
     def __init__(self, state_dir: Path) -> None:
         """Raises InputError for a ledger of a newer format, and nothing else."""
         self.path = state_dir / FILE_NAME
-        self.saved = Saved()
+        self.saved: Saved = _Stored(self)
         """What to build the ledger from."""
         self._db: sqlite3.Connection | None = None
         self._settings: dict[str, str] = {}
@@ -99,6 +120,24 @@ class Store:
         except TROUBLE:
             return []
 
+    @property
+    def waiting(self) -> Iterable[Record]:
+        """What has been handed over and is not on the disk yet."""
+        return self._waiting.values()
+
+    def look_up(self, query: Callable[[sqlite3.Connection], Iterable[T]]) -> list[T]:
+        """Raises `Unreadable`. A file that turns out to be damaged is set aside at the next write."""
+        try:
+            if self._db:
+                return list(query(self._db))
+            with closing(sqlite3.connect(f"{self.path.absolute().as_uri()}?mode=ro", 0, uri=True)) as db:
+                return list(query(db))
+        except TROUBLE as error:
+            if self._db and schema.is_damage(error):
+                self._give_way(error)
+                self._retry_s = -math.inf
+            raise Unreadable(_cause(error)) from None
+
     def close(self) -> None:
         if self._trouble and not self._unread:
             self._flush()
@@ -113,7 +152,8 @@ class Store:
             schema.read_saved(db),
             dict(db.execute("SELECT name, CAST(json AS TEXT) FROM settings")),
         )
-        self.saved, self._settings = saved, settings
+        self.saved.write(saved.records())
+        self._settings = settings
 
     def _connect(self) -> sqlite3.Connection:
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -127,9 +167,7 @@ class Store:
         for setting in ("journal_mode = TRUNCATE", "synchronous = FULL", "cache_size = -256"):
             db.execute(f"PRAGMA {setting}")
         if not found:
-            saved = self.saved
-            held: list[Record | None] = [*saved.slots.values(), *saved.days.values(), saved.progress]
-            self._waiting = {key(record): record for record in held if record} | self._waiting
+            self._waiting = {key(record): record for record in self.saved.records()} | self._waiting
             self._waiting_settings = dict(self._settings)
         schema.migrate(db, found)
         return db
@@ -141,13 +179,15 @@ class Store:
             for name in slots[:excess]:
                 del self._waiting[name]
         saved = self.saved
-        saved.write(news.values())
+        saved.write(record for record in news.values() if not isinstance(record, Paper))
         for progress in (record for record in news.values() if isinstance(record, Progress)):
             # By the quarter hour, since every zone's days start on one.
             needed = {q for from_s, to_s in progress.needed_s for q in range(from_s // 900, -(-to_s // 900))}
             saved.slots = {start_s: slot for start_s, slot in saved.slots.items() if start_s // 900 in needed}
         for day in sorted(saved.days)[: -schema.DAYS_RESTORED]:
             del saved.days[day]
+        for from_s in sorted(saved.gaps)[:-GAPS_KEPT]:
+            del saved.gaps[from_s]
 
     def _flush(self) -> None:
         # The second try is for a file that was just set aside or has been removed.

@@ -7,6 +7,7 @@ import click
 
 from tests.campaign.days import days
 from tests.campaign.fuzz import fuzz
+from tests.campaign.lives import lives
 from tests.campaign.oversize import oversize
 from tests.campaign.real.part import real
 from tests.campaign.soak import soak
@@ -14,6 +15,7 @@ from tests.campaign.table import Options, Part, print_rows
 
 PARTS: dict[str, Part] = {
     "days": days,
+    "lives": lives,
     "fuzz": fuzz,
     "limits": oversize,
     "soak": soak,

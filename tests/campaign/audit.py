@@ -61,12 +61,19 @@ class Audit:
             return
         msgspec.msgpack.decode(msgspec.msgpack.encode(record), type=DayState)
         finals, shown = self._finals[record.day], record.shown
-        if board.name in finals and finals[board.name] != shown:
+        held = finals.get(board.name)
+        if held and shown and held.settlement == shown.settlement:
+            shown = msgspec.structs.replace(shown, waiting=held.waiting)
+        if (
+            held
+            and held != shown
+            and not (shown and shown.earlier and shown.earlier[-1].settlement == held.settlement)
+        ):
             raise Breach(f"{board.name} changed {record.day}, which was final")
-        if shown and shown.final and board.name not in finals:
+        if shown and shown.final and held != shown:
             finals[board.name] = shown
             if not self.lied:
-                self._check_money(list(finals.values()))
+                self._check_money([day for day in finals.values() if day.settlement == shown.settlement])
 
     def end_slot(self, start_s: float) -> None:
         """Bill the slot from the houses' own counters."""
@@ -93,10 +100,16 @@ class Audit:
             self._calm_s = unix_s
 
     def close(self, day: date) -> None:
-        """Once the faults are long over, the day has to be settled."""
-        waiting = [board.name for board in self._boards if board.name not in self._finals[day]]
-        if waiting and not self.lied:
-            raise Breach(f"{day} is not final in {', '.join(waiting)}")
+        """Once the faults are long over, the day has to be settled, unless a fault has left energy in doubt."""
+        if self.lied:
+            return
+        finals = self._finals[day]
+        for board in self._boards:
+            waiting = " ".join(reason for line in board.home.ledger.days(day, day) for reason in line.waiting)
+            if board.name not in finals and (self.metered_well or "coopgrid correct export" not in waiting):
+                raise Breach(f"{day} is not final in {board.name}: {waiting}")
+        if len({line.settlement for line in finals.values()}) > 1:
+            raise Breach(f"homes hold different final settlements of {day}")
 
     def _is_in_step(self, board: Board) -> bool:
         plan, first = board.home.plan, self._boards[0].home.plan

@@ -88,7 +88,7 @@ def test_an_accepted_impossible_total_is_caught(monkeypatch):
 
 
 def test_payments_that_miss_the_bill_are_caught(monkeypatch):
-    monkeypatch.setattr(split, "_equal_part", lambda cents, counted, *_: cents // counted.bit_count())
+    monkeypatch.setattr(split, "equal_part", lambda cents, among, *_: cents // len(among))
     assert_caught("payments for")
 
 

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import re
 from contextlib import closing
 from datetime import date
 
@@ -8,7 +9,8 @@ import pytest
 from click.testing import CliRunner
 
 from controller.cli.main import coopgrid
-from controller.config.home import SECRET_PREFIX
+from controller.config.home import SECRET_PREFIX, load_street
+from controller.core.home.bookkeeper import terms_on
 from controller.core.protocol.identity import key_text
 from controller.statements import tables
 from controller.statements.period import parse_cents, parse_period
@@ -32,12 +34,15 @@ class Folder:
             for name, home in zip(NAMES, street.homes, strict=False)
         ]
         head = 'name = "Elm Row"\ntimezone = "Europe/Vienna"\ncurrency = "EUR"\nslot_minutes = 360\n'
-        self.file.write_text(f"{head}homes = [{' '.join(lines)}]\n[[tariffs]]\nbuy = 0.3\n", encoding="utf-8")
+        self.file.write_text(
+            f"{head}homes = [{' '.join(lines)}]\n[[tariffs]]\nbuy = 0.3\nstanding_charge_per_day = 0.5\n",
+            encoding="utf-8",
+        )
 
     def config(self, number):
         saved, config = self.street.homes[number].saved, self.path / f"{number}.toml"
         with closing(Store(self.path / str(number))) as store:
-            store.write([*saved.slots.values(), *saved.days.values(), saved.progress])
+            store.write(saved.records())
         (self.path / f"{number}.key").write_text(SECRET_PREFIX + key_text(number.to_bytes(32, "little")))
         config.write_text(f'key_file = "{number}.key"\nstate_dir = "{number}"\n')
         return config
@@ -53,10 +58,12 @@ class Folder:
 
 @pytest.fixture
 def folder(tmp_path):
-    street = Street(slot_s=6 * 3600, standing_charge=0.5, wait_days=1)
+    street = Street(slot_s=6 * 3600, wait_days=1)
+    made = Folder(tmp_path, street)
+    street.terms = terms_on(load_street(made.file), DAY)
     street.run_days(3)
     street.settle()
-    return Folder(tmp_path, street)
+    return made
 
 
 def test_a_statement_as_table_csv_and_json(folder):
@@ -127,20 +134,48 @@ def test_the_list_names_what_is_missing_stale_or_left_out(folder):
     street.settle(street.homes[:2])
     street.run_days()
     street.settle(street.homes[:2])
-    street.settle()
-    street.run_days()
-    merged = folder.merged(folder.signed(0), stale, folder.signed(2), "-p", "2027-03-01..2027-03-07")
-    assert [problem.split(". ")[0].rstrip(".") for problem in merged["problems"]] == [
-        "Zoë [red] has no statement for 2027-03-05 to 2027-03-06",
+    merged = folder.merged(folder.signed(0), stale, folder.signed(2), "-p", "2027-03-01..2027-03-06")
+    assert [problem.split(". ")[0].rstrip(".") for problem in merged["problems"]][:5] == [
+        "Zoë [red] has no statement for 2027-03-05",
         "Zoë [red] made its statement before the settlement of 2027-03-04",
         f"{NAMES[2]} was left out of 2027-03-04",
-        "No statement covers 2027-03-07",
-        "Still provisional, and not in what is owed: 2027-03-06",
+        "No statement covers 2027-03-06",
+        "Still provisional, and not in what is owed: 2027-03-05",
     ]
     fourth = date(2027, 3, 4)
-    unlisted_cents = sum(day.payment_cents for day in street.homes[1].ledger.days(fourth) if day.final)
-    assert merged["bill_cents"] - merged["payments_cents"] == unlisted_cents
+    assert merged["bill_cents"] - merged["payments_cents"] == street.homes[1].day(fourth).payment_cents
     assert merged["homes"][2]["left_out_cents"] == street.homes[2].day(fourth).metered_cents
+
+
+def test_a_revised_day_counts_once_in_whatever_order_the_files_come(folder):
+    street = folder.street
+    street.run_days(2)
+    street.settle(street.homes[:2])
+    before = [folder.signed(number, name=f"old {number}") for number in range(3)]
+    street.settle()
+    after = [folder.signed(number) for number in range(3)]
+    period = ("-p", "2027-03-01..2027-03-05")
+    merged = folder.merged(*after, *period)
+    assert merged["complete"] and "reported late" in merged["corrections"][0]
+    assert folder.merged(*before, *after, *period) == folder.merged(*after[::-1], *before, *period) == merged
+    assert "Ask for a new one" in folder.merged(before[0], *after[1:], *period)["problems"][0]
+
+
+def printed_rows(text, columns):
+    """The last `columns` figures of each row of a printed table, in cents."""
+    rows = [re.findall(r"(?<= )-?\d+\.\d\d\b(?!\))", line) for line in text.split("\n\n")[1].splitlines()[1:]]
+    return [[round(100 * float(figure)) for figure in row[:columns]] for row in rows]
+
+
+def test_every_money_table_adds_up_as_printed(folder):
+    files = [folder.signed(number, "-p", "2027-03-01..2027-03-03") for number in range(3)]
+    own = printed_rows(run("-c", folder.config(0)), 5)
+    listed = printed_rows(run("--street", folder.file, *files, "--invoice", "100", "--share", "energy"), 7)
+    for *rows, total in (own, listed):
+        assert total == [sum(column) for column in zip(*rows, strict=True)] and total[1]
+        for alone, battery, discount, standing, payment, *_ in rows:
+            assert alone - battery - discount + standing == payment
+    assert all(payment + share == due for *_, payment, share, due in listed) and listed[-1][-1] == 10_000
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -190,6 +225,8 @@ def test_bad_input_gets_a_message(folder):
         (["-p", "2027-03..2027-02"], "swap"),
         (["--invoice", "5"], "merging"),
         (["--csv", "--json"], "give one"),
+        (["--all"], "treasurer = true"),
+        ([folder.signed(0), "--share", "equal"], "--invoice"),
         ([folder.signed(0), "--invoice", "1,234"], "thousands separator"),
         ([folder.file], "not a signed statement"),
     ]:

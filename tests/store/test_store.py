@@ -12,13 +12,12 @@ import msgspec
 import pytest
 
 from controller.core.control.overrides import Override, Overrides
-from controller.core.ledger.records import DayState
-from controller.core.ledger.terms import Calendar
+from controller.core.ledger.records import DayState, Paper
 from controller.documents.errors import InputError
 from controller.store import FILE_NAME, Archive, Store, schema
 from controller.store import store as store_module
 from tests.core.ledger.recorder import SLOT_S, START_S, cycle, meter_wh, open_ledger
-from tests.core.ledger.street import DAY, ZONE, Street, price
+from tests.core.ledger.street import DAY, Street, price
 from tests.support import ROOT
 
 
@@ -59,10 +58,11 @@ def test_a_restart_gets_back_all_that_is_still_open(tmp_path):
     street.run_slot()
     saved = street.homes[0].saved
     with closing(Store(tmp_path)) as store:
-        assert store.write([*saved.slots.values(), *saved.days.values(), saved.progress])
+        assert store.write(saved.records())
     with closing(Store(tmp_path)) as store:
         assert (store.saved.progress, store.saved.days) == (saved.progress, saved.days)
-        assert list(store.saved.slots.values()) == list(saved.slots.values())[4:]
+        assert store.saved.slots_between(0, 2**40) == saved.slots
+        assert {day: store.saved.papers_of(day) for day in saved.papers} == saved.papers
         assert store.history(0, 2**40) == list(saved.slots.values())
     street.homes[0].saved = store.saved
     street.homes[0].restart()
@@ -82,10 +82,10 @@ def test_settings_survive_a_restart(tmp_path):
         assert (store.get("overrides", Overrides), store.get("overrides", int)) == (held, None)
 
 
-def test_the_file_never_replaces_a_final_day(tmp_path):
+def test_the_file_never_takes_back_a_final_day(tmp_path):
     store = Recorder(tmp_path).run(24).store
     (settled,) = Archive(tmp_path).days()
-    store.write([DayState(DAY, msgspec.structs.replace(settled, payment_cents=1))])
+    store.write([DayState(DAY, msgspec.structs.replace(settled, final=False))])
     store.write([DayState(DAY)])
     assert Archive(tmp_path).days() == [settled]
 
@@ -245,8 +245,7 @@ def test_a_ledger_of_the_first_format_opens(tmp_path):
         (True, -45),
         (False, 377),
     ]
-    # Neighbours on different releases settle together only while equal terms have equal digests.
-    assert Calendar(ZONE, street.slot_s).frame(DAY, street.terms) == store.saved.days[DAY].final.frame
+    assert [day.revision for day in Archive(tmp_path).days()] == [1, 1]
 
 
 def test_a_migration_keeps_the_records(tmp_path, monkeypatch):
@@ -273,7 +272,12 @@ def test_ten_years_stay_under_200_mb(tmp_path, days):
             day = DAY + timedelta(number)
             slots = [replace(slot, start_s=slot.start_s + 86400 * number) for slot in saved.slots.values()]
             store.write(
-                [*slots, replace(state, day=day, shown=replace(state.shown, day=day)), saved.progress]
+                [
+                    *slots,
+                    *(Paper(day, *paper) for paper in saved.papers[DAY].items()),
+                    replace(state, day=day, shown=replace(state.shown, day=day)),
+                    saved.progress,
+                ]
             )
         assert len(store.saved.days) <= schema.DAYS_RESTORED and len(store.saved.slots) <= 96
     assert store.path.stat().st_size * 3653 / days < 200e6

@@ -3,46 +3,81 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date
+from functools import lru_cache, partial
 
 import msgspec
 
-from controller.core.control.leeway import forced_kw
+from controller.core.control.decide import Command
+from controller.core.control.leeway import Leeway, forced_kw
+from controller.core.control.limits import OWN_MODE
+from controller.core.control.settings import ControlSettings
 from controller.core.control.snapshot import Snapshot
 from controller.core.forecast.prices import PriceBook
+from controller.core.forecast.tariff import Tariff
 from controller.core.home.outlook import Outlook
 from controller.core.home.plan import Plan
 from controller.core.home.street import Street
-from controller.core.ledger.ledger import Binding, Ledger, Planned, Saved, Slot, Terms
+from controller.core.ledger.ledger import Binding, Free, Ledger, Planned, Roll, Saved, Slot, Terms
+from controller.core.ledger.terms import LEARN_DAYS, digest
 from controller.core.planning.problem import Household
+from controller.core.protocol.identity import Identity
+from controller.core.protocol.sealing import Entropy
 
 
 def terms_on(street: Street, day: date) -> Terms | None:
     tariff = street.tariff_on(day)
-    if tariff is None:
+    members = tuple(sorted(key for key, member in street.members.items() if member.belongs(day)))
+    if tariff is None or not members:
         return None
     return Terms(
-        members=tuple(key for key, member in street.members.items() if member.belongs(day)),
+        members=members,
         split=street.split,
         standing_charge=tariff.standing_charge_per_day,
         wear_per_kwh=tariff.wear_per_kwh,
         end_value_per_kwh=tariff.end_value_per_kwh,
+        tariff=_tariff_digest(tariff),
+    )
+
+
+@lru_cache(maxsize=8)
+def _tariff_digest(tariff: Tariff) -> bytes:
+    return digest(msgspec.json.encode(msgspec.structs.replace(tariff, since=None), order="sorted"))
+
+
+def roll_of(street: Street) -> Roll:
+    members = street.members
+    return Roll(
+        names={key: member.name for key, member in members.items()},
+        until={key: member.until for key, member in members.items() if member.until},
+        treasurer=next((key for key, member in members.items() if member.treasurer), None),
         wait_days=street.settle_without_after_days,
-        tariff=msgspec.json.encode(msgspec.structs.replace(tariff, since=None), order="sorted"),
     )
 
 
 class Bookkeeper:
+    """Stands between a home's cycle and its ledger."""
+
     def __init__(
         self,
-        key: bytes,
+        identity: Identity,
         street: Street,
-        has_battery: bool,
+        settings: ControlSettings,
         book: PriceBook,
         outlook: Outlook,
         saved: Saved | None,
+        entropy: Entropy,
     ) -> None:
         self.ledger = Ledger(
-            key, street.slot_s, street.zone, has_battery, lambda day: terms_on(street, day), book.ahead, saved
+            identity,
+            street.slot_s,
+            street.zone,
+            settings.battery is not None,
+            lru_cache(maxsize=2 * LEARN_DAYS)(partial(terms_on, street)),
+            book.ahead,
+            saved,
+            roll_of(street),
+            entropy,
+            settings.stepped,
         )
         self._slot_s = street.slot_s
         self._outlook = outlook
@@ -52,7 +87,6 @@ class Bookkeeper:
     def record(self, snapshot: Snapshot) -> None:
         self._sees_pv |= snapshot.reading.pv_kw is not None
         self.teach(self.ledger.record(snapshot.reading, snapshot.now.unix_s))
-        self.ledger.bind(_binding(snapshot))
 
     def teach(self, slots: Iterable[Slot]) -> None:
         """Energy that was spread over a gap says nothing about the time of day."""
@@ -62,6 +96,10 @@ class Bookkeeper:
             pv_kw = slot.pv_kw if self._sees_pv else None
             if not slot.estimated and slot.length_s == self._slot_s:
                 self._outlook.learner.observe(slot.start_s // self._slot_s, slot.load_kw, pv_kw)
+
+    def bind(self, snapshot: Snapshot, plan: Plan | None, command: Command, room: Leeway | None) -> None:
+        """After the cycle's decision."""
+        self.ledger.bind(_binding(snapshot, plan, command, room))
 
     def note(self, plan: Plan | None) -> None:
         if plan is None or plan is self._plan:
@@ -74,10 +112,11 @@ class Bookkeeper:
                 battery_kw, float(net_kw[0]) - battery_kw, float(agreement.price[0]), len(plan.members)
             )
         alone = replace(inputs.market, import_limit_kw=None, export_limit_kw=None)
-        self.ledger.plan(inputs.slot, alone, Household(net_kw, inputs.start), planned)
+        household = Household(net_kw, inputs.start, inputs.pv_kw)
+        self.ledger.plan(inputs.slot, alone, household, planned, may_wait=inputs.risks is not None)
 
 
-def _binding(snapshot: Snapshot) -> Binding:
+def _binding(snapshot: Snapshot, plan: Plan | None, command: Command, room: Leeway | None) -> Binding:
     action = snapshot.overrides.action
     if snapshot.battery is None or snapshot.hindrance:
         return (
@@ -86,4 +125,9 @@ def _binding(snapshot: Snapshot) -> Binding:
             else "unavailable"
         )
     forced = forced_kw(snapshot.battery, snapshot.overrides)
-    return "free" if forced is None else forced
+    if forced is not None:
+        return forced
+    if plan is None or room is None or snapshot.net_kw is None:
+        return "own_mode"
+    asked_kw = (command.range or OWN_MODE).clamp(room.able.clamp(snapshot.net_kw))
+    return Free(asked_kw, len(plan.members) > 1)

@@ -65,8 +65,7 @@ class Home:
         self.planner = Planner(street, settings, self.book, self.outlook)
         self.follower = Follower(street, settings)
         self.decider = Decider(street.slot_s)
-        has_battery = settings.battery is not None
-        self.bookkeeper = Bookkeeper(self.key, street, has_battery, self.book, self.outlook, saved)
+        self.bookkeeper = Bookkeeper(identity, street, settings, self.book, self.outlook, saved, entropy)
         self.ledger = self.bookkeeper.ledger
         seals = Seals(identity, street.known, entropy, wire_version)
         self.node = Node(identity, seals, entropy, timing, self._roster_for, self._begin)
@@ -107,6 +106,7 @@ class Home:
             self.command = self.decider.decide(snapshot, room, wish, recent)
         else:
             self.command = Command(None, snapshot.hindrance)
+        self.bookkeeper.bind(snapshot, self.plan, self.command, room)
         return self.command
 
     def applied(self, in_force: Range | None, now: Now) -> None:
@@ -130,6 +130,7 @@ class Home:
     def learn_prices(self, published: Published) -> None:
         self.book.update(published)
         self.planner.reconsider()
+        self.ledger.reconsider()
 
     def set_recording(self, recording: bool) -> None:
         """While records cannot be stored, the home must not stand by anything that it said in settling."""
@@ -204,6 +205,8 @@ class Home:
         too_soon = 0 < now.unix_s - slot * self.street.slot_s < _CLOCK_SKEW_S
         if not too_soon and self.ledger.wants_to_settle(now.unix_s):
             self.node.want(Topic(Purpose.SETTLE, slot), now.monotonic_s)
+            if self.ledger.take_news():
+                self.node.redo(Topic(Purpose.SETTLE, slot), now.monotonic_s)
 
     def _roster_for(self, topic: Topic) -> Roster | Objection:
         if self._slot is None or self.snapshot is None:

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from controller.core.control.leeway import forced_kw
 from controller.core.control.premise import PROBLEMS
 from controller.core.control.snapshot import Snapshot
+from controller.core.home import open_days
 from controller.core.home.home import Home
 from controller.core.home.plan import Plan
 from controller.core.home.reasons import summary
@@ -75,6 +76,7 @@ def status(home: Home, troubles: Sequence[str] = ()) -> Status:
         neighbours=_neighbours(home, snapshot),
         overrides=[override for override in (home.overrides.action, home.overrides.reserve) if override],
         problems=list(dict.fromkeys([*problems(home), *troubles])),
+        open_days=open_days.runs(home.ledger),
         counts={"cycles": home.cycles, "negotiations": home.planner.count}
         | {name: home.node.counts[name] for name in _COUNTS},
     )
@@ -91,7 +93,7 @@ def _live(home: Home, snapshot: Snapshot) -> Live:
         charge_percent=reading.charge_percent,
         reserve_percent=100 * battery.min_kwh / battery.capacity_kwh if battery else None,
         street_kw=home.follower.street_kw if home.plan else None,
-        **asdict(reading.counters),
+        **asdict(home.ledger.totals()),
     )
 
 
@@ -195,7 +197,7 @@ def problems(home: Home) -> list[str]:
             f"The batteries cannot keep the street within its connection limit: {plan.agreement.overload_kwh:.1f} "
             "kWh are planned beyond it. Put off large loads."
         )
-    return problems
+    return problems + open_days.problems(home)
 
 
 def _steering_problems(home: Home, snapshot: Snapshot) -> list[str]:

@@ -3,6 +3,7 @@
 These are the keys of `/api/status` and `coopgrid status --json`: add freely, rename nothing.
 """
 
+from datetime import date
 from typing import Literal
 
 import msgspec
@@ -84,6 +85,14 @@ class Month(msgspec.Struct, frozen=True):
     provisional_days: int
 
 
+class OpenDays(msgspec.Struct, frozen=True):
+    """A run of finished days that are not final, or are about to be revised, for the same reasons."""
+
+    first: date
+    last: date
+    waiting: list[str]
+
+
 class Neighbour(msgspec.Struct, frozen=True):
     name: str
     taking_part: bool
@@ -112,3 +121,4 @@ class Status(msgspec.Struct, frozen=True):
     counts: dict[str, int] = {}
     """Since the start: `cycles`, `negotiations`, `negotiations_failed`, `datagrams_sent`,
     `datagrams_received` and `datagrams_dropped`."""
+    open_days: list[OpenDays] = []

@@ -22,6 +22,8 @@ MAX_HOMES = 2000
 MAX_PLAN_SLOTS = 576
 DEFAULT_PORT = 47800
 SETTLES_AFTER_LEAVING = timedelta(days=90)
+SETTLING_LEVEL = 2
+"""The lowest `messages.LEVEL` that settles as this release does."""
 _DAYS_KEPT = 8
 
 Name = Annotated[str, Meta(max_length=200)]
@@ -49,6 +51,8 @@ class Member(msgspec.Struct, frozen=True, forbid_unknown_fields=True, dict=True)
     since: date | None = None
     until: date | None = None
     """The last day of membership."""
+    treasurer: bool = False
+    """This home is sent every member's daily lines, and so can make the list of who owes what."""
 
     def __post_init__(self) -> None:
         if not self.name.strip():
@@ -109,6 +113,8 @@ class Street(
                     raise ValueError(
                         f"homes[{i}].{key} repeats that of homes[{seen[value]}]; each needs its own"
                     )
+        if sum(home.treasurer for home in self.homes) > 1:
+            raise ValueError("more than one home has treasurer = true; choose one")
         names = {home.name for home in self.homes}
         for i, (one, other) in enumerate(self.links):
             if one == other or not {one, other} <= names:
@@ -180,7 +186,10 @@ class Street(
                 "links": sorted(sorted(link) for link in self.links_among(today)),
                 "homes": today,
             }
-            self._rosters[day] = Roster(today, _digest(terms)), Roster(lately, _digest(lately))
+            # By key, since names do not matter to settling. Release 0.1.0 settles in another way: it finds
+            # another hash, and so stays out of the meeting while it goes on planning with everyone.
+            settlers = Roster(sorted(lately), _digest([SETTLING_LEVEL, sorted(lately)]))
+            self._rosters[day] = Roster(today, _digest(terms)), settlers
         return self._rosters[day]
 
 

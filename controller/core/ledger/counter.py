@@ -27,6 +27,37 @@ def is_sound(channel: Channel, counter_kwh: float | None) -> bool:
     return counter_kwh is not None and not (channel.doubts or is_lost(channel, counter_kwh))
 
 
+def position_kwh(channel: Channel) -> float | None:
+    """Where the counter would stand if it showed all that has been booked."""
+    return channel.tracks[0].kwh + channel.tracks[0].ahead_kwh if channel.tracks else None
+
+
+def restart(channel: Channel, counter_kwh: float | None, booked_kwh: float = 0.0) -> None:
+    """Go on from this value. `booked_kwh` of what it has yet to show has been booked already."""
+    channel.tracks = [] if counter_kwh is None else [Track(counter_kwh, booked_kwh)]
+    channel.doubts, channel.doubted_kwh = 0, 0.0
+
+
+def passed_kwh(before_kwh: float | None, after_kwh: float | None) -> float | None:
+    """Between two values of one counter; None if it has gone back."""
+    if before_kwh is None or after_kwh is None or after_kwh < before_kwh - _STILL_KWH - _JITTER_KWH:
+        return None
+    return max(after_kwh - before_kwh, 0.0)
+
+
+def show(channel: Channel, stored: bool) -> None:
+    """Raise the total in the status as far as a restart would find it: by the counter, or as it is `stored`."""
+    if channel.total_kwh is None:
+        return
+    if stored and (channel.doubts or not channel.tracks or channel.tracks[0].ahead_kwh > _STILL_KWH):
+        safe_kwh = channel.total_kwh
+    elif channel.tracks and (channel.tracks[0].kwh or stored):
+        safe_kwh = channel.total_kwh - max(channel.tracks[0].ahead_kwh, 0.0)
+    else:
+        safe_kwh = channel.total_kwh if channel.shown_kwh is None else 0.0
+    channel.shown_kwh = max(channel.shown_kwh or 0.0, round(safe_kwh, 4))
+
+
 def advance(
     channel: Channel, counter_kwh: float | None, power_kw: float | None, seconds: float, watched: bool
 ) -> tuple[float, bool]:

@@ -1,6 +1,6 @@
 """What a ledger keeps. These are stored formats: add fields at the end, with defaults, and rename none.
 
-A record replaces the earlier one with the same `key`. Sets of members are bit masks over a day's roster.
+A record replaces the earlier one with the same `key`. Any record may be missing, as after damage to the file.
 """
 
 from collections.abc import Iterable
@@ -11,8 +11,13 @@ from typing import Annotated, Literal, TypeAlias
 import msgspec
 
 from controller.core.planning.problem import Battery
+from controller.core.protocol.circle import Nonsense
 
 Rule = Literal["bargain", "price"]
+Cause = Literal["unread", "no counter", "other meter", "implausible", "no record", "standstill"]
+"""Why there is a gap. Under all but the first, its energy is unknown until someone enters it."""
+Pair: TypeAlias = tuple[float | None, float | None]
+"""Import and export in kWh, each None where it is unknown."""
 
 
 class Slot(msgspec.Struct, frozen=True, gc=False):
@@ -83,6 +88,12 @@ class Channel(msgspec.Struct):
     doubts: int = 0
     doubted_kwh: float = 0.0
     unrounded_wh: float = 0.0
+    source: str = ""
+    """The device that the tracks belong to, if it tells."""
+    total_kwh: float | None = None
+    """The counter as first read, and all that has been believed since."""
+    shown_kwh: float | None = None
+    """What the status shows of that: as much as a restart would find again."""
 
 
 class OpenSlot(msgspec.Struct):
@@ -99,6 +110,10 @@ class OpenSlot(msgspec.Struct):
     forced_kwh: float = 0.0
     unsteered_charged_kwh: float = 0.0
     unsteered_discharged_kwh: float = 0.0
+    wished_kwh: float = 0.0
+    """What the plan asked of the battery while it was free."""
+    together: bool = False
+    """Whether that was ever a plan made with neighbours."""
 
 
 class Storage(msgspec.Struct):
@@ -107,6 +122,8 @@ class Storage(msgspec.Struct):
     battery: Battery | None = None
     real_kwh: float = 0.0
     shadow_kwh: float = 0.0
+    obeyed: float = 1.0
+    """How well the real battery did what it was last asked to, from 0 to 1."""
 
 
 class Progress(msgspec.Struct):
@@ -118,63 +135,57 @@ class Progress(msgspec.Struct):
     channels: Annotated[list[Channel], msgspec.Meta(min_length=5, max_length=5)]
     storage: Storage
     needed_s: list[tuple[int, int]] = []
-    """Start and end of each day whose slots the ledger needs back after a restart."""
+    """Start and end of each day whose slots the store keeps in memory too, in case its file goes."""
     leap_s: tuple[float, float] | None = None
     """The readings before and after the last gap of days, which may have been a wrong clock."""
+    first: "Mark | None" = None
+    """The meter at `since_s`."""
+    began_s: float | None = None
+    """The street's first reading, where that came before this ledger's."""
 
 
-class Sheet(msgspec.Struct, frozen=True, array_like=True):
-    """A day's prices per slot, NaN where unknown."""
+class Mark(msgspec.Struct, frozen=True, array_like=True):
+    """Where a grid meter's counters stood at some moment."""
 
-    buy: tuple[float, ...]
-    sell: tuple[float, ...]
-    internal: tuple[float, ...] = ()
-
-
-class Frame(msgspec.Struct, frozen=True, array_like=True):
-    """As much of a day's terms as the split needs, with a digest of them all."""
-
-    digest: bytes
-    members: int
-    rule: Rule
-    standing_cents: int
+    kwh: Pair = (None, None)
+    source: str = ""
 
 
-class Outcome(msgspec.Struct, frozen=True, array_like=True):
-    """All that a home needs to turn its own report into its payment."""
+class Gap(msgspec.Struct, frozen=True):
+    """A stretch of time in which the grid meter told nothing. Slots include what is `placed` in them."""
 
-    frame: Frame
-    basis: bytes
-    """A digest of the terms and prices under which the reports were made."""
-    counted: bytes
-    energy_cents: int
-    claims_cents: int
-    estimated_homes: int
+    from_s: float
+    to_s: float
+    slot_s: int
+    cause: Cause = "unread"
+    kwh: Pair = (None, None)
+    """What passed in all of it."""
+    before: Mark = Mark()
+    after: Mark = Mark()
+    placed: dict[int, tuple[int, int]] = {}
+    """Import and export in Wh by the start of a slot: the estimate."""
+    supplied: dict[int, tuple[int, int]] = {}
+    """The same for slots whose energy has become known since."""
+    highest_kw: float = 0.0
+    """The most that the home had drawn or fed in during a slot."""
+    void: bool = False
+    """It has been merged into another, and is to be deleted."""
 
 
-class Draft(msgspec.Struct, frozen=True, array_like=True):
-    """The sum of the reports so far. A member who was missing adds its own later."""
+class Revision(msgspec.Struct, frozen=True):
+    """What a day came to before it was revised."""
 
-    outcome: Outcome
-    sheet: Sheet
-    grid_wh: tuple[int, ...]
-    opened: date
-
-
-class Report(msgspec.Struct, frozen=True):
-    """What this home added to a sum. `claim_cents` is its payment before the common part is taken off."""
-
-    position: int
-    alone_cents: int
-    battery_cents: int
-    claim_cents: int
-    metered_cents: int
+    settlement: str
+    payment_cents: int
+    bill_cents: int
+    reason: str
+    """Why it was replaced."""
 
 
 class Day(msgspec.Struct, frozen=True, kw_only=True):
     """A finished day as this home's statement shows it.
 
-    payment = alone - battery - discount + standing. A home that was left out pays nothing in this split.
+    payment = alone - battery - discount + standing. A home that was left out pays only its standing charge.
     """
 
     day: date
@@ -202,40 +213,83 @@ class Day(msgspec.Struct, frozen=True, kw_only=True):
     estimated_slots: int
     estimated_homes: int
     settlement: str
-    """Equal in all homes that hold the same outcome."""
+    """Names the revision. Equal in all homes that hold the same one."""
     missing: tuple[str, ...] = ()
     """Public keys of the first few members who did not report."""
+    missing_cents: tuple[int, ...] = ()
+    """The standing charge that each of those owes."""
+    terms: str = ""
+    """A hash of the members and the tariff. Empty in a day that release 0.1.0 settled."""
+    basis: str = ""
+    """A hash of those, the rule and the prices."""
+    doubt_cents: int | None = 0
+    """How far estimates can have moved any payment. Over a gap's days it adds up. None if nobody knows."""
+    guessed_prices: int = 0
+    revision: int = 1
+    earlier: tuple[Revision, ...] = ()
+    waiting: tuple[str, ...] = ()
+    """What the day waits for. A final day that waits is about to be revised."""
 
 
 class DayState(msgspec.Struct, frozen=True):
-    """A day's settlement as far as this home has taken part in it."""
+    """What a home has at hand about a day. The rest is in the day's papers."""
 
     day: date
     shown: Day | None = None
-    reports: dict[bytes, Report] = {}
-    """By basis. From the first report on, the day's slots no longer change."""
-    draft: Draft | None = None
-    promised: int = 0
-    accepted: tuple[int, Outcome] | None = None
-    final: Outcome | None = None
+    owner: bytes = b""
+    """The key of the home whose day it is. Empty if release 0.1.0 wrote it."""
+    fingerprint: int = 0
+    """Of the day's file, to compare with the neighbours'."""
+    reported: bool = False
+    """From the first report on, readings no longer change the day's slots."""
+    changed: str = ""
+    """Why the slots have changed since the last report, if they have."""
+    amending: bool = False
+    """The owner has asked for the day to be settled again under today's street file and prices."""
+    copied: bool = False
+    """Whether neighbours hold a copy of this home's latest report and line."""
+    mark: Mark | None = None
+    """The meter at the day's end."""
+
+    @property
+    def final(self) -> bool:
+        return self.shown is not None and self.shown.final
 
 
-Record: TypeAlias = Slot | DayState | Progress
+class Paper(msgspec.Struct, frozen=True):
+    """Something bulky about a day, which stays on the disk until it is needed."""
+
+    day: date
+    name: bytes
+    data: bytes
+
+
+Record: TypeAlias = Slot | DayState | Progress | Gap | Paper
 
 
 def key(record: Record) -> object:
     if isinstance(record, Slot):
         return record.start_s
+    if isinstance(record, Paper):
+        return record.day, record.name
+    if isinstance(record, Gap):
+        return "gap", record.from_s
     return record.day if isinstance(record, DayState) else None
+
+
+class Unreadable(Nonsense):
+    """The disk cannot be read just now. What needed it is put off, since missing is not the same as lost."""
 
 
 @dataclass
 class Saved:
-    """What a ledger starts from. In a simulation it stands in for the store: `write` what was drained."""
+    """What a ledger starts from and looks things up in. In a simulation, `write` to it what was drained."""
 
     progress: Progress | None = None
     slots: dict[int, Slot] = field(default_factory=dict)
     days: dict[date, DayState] = field(default_factory=dict)
+    gaps: dict[float, Gap] = field(default_factory=dict)
+    papers: dict[date, dict[bytes, bytes]] = field(default_factory=dict)
 
     def write(self, records: Iterable[Record]) -> None:
         for record in records:
@@ -243,8 +297,28 @@ class Saved:
                 self.slots[record.start_s] = record
             elif isinstance(record, DayState):
                 self.days[record.day] = record
-            else:
+            elif isinstance(record, Paper):
+                self.papers.setdefault(record.day, {})[record.name] = record.data
+            elif isinstance(record, Progress):
                 self.progress = record
+            elif record.void:
+                self.gaps.pop(record.from_s, None)
+            else:
+                self.gaps[record.from_s] = record
+
+    def records(self) -> list[Record]:
+        papers = [Paper(day, *entry) for day, held in self.papers.items() for entry in held.items()]
+        held: list[Record] = [*self.slots.values(), *self.days.values(), *self.gaps.values(), *papers]
+        return [*held, self.progress] if self.progress else held
+
+    def slots_between(self, from_s: int, to_s: int) -> dict[int, Slot]:
+        """May raise `Unreadable`, as may `papers_of`."""
+        minutes = range(from_s // 60 * 60, to_s, 60)
+        starts_s = minutes if len(minutes) < len(self.slots) else self.slots
+        return {s: self.slots[s] for s in starts_s if from_s <= s < to_s and s in self.slots}
+
+    def papers_of(self, day: date) -> dict[bytes, bytes]:
+        return dict(self.papers.get(day, {}))
 
 
 def snapshot(progress: Progress) -> Progress:

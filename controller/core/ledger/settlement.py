@@ -1,256 +1,336 @@
-"""Settles days in a circle of homes, in at most four trips up and down its tree.
+"""A meeting of the homes that are up: they bring each other's files up to date, and add up new reports.
 
-1. *Agenda*: which days does anyone want settled?
-2. *Views*: for each, is it final somewhere, how far has its sum come, and at which prices?
-3. *Sum*, masked: members who are not in a day's sum yet add their report.
-4. *Confirmation*, only where a day can become final.
+After an *agenda* of the days on which anyone has news or differs, each batch of days takes these steps:
 
-What must stay true: no two homes ever hold different final outcomes for a day, wherever a script is cut off.
-Each day is one instance of Paxos (Lamport, "Paxos Made Simple") among its members. Nothing happens without a
-majority of them. Step 2 chooses a ballot above all that they have promised, and shows what they last accepted.
-Each stores its promise before its part of step 3 leaves, and the accepted outcome before its part of step 4
-does, so whoever sees the end of step 4 knows that a majority holds it. Any later majority includes one of those
-homes and has to propose the same outcome again. A home is in one script at a time, which is what keeps it from
-accepting a ballot below its promise.
+1. *Files* are merged, with the terms and prices that each home would vouch for.
+2. Homes that have lost something ask for their *copies*, and get them.
+3. Each home brings its *entry* up to date, and these are merged.
+4. Members whose latest report is not in the *sum* add it, masked. A corrected report adds its difference.
+5. Each home works out its line, and leaves sealed copies with its neighbours and the treasurer.
+
+What must stay true: a home stores an entry and its report before either leaves it. Nothing else depends on where
+a meeting is cut off, since a day's result follows from its file alone.
 """
 
-import functools
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import date
+from collections import Counter
+from collections.abc import Callable, Sequence
+from datetime import date, timedelta
+from typing import Annotated
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from controller.core.ledger import split, views
-from controller.core.ledger.book import Book
-from controller.core.ledger.records import Draft, Outcome, Sheet
-from controller.core.ledger.split import bits, known, mask
-from controller.core.ledger.terms import Terms, digest
-from controller.core.ledger.views import Agenda, Camp, View
+from controller.core.ledger import papers, split, verdict
+from controller.core.ledger.copies import Copy
+from controller.core.ledger.folder import Folder
+from controller.core.ledger.papers import Basis, Count, File, Total, decode, encode
+from controller.core.ledger.reporting import Reporter
+from controller.core.ledger.terms import LEARN_DAYS, REPORT_DAYS, Key
 from controller.core.protocol.circle import Circle, Nonsense, Script, Wide
 
-DAYS_PER_CIRCLE = 8
 GRACE_S = 6 * 3600
 """How long a day's first sum waits for all members, since whoever adds a report later, alone, reveals it."""
-_BASES_KEPT = 64
-_UNPRICED_WH = 100  # what may fall in slots without a price and not hold up the day
-_MAX_KW = 10_000  # per home; a total beyond it is impossible
-_encode = msgspec.msgpack.encode
+_NO_PART, _NEWS, _BLANK = range(3)
+_DAYS_AT_ONCE = 8
+_BYTES_AT_ONCE = 200_000
+_BATCHES = 32  # The days beyond them are left for the next meeting.
+_OFFERS_KEPT = 6
+_KEEPERS = (-2, -1, 1, 2)  # by seat
+_MAX_WH = 10_000 * 24_000  # per home; a whole day's, since energy lands in one slot when a device catches up
 
 
-@dataclass
-class _Motion:
-    """A day on which the circle acts. Only `terms` differs between homes: it is None in all but the voters."""
+class Agenda(msgspec.Struct, frozen=True, array_like=True):
+    """For each past day, the fingerprint of its file if all members present hold the same and have no news."""
 
-    day: date
-    camp: Camp
-    ballot: int
-    bound_to: Outcome | None
-    draft: Draft
-    terms: Terms | None
+    today: date
+    """The convener's, as is the time."""
+    today_s: Count
+    slot_s: Annotated[int, msgspec.Meta(ge=1, le=86400)]
+    homes: Count
+    fingerprints: Annotated[list[Count], msgspec.Meta(max_length=LEARN_DAYS)]
+    """From yesterday backwards."""
+    began_s: Count | None
+    """The earliest reading that any of them took as a member."""
+    date_is_sure: bool
+    """Whether any home trusts its clock. A day settled ahead of its time could never be recorded."""
 
-    @property
-    def words(self) -> int:
-        return (self.camp.frame.members + 63) // 64
-
-    @property
-    def length(self) -> int:
-        return len(self.draft.grid_wh) + 2 + self.words
-
-
-def settle(
-    book: Book, circle: Circle, seats: Sequence[bytes], unix_s: float, voting: bool, trusts_clock: bool
-) -> Script[None]:
-    """A home that is not `voting` still passes on what is final, and adds zeros so that the masks cancel."""
-    today = book.calendar.day_of(unix_s)
-    wanted = [day for day in book.unsettled() if voting and day < today]
-    slot_s = book.calendar.slot_s
-    today_s = int(unix_s) - book.calendar.start_s(today)
-    own = Agenda(today, today_s, int(unix_s // slot_s), slot_s, wanted, trusts_clock)
-
-    def join_agendas(parts: list[bytes]) -> bytes:
-        return _encode(functools.reduce(Agenda.joined, [views.decode(part, Agenda) for part in parts], own))
-
-    agenda = views.decode((yield from circle.merge(join_agendas)), Agenda)
-    days = _chosen(agenda)
-    if not (days and agenda.date_is_sure):
-        return
-    terms = [book.terms(day) if voting and book.first_day <= day < today else None for day in days]
-    mine = [_view(book, day, day_terms, today) for day, day_terms in zip(days, terms, strict=True)]
-
-    def join_views(parts: list[bytes]) -> bytes:
-        columns = zip(mine, *(_read_views(part, len(days)) for part in parts), strict=True)
-        return _encode([functools.reduce(View.joined, column) for column in columns])
-
-    seen = _read_views((yield from circle.merge(join_views)), len(days))
-    motions = []
-    for day, view, day_terms in zip(days, seen, terms, strict=True):
-        if view.final:
-            book.conclude(day, view.final)
-        elif motion := _motion(book, day, view, day_terms, seats, agenda):
-            motions.append(motion)
-    if not motions:
-        return
-
-    total, _ = yield from circle.total(np.concatenate([_promise(book, motion, today) for motion in motions]))
-    ends = np.cumsum([motion.length for motion in motions])[:-1]
-    proposals = [_accept(book, *pair) for pair in zip(motions, np.split(total, ends), strict=True)]
-    if not any(proposals):
-        return
-
-    agreed = digest(proposals)
-
-    def confirm(parts: list[bytes]) -> bytes:
-        if any(part != agreed for part in parts):
-            raise Nonsense("a member worked out another settlement from the same sum")
-        return agreed
-
-    confirm([(yield from circle.merge(confirm))])
-    for motion, outcome in zip(motions, proposals, strict=True):
-        if outcome:
-            book.conclude(motion.day, outcome)
+    def joined(self, other: "Agenda") -> "Agenda":
+        theirs = dict(enumerate(other.fingerprints, (self.today - other.today).days))
+        pairs = ((mine, theirs.get(age, _NO_PART)) for age, mine in enumerate(self.fingerprints))
+        return replace(
+            self,
+            fingerprints=[_NEWS if one and two and one != two else one or two for one, two in pairs],
+            began_s=min((s for s in (self.began_s, other.began_s) if s is not None), default=None),
+            date_is_sure=self.date_is_sure or other.date_is_sure,
+        )
 
 
-def _chosen(agenda: Agenda) -> list[date]:
-    """The newest day, and a draw of the others that changes with the slot, so stuck days crowd out none."""
-    days = sorted(set(agenda.days))
-    drawn = sorted(days[:-1], key=lambda day: digest((day, agenda.slot)))
-    count = min(max(agenda.slot_s // 100, 2), DAYS_PER_CIRCLE)  # short slots make long messages
-    return sorted(drawn[: count - 1]) + days[-1:]
+class _Pile(msgspec.Struct, frozen=True, array_like=True):
+    """One day's part of a message."""
+
+    file: File = File()
+    offers: Annotated[list[Basis], msgspec.Meta(max_length=_OFFERS_KEPT)] = []
+    asking: list[Key] = []
+    """Members who want their copies."""
+    holding: list[tuple[Key, bytes]] = []
+    """Members present, with each report that they could add or take off."""
+    copies: list[Copy] = []
 
 
-def _read_views(message: bytes, count: int) -> list[View]:
-    found = views.decode(message, list[View])
-    if len(found) != count:
-        raise Nonsense(f"views of {len(found)} days where {count} were due")
-    for view in found:
-        views.check(view)
-    return found
+class Meeting:
+    """One home's part. While it cannot store, it only passes messages on, and adds zeros so that the masks cancel."""
+
+    def __init__(
+        self,
+        reporter: Reporter,
+        circle: Circle,
+        seats: Sequence[bytes],
+        recording: bool,
+        new_days: Sequence[date],
+        retries: bool,
+    ) -> None:
+        """Unless it `retries`, this home knows of nothing that could get its older open days any further."""
+        self.unfinished = False
+        """Whether there was more to do than one meeting may."""
+        self._reporter, self._book = reporter, reporter.book
+        self._circle = circle
+        self._seats = seats
+        self._recording = recording
+        self._new_days = set(new_days)
+        self._retries = retries
+
+    def run(self, unix_s: float, trusts_clock: bool, on_began: Callable[[float], None]) -> Script[None]:
+        """`on_began` is told when the street's records begin."""
+        visits: Counter[date] = Counter()
+        agenda = yield from self._agenda(unix_s, trusts_clock, visits)
+        for _ in range(_BATCHES):
+            days = [
+                agenda.today - timedelta(age + 1) for age, f in enumerate(agenda.fingerprints) if f == _NEWS
+            ]
+            # A second visit is for what the first has stirred up. Oldest first, since later days build on them.
+            days = sorted((day for day in days if visits[day] < 2), key=lambda day: (visits[day], day))
+            if not (days and agenda.date_is_sure):
+                return
+            day_bytes = 300 * agenda.homes + 200 * 86400 // agenda.slot_s
+            days = sorted(days[: min(max(_BYTES_AT_ONCE // day_bytes, 1), _DAYS_AT_ONCE)])
+            if self._recording and agenda.began_s is not None:
+                on_began(agenda.began_s)
+            yield from self._go_through(days, agenda)
+            visits.update(days)
+            agenda = yield from self._agenda(unix_s, trusts_clock, visits)
+        self.unfinished = True
+
+    def _agenda(self, unix_s: float, trusts_clock: bool, visits: Counter[date]) -> Script[Agenda]:
+        book, calendar = self._book, self._book.calendar
+        today = calendar.day_of(unix_s)
+        days = [today - timedelta(age + 1) for age in range(LEARN_DAYS)]
+        fingerprints = [self._fingerprint(day, today, visits[day] > 0) for day in days]
+        began_s = None
+        if book.progress:
+            own = [day for day, found in zip(days, fingerprints, strict=True) if found != _NO_PART]
+            began_s = int(
+                max(book.progress.began_s or book.progress.since_s, calendar.start_s(min(own, default=today)))
+            )
+        today_s = max(int(unix_s) - calendar.start_s(today), 0)
+        homes = max(len(self._reporter.roll.names), len(self._seats))
+        agenda = Agenda(today, today_s, calendar.slot_s, homes, fingerprints, began_s, trusts_clock)
+
+        def join(parts: list[bytes]) -> bytes:
+            joined = agenda
+            for part in parts:
+                joined = joined.joined(decode(part, Agenda))
+            return encode(joined)
+
+        joined = decode((yield from self._circle.merge(join)), Agenda)
+        if abs(joined.today - today).days > 1:
+            raise Nonsense("an agenda for another date")
+        return joined
+
+    def _fingerprint(self, day: date, today: date, visited: bool) -> int:
+        book = self._book
+        if not self._recording or book.terms(day) is None:
+            return _NO_PART
+        state = book.days.get(day)
+        if state is None or state.shown is None:
+            return _NEWS if day in self._new_days and not visited else _BLANK
+        if state.changed or (not state.copied and len(self._seats) > 1 and not visited):
+            return _NEWS
+        is_stuck = state.shown.waiting or not state.final or (state.shown.left_out and not state.reported)
+        age = (today - day).days
+        # Days that have long been open take turns, so that they do not fill every meeting.
+        is_due = age <= 1 or not state.reported or (self._retries and (age <= REPORT_DAYS or age % 7 == 0))
+        if is_stuck and is_due and not visited:
+            return _NEWS
+        return state.fingerprint or _BLANK + 1
+
+    def _go_through(self, days: list[date], agenda: Agenda) -> Script[None]:
+        book, reporter, me = self._book, self._reporter, self._book.public
+        folders = {day: Folder(book, day) for day in days if self._recording and book.terms(day)}
+
+        def opening(folder: Folder) -> _Pile:
+            state, entry = book.state(folder.day), folder.entry
+            if state.final and not state.amending and folder.file.entries:
+                return _Pile(folder.file)
+            offer = reporter.offer(folder.day, folder.file.basis_of(entry) if entry and state.final else None)
+            return _Pile(folder.file, [offer] if offer else [])
+
+        opened = yield from self._merge(days, folders, opening)
+        for day, folder in folders.items():
+            folder.take(opened[day].file)
+        asked = yield from self._merge(
+            days, folders, lambda f: _Pile(asking=[me] if reporter.lacks(f) else [])
+        )
+
+        def answer(folder: Folder) -> _Pile:
+            held = map(folder.copy_of, asked[folder.day].asking)
+            return _Pile(copies=[copy for copy in held if copy and copy.own])
+
+        answered = yield from self._merge(days, folders, answer)
+        for day, folder in folders.items():
+            for copy in answered[day].copies:
+                if copy.member == me:
+                    reporter.recover(folder, copy)
+        for day, folder in folders.items():
+            if book.progress:
+                reporter.speak(folder, opened[day].offers, book.progress.began_s or book.progress.since_s)
+            folder.save()
+
+        def entering(folder: Folder) -> _Pile:
+            return _Pile(folder.file, holding=[(me, id) for id in folder.reports])
+
+        piles = yield from self._merge(days, folders, entering)
+        sums = [_Sum(day, pile, agenda) for day, pile in piles.items()]
+        sums = [one for one in sums if one.adders]
+        if sums:
+            terms = [one.term(me, folders.get(one.day)) for one in sums]
+            total, _ = yield from self._circle.total(np.concatenate(terms))
+            for one, wh in zip(sums, np.split(total, np.cumsum([len(t) for t in terms])[:-1]), strict=True):
+                piles[one.day] = replace(piles[one.day], file=one.file_with(wh))
+        # The owner may have made a correction while the messages were on their way.
+        folders = {day: Folder(book, day) for day in folders}
+        for day, folder in folders.items():
+            folder.take(piles[day].file)
+            reporter.show(folder, agenda.today)
+        yield from self._leave_copies(days, folders)
+
+    def _leave_copies(self, days: list[date], folders: dict[date, Folder]) -> Script[None]:
+        book, circle, treasurer = self._book, self._circle, self._reporter.roll.treasurer
+        own = {day: copy for day, folder in folders.items() if (copy := self._reporter.copy(folder))}
+        copied = {day: book.state(day) for day in own}
+        keepers = sorted({(circle.seat + hop) % circle.size for hop in _KEEPERS} - {circle.seat})
+        received = yield from circle.swap(dict.fromkeys(keepers, encode(list(own.values()))))
+        for seat, message in received.items():
+            for copy in decode(message, list[Copy]):
+                if copy.member == self._seats[seat] and copy.day in folders:
+                    folders[copy.day].keep(copy)
+
+        present = set(self._seats)
+
+        def for_treasurer(folder: Folder) -> _Pile:
+            of_absent = (copy for copy in folder.copies() if copy.member not in present)
+            held = [*of_absent, *filter(None, [own.get(folder.day)])] if treasurer in present else []
+            return _Pile(copies=[replace(copy, own=b"") for copy in held if copy.line])
+
+        # Whoever sees the end of this knows that its keepers have stored their copies.
+        piles = yield from self._merge(days, folders, for_treasurer)
+        for day in days if self._recording and treasurer == book.public else ():
+            folder = folders.get(day) or Folder(book, day)
+            for copy in piles[day].copies:
+                if copy.member in self._reporter.roll.names and copy.member != book.public:
+                    folder.keep(copy)
+        for day, state in copied.items():
+            terms = book.terms(day)
+            has_keeper = terms and any(self._seats[seat] in terms.members for seat in keepers)
+            is_served = (
+                treasurer is None
+                or treasurer in self._seats
+                or self._reporter.roll.has_left(treasurer, book.open_day)
+            )
+            if book.state(day) == state and is_served and (has_keeper or (terms and len(terms.members) == 1)):
+                book.update(replace(state, copied=True))
+
+    def _merge(
+        self, days: list[date], folders: dict[date, Folder], own: Callable[[Folder], _Pile]
+    ) -> Script[dict[date, _Pile]]:
+        mine = [own(folders[day]) if day in folders else _Pile() for day in days]
+
+        def read(message: bytes) -> list[_Pile]:
+            piles = decode(message, list[_Pile])
+            if len(piles) != len(days):
+                raise Nonsense(f"papers for {len(piles)} days where {len(days)} were due")
+            return piles
+
+        def join(parts: list[bytes]) -> bytes:
+            return encode([_joined(*column) for column in zip(days, mine, *map(read, parts), strict=True)])
+
+        return dict(zip(days, read((yield from self._circle.merge(join))), strict=True))
 
 
-def _view(book: Book, day: date, terms: Terms | None, today: date) -> View:
-    state = book.state(day)
-    if state.final or terms is None:
-        return View(state.final)
-    frame, me = book.calendar.frame(day, terms), mask(1 << terms.members.index(book.public))
-    draft = state.draft if state.draft and state.draft.outcome.frame == frame else None
-    overdue = (today - (draft.opened if draft else today)).days >= terms.wait_days
-    sheet = book.sheet(day)
-    sheets, plans = [], []
-    if draft is None or known(sheet) > known(draft.sheet):
-        sheets = [(1, sheet)]
-        if terms.split == "price":
-            plans = [(slot.plan_homes, slot.internal_price or 0.0) for slot in book.slots(day)]
-    camp = Camp(frame, me, me if book.can_report(day) else b"", me if overdue else b"", draft, sheets, plans)
-    return View(None, state.promised, state.accepted, [camp])
-
-
-def _motion(
-    book: Book, day: date, view: View, terms: Terms | None, seats: Sequence[bytes], agenda: Agenda
-) -> _Motion | None:
-    camp = next((camp for camp in view.camps if camp.is_majority(camp.voters)), None)
-    if camp is None:
-        return None
-    is_early = (agenda.today - day).days == 1 and agenda.today_s < GRACE_S
-    if is_early and not (camp.draft or view.accepted) and bits(camp.ready).bit_count() < camp.frame.members:
-        return None
-    draft = _draft(camp, agenda.today)
-    if terms is not None and book.calendar.frame(day, terms) == camp.frame:
-        present, voters = set(seats), bits(camp.voters)
-        absent = any(voters >> at & 1 and key not in present for at, key in enumerate(terms.members))
-        if absent or len(draft.grid_wh) != len(book.calendar.starts_s(day)):
-            raise Nonsense(f"the settlement of {day} does not match that day's terms")
-        if view.promised < book.state(day).promised:
-            raise Nonsense(f"the settlement of {day} ignores an earlier one")
-        if not voters >> terms.members.index(book.public) & 1:
-            terms = None
-    else:
-        terms = None
-    motion = _Motion(day, camp, view.promised + 1, view.accepted[1] if view.accepted else None, draft, terms)
-    if bits(camp.ready) & ~bits(draft.outcome.counted) or _proposal(motion, draft.outcome):
-        return motion
-    if camp.draft:
-        _keep(book, motion, camp.draft)
-    return None
-
-
-def _draft(camp: Camp, today: date) -> Draft:
-    """The sum so far; or an empty one where there is none, or where more prices have been published since."""
-    sheet = camp.sheets[0][1] if camp.sheets else None
-    if camp.draft and (sheet is None or known(sheet) <= known(camp.draft.sheet)):
-        return camp.draft
-    assert sheet is not None, "`views.check` demands a draft or a sheet"
-    sheet = Sheet(sheet.buy, sheet.sell, tuple(price if homes else math.nan for homes, price in camp.plans))
-    nothing = Outcome(camp.frame, digest((camp.frame, sheet)), b"", 0, 0, 0)
-    return Draft(nothing, sheet, (0,) * len(sheet.buy), today)
-
-
-def _proposal(motion: _Motion, outcome: Outcome) -> Outcome | None:
-    camp, reported = motion.camp, bits(outcome.counted).bit_count()
-    if motion.bound_to:
-        return motion.bound_to
-    waited = camp.is_majority(camp.overdue) and (motion.draft is camp.draft or camp.draft is None)
-    return outcome if reported == camp.frame.members or (reported and waited) else None
-
-
-def _promise(book: Book, motion: _Motion, today: date) -> Wide:
-    """Record the promise, and any report, and return this home's term of the sum."""
-    term = np.zeros(motion.length, dtype=np.int64)
-    day, terms, draft = motion.day, motion.terms, motion.draft
-    if terms is None:
-        return term
-    state = replace(book.state(day), promised=motion.ballot)
-    position, slots = terms.members.index(book.public), book.slots(day)
-    is_priced = split.unpriced_wh(slots, draft.sheet) <= _UNPRICED_WH or (
-        known(draft.sheet) > 0 and (today - day).days > max(terms.wait_days, 1)
+def _joined(day: date, own: _Pile, *others: _Pile) -> _Pile:
+    piles = (own, *others)
+    # Offers that fit become one, so that there are as many as there are disagreements.
+    offered = [offer for pile in piles for offer in pile.offers]
+    offers = sorted({offer.completed(offered) for offer in offered}, key=lambda offer: offer.id)
+    copies = sorted((copy for pile in piles for copy in pile.copies), key=lambda copy: copy.rank)
+    return _Pile(
+        papers.merged([pile.file for pile in others], day, own.file),
+        offers[:_OFFERS_KEPT],
+        [member for pile in piles for member in pile.asking],
+        [held for pile in piles for held in pile.holding],
+        list({copy.member: copy for copy in copies if copy.day == day}.values()),
     )
-    is_counted = bits(draft.outcome.counted) >> position & 1
-    if book.can_report(day) and is_priced and not is_counted and len(state.reports) < _BASES_KEPT:
-        basis = draft.outcome.basis
-        own = state.reports.get(basis) or split.report(slots, draft.sheet, terms, position)
-        state = replace(state, reports={**state.reports, basis: own})
-        me = np.frombuffer((1 << position).to_bytes(8 * motion.words, "little"), "<i8")
-        term[:] = [*(slot.grid_wh for slot in slots), own.claim_cents, any(s.estimated for s in slots), *me]
-    book.update(state)
-    return term
 
 
-def _accept(book: Book, motion: _Motion, total: Wide) -> Outcome | None:
-    """Add the new reports to the draft, and accept the outcome that the circle now has to propose, if any."""
-    draft, before = motion.draft, motion.draft.outcome
-    *added_wh, claims_cents, estimated = total[: -motion.words].tolist()
-    added = bits(total[-motion.words :].astype("<i8").tobytes())
-    homes = added.bit_count()
-    # Judged by a whole day per slot, since energy lands in one slot when a device catches up.
-    if (
-        added & ~(bits(motion.camp.voters) & ~bits(before.counted))
-        or not 0 <= estimated <= homes
-        or max(map(abs, added_wh)) > homes * _MAX_KW * 24_000
-        or abs(claims_cents) > homes * 2**38
-    ):
-        raise Nonsense(f"an impossible total for {motion.day}")
-    grid_wh = tuple(old + new for old, new in zip(draft.grid_wh, added_wh, strict=True))
-    outcome = replace(
-        before,
-        counted=mask(bits(before.counted) | added),
-        energy_cents=split.bill_cents(grid_wh, draft.sheet),
-        claims_cents=before.claims_cents + claims_cents,
-        estimated_homes=before.estimated_homes + estimated,
-    )
-    if abs(outcome.energy_cents) >= 2**53:
-        raise Nonsense(f"an impossible bill for {motion.day}")
-    if outcome.counted:
-        _keep(book, motion, replace(draft, outcome=outcome, grid_wh=grid_wh))
-    proposal = _proposal(motion, outcome)
-    if proposal and motion.terms:
-        book.update(replace(book.state(motion.day), accepted=(motion.ballot, proposal)))
-    return proposal
+class _Sum:
+    """Who adds what to a day's sum. Every home works out the same from the merged pile."""
 
+    def __init__(self, day: date, pile: _Pile, agenda: Agenda) -> None:
+        self.day = day
+        self.adders: dict[bytes, bytes] = {}
+        self._file = file = papers.merged([pile.file], day)
+        found = verdict.of(file, day)
+        if found is None:
+            return
+        self._basis, self._base = basis, base = found.basis, found.total
+        holding, members = set(pile.holding), set(basis.terms.members)
+        laid_out = {other.id for other in file.bases if other.starts_s == basis.starts_s}
+        able = {
+            entry.member: entry.report
+            for entry in file.entries
+            if entry.member in members and entry.basis in laid_out and (entry.member, entry.report) in holding
+        }
+        summed = dict(base.reports) if base else {}
+        if able.items() <= summed.items():
+            return
+        is_early = (agenda.today - day).days == 1 and agenda.today_s < GRACE_S
+        is_first_and_short = not base and len(able) < len(members) and not found.closed
+        if is_first_and_short and (is_early or 2 * len(able) <= len(members)):
+            return
+        if summed.keys() <= able.keys():
+            self._base, self.adders = None, able
+        else:
+            changed = able.items() - summed.items()
+            self.adders = {m: report for m, report in changed if m not in summed or (m, summed[m]) in holding}
 
-def _keep(book: Book, motion: _Motion, draft: Draft) -> None:
-    state = book.state(motion.day)
-    if motion.terms and (state.draft is None or digest(state.draft) != digest(draft)):
-        book.update(book.showing(replace(state, draft=draft), draft.outcome, final=False))
+    def term(self, me: bytes, folder: Folder | None) -> Wide:
+        wh = np.zeros(3 * len(self._basis.tariffs) + 2, dtype=np.int64)
+        if me not in self.adders:
+            return wh
+        before = dict(self._base.reports).get(me) if self._base else None
+        for sign, id in ((1, self.adders[me]), (-1, before)):
+            report = folder.reports.get(id) if folder and id else None
+            if id and (report is None or len(report.slots) != len(self._basis.tariffs)):
+                raise Nonsense(f"a sum for {self.day} that asks for a report which this home never made")
+            if report:
+                wh += sign * np.array(split.energies(report.slots), dtype=np.int64)
+        return wh
+
+    def file_with(self, added_wh: Wide) -> File:
+        if max(map(abs, added_wh.tolist())) > len(self.adders) * _MAX_WH:
+            raise Nonsense(f"an impossible total for {self.day}")
+        base, basis = self._base, self._basis
+        reports = (dict(base.reports) if base else {}) | self.adders
+        wh = added_wh + (np.array(base.wh, dtype=np.int64) if base else 0)
+        total = Total(tuple(sorted(reports.items())), basis.start_s, basis.slot_s, tuple(wh.tolist()))
+        return papers.merged([File(totals=(total,))], self.day, self._file)

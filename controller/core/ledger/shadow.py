@@ -1,18 +1,21 @@
 """The shadow battery: what this home's battery would have done had the home been billed alone.
 
-It moves once per slot, because energy is netted per slot. For the part of the slot in which the real battery
-was free, it plans alone from its own charge, with the forecast that the home had at the time, and then follows
-the measured net load. For the rest it is bound as the real one was: by the owner's forced power, by the
-inverter's own mode, or, where nobody could steer the real battery, to whatever that did.
+The shadow is the real battery plus a *departure*, worked out once per slot. The departure is the difference
+between what the home would have asked of its battery alone and what it did ask. Whatever else the real battery
+did, from its limits, its faults or the owner's overrides, the shadow does too. So a home that has never planned
+with a neighbour has a shadow that is its battery, and no neighbour pays for what a device fails to do.
 """
 
 from dataclasses import dataclass, replace
 
 from controller.core.control import following
 from controller.core.control.limits import battery_range
-from controller.core.ledger.meter import CHARGED, DISCHARGED, EXPORT, IMPORT
+from controller.core.ledger.meter import CHARGED, DISCHARGED, EXPORT, IMPORT, PV
 from controller.core.ledger.records import OpenSlot, Storage
 from controller.core.planning.problem import Battery, Household, Market
+
+_NOTICEABLE_KW = 0.1  # Less than this, asked or done, says nothing about how well the battery obeys.
+_SAME_KWH = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,16 +24,17 @@ class Outlook:
 
     market: Market
     household: Household
+    may_wait: bool = True
 
 
 @dataclass(slots=True)
 class Movement:
-    """Both batteries over one slot. The shadow's flows are measured at its AC side."""
+    """The real battery's change of charge over one slot, and by how much the shadow's flows and change exceed its."""
 
     real_change_kwh: float = 0.0
-    shadow_change_kwh: float = 0.0
-    shadow_charged_kwh: float = 0.0
-    shadow_discharged_kwh: float = 0.0
+    more_change_kwh: float = 0.0
+    more_charged_kwh: float = 0.0
+    more_discharged_kwh: float = 0.0
 
 
 def move(storage: Storage, slot: OpenSlot, outlook: Outlook | None, charge_percent: float | None) -> Movement:
@@ -38,32 +42,27 @@ def move(storage: Storage, slot: OpenSlot, outlook: Outlook | None, charge_perce
     charged_kwh, discharged_kwh = slot.kwh[CHARGED], slot.kwh[DISCHARGED]
     battery = storage.battery
     if battery is None:
-        change_kwh = charged_kwh - discharged_kwh
-        return Movement(change_kwh, change_kwh, charged_kwh, discharged_kwh)
-    metered_kwh = storage.real_kwh + _gain_kwh(battery, charged_kwh, discharged_kwh)
-    real_kwh = min(max(metered_kwh, 0.0), battery.capacity_kwh)
+        return Movement(charged_kwh - discharged_kwh)
+    real_kwh = storage.real_kwh + _gain_kwh(battery, charged_kwh, discharged_kwh)
+    real_kwh = min(max(real_kwh, 0.0), battery.capacity_kwh)
     if charge_percent is not None and 0 <= charge_percent <= 100:
         real_kwh = float(charge_percent) / 100 * battery.capacity_kwh
-    moved = Movement(real_change_kwh=real_kwh - storage.real_kwh)
-    shadow = _Shadow(battery, storage.shadow_kwh, moved)
-    net_kwh = slot.kwh[IMPORT] - slot.kwh[EXPORT] + discharged_kwh - charged_kwh
-    net_kw = 3600 * net_kwh / slot.covered_s if slot.covered_s > 0 else 0.0
-    own_mode_s = slot.own_mode_s
-    if outlook is None:
-        own_mode_s += slot.free_s
-    elif slot.free_s > 0:
-        shadow.run(_solo_kw(shadow, outlook, net_kw, slot.free_s / 3600), slot.free_s / 3600)
-    if own_mode_s > 0:
-        shadow.run(net_kw, own_mode_s / 3600)
-    if slot.forced_s > 0:
-        shadow.run(3600 * slot.forced_kwh / slot.forced_s, slot.forced_s / 3600)
-    # Standby losses show only in the state of charge. The home would have had them alone too, so they are
-    # always booked to both batteries; the shadow's own charge follows them while it only copies.
-    unmetered_kwh = real_kwh - metered_kwh
-    copied_kwh = 0.0 if slot.free_s or slot.own_mode_s or slot.forced_s else unmetered_kwh
-    shadow.copy(slot.unsteered_charged_kwh, slot.unsteered_discharged_kwh, copied_kwh)
-    moved.shadow_change_kwh = shadow.stored_kwh - storage.shadow_kwh + unmetered_kwh - copied_kwh
-    storage.real_kwh, storage.shadow_kwh = real_kwh, shadow.stored_kwh
+    moved = Movement(real_kwh - storage.real_kwh)
+    ahead_kwh = storage.shadow_kwh - storage.real_kwh
+    if slot.together or abs(ahead_kwh) > _SAME_KWH:
+        in_kwh, out_kwh = _departed(
+            charged_kwh, discharged_kwh, _departure_kwh(storage, battery, slot, outlook)
+        )
+        # Standby losses show only in the state of charge. The home would have had them alone too.
+        unmoved_kwh = real_kwh + ahead_kwh - _gain_kwh(battery, charged_kwh, discharged_kwh)
+        end_kwh = unmoved_kwh + _gain_kwh(battery, in_kwh, out_kwh)
+        short_kwh = min(battery.min_kwh, real_kwh, storage.shadow_kwh) - end_kwh
+        over_kwh = end_kwh - max(battery.full_kwh, real_kwh, storage.shadow_kwh)
+        out_kwh = max(out_kwh - max(short_kwh, 0.0) * battery.discharge_efficiency, 0.0)
+        in_kwh = max(in_kwh - max(over_kwh, 0.0) / battery.charge_efficiency, 0.0)
+        moved.more_charged_kwh, moved.more_discharged_kwh = in_kwh - charged_kwh, out_kwh - discharged_kwh
+        moved.more_change_kwh = _gain_kwh(battery, moved.more_charged_kwh, moved.more_discharged_kwh)
+    storage.real_kwh, storage.shadow_kwh = real_kwh, real_kwh + ahead_kwh + moved.more_change_kwh
     return moved
 
 
@@ -71,39 +70,41 @@ def _gain_kwh(battery: Battery, charged_kwh: float, discharged_kwh: float) -> fl
     return charged_kwh * battery.charge_efficiency - discharged_kwh / battery.discharge_efficiency
 
 
-@dataclass(slots=True)
-class _Shadow:
-    real: Battery
-    stored_kwh: float
-    moved: Movement
+def _departed(charged_kwh: float, discharged_kwh: float, more_kwh: float) -> tuple[float, float]:
+    """The flows in and out with `more_kwh` of net discharge: the opposite flow stops before another starts."""
+    if more_kwh >= 0:
+        return max(charged_kwh - more_kwh, 0.0), discharged_kwh + max(more_kwh - charged_kwh, 0.0)
+    return charged_kwh + max(-more_kwh - discharged_kwh, 0.0), max(discharged_kwh + more_kwh, 0.0)
 
-    @property
-    def battery(self) -> Battery:
-        return replace(self.real, initial_kwh=self.stored_kwh)
 
-    def run(self, wanted_kw: float, hours: float) -> None:
-        kwh = battery_range(self.battery, hours).clamp(float(wanted_kw)) * hours
-        self._flow(max(-kwh, 0.0), max(kwh, 0.0))
+def _departure_kwh(storage: Storage, battery: Battery, slot: OpenSlot, outlook: Outlook | None) -> float:
+    """How much more the shadow discharges than the real battery did."""
+    steered_s = slot.free_s + slot.own_mode_s + slot.forced_s
+    if steered_s <= 0 or slot.covered_s <= 0:
+        return 0.0
+    battery_kwh = slot.kwh[DISCHARGED] - slot.kwh[CHARGED]
+    net_kw = 3600 * (slot.kwh[IMPORT] - slot.kwh[EXPORT] + battery_kwh) / slot.covered_s
+    pv_kw, hours = 3600 * slot.kwh[PV] / slot.covered_s, steered_s / 3600
 
-    def copy(self, charged_kwh: float, discharged_kwh: float, unmetered_kwh: float) -> None:
-        """Do what the real battery did, as far as there is energy and room for it."""
-        battery, before_kwh = self.real, self.stored_kwh
-        after_kwh = before_kwh + _gain_kwh(battery, charged_kwh, discharged_kwh) + unmetered_kwh
-        over_kwh = max(after_kwh - max(battery.capacity_kwh, before_kwh), 0.0)
-        short_kwh = max(-after_kwh, 0.0)
-        self._flow(
-            max(charged_kwh - over_kwh / battery.charge_efficiency, 0.0),
-            max(discharged_kwh - short_kwh * battery.discharge_efficiency, 0.0),
+    def charged_to(stored_kwh: float) -> Battery:
+        return replace(battery, initial_kwh=min(max(stored_kwh, 0.0), battery.capacity_kwh))
+
+    def asked_kw(stored_kwh: float, free_kw: float) -> float:
+        mean_kw = (free_kw * slot.free_s + net_kw * slot.own_mode_s + 3600 * slot.forced_kwh) / steered_s
+        return battery_range(charged_to(stored_kwh), hours, net_kw=net_kw, pv_kw=pv_kw).clamp(mean_kw)
+
+    wished_kw = alone_kw = 3600 * slot.wished_kwh / slot.free_s if slot.free_s > 0 else 0.0
+    if outlook and slot.free_s > 0:
+        household = replace(outlook.household, battery=charged_to(storage.shadow_kwh))
+        alone_kw = following.alone_kw(
+            outlook.market, household, net_kw, pv_kw, hours, may_wait=outlook.may_wait
         )
-        self.stored_kwh = after_kwh - over_kwh + short_kwh
-
-    def _flow(self, charged_kwh: float, discharged_kwh: float) -> None:
-        self.stored_kwh += _gain_kwh(self.real, charged_kwh, discharged_kwh)
-        self.moved.shadow_charged_kwh += charged_kwh
-        self.moved.shadow_discharged_kwh += discharged_kwh
-
-
-def _solo_kw(shadow: _Shadow, outlook: Outlook, net_kw: float, hours: float) -> float:
-    household = replace(outlook.household, battery=shadow.battery)
-    pv_kw = 0.0 if household.pv_kw is None else float(household.pv_kw[0])
-    return following.alone_kw(outlook.market, household, net_kw, pv_kw, hours)
+    wished_kw, alone_kw = asked_kw(storage.real_kwh, wished_kw), asked_kw(storage.shadow_kwh, alone_kw)
+    done_kw = (battery_kwh - slot.unsteered_discharged_kwh + slot.unsteered_charged_kwh) / hours
+    if (scale_kw := max(abs(wished_kw), abs(done_kw))) > _NOTICEABLE_KW:
+        storage.obeyed = max(1 - abs(done_kw - wished_kw) / scale_kw, 0.0)
+    # A wish between what was asked and what was done would have come to the same. One that asks for even more
+    # is met only as well as this one was. One on the near side of what was done is within the battery's means.
+    nearest_kw = min(max(alone_kw, min(wished_kw, done_kw)), max(wished_kw, done_kw))
+    is_within_means = alone_kw * done_kw >= 0 and abs(alone_kw) <= abs(done_kw) <= abs(wished_kw)
+    return (alone_kw - nearest_kw) * hours * (1.0 if is_within_means else storage.obeyed)

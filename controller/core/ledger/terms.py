@@ -2,34 +2,66 @@
 
 import hashlib
 import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
+from typing import Annotated
 from zoneinfo import ZoneInfo
 
 import msgspec
 
-from controller.core.ledger.records import Frame, Rule
+from controller.core.ledger.records import Rule
+from controller.core.protocol.identity import key_text
 
 REPORT_DAYS = 100
-"""How long a home keeps a day's slots at hand to report them."""
+"""How far back a home that returns makes up its days."""
 LEARN_DAYS = 400
-"""How long it can learn, or tell others, how a day was settled."""
+"""How long a day can be settled, corrected and fetched from the neighbours."""
+GAPS_KEPT = 1000
 HALF_YEAR = timedelta(182)
+MAX_MEMBERS = 4096
+
+Key = Annotated[bytes, msgspec.Meta(max_length=32)]
+Price = Annotated[float, msgspec.Meta(ge=-1e9, le=1e9)]
 
 
 class Terms(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """Homes settle a day together only where all of this is equal."""
 
-    members: tuple[bytes, ...]
-    """Public keys, in roster order."""
+    members: Annotated[tuple[Key, ...], msgspec.Meta(min_length=1, max_length=MAX_MEMBERS)]
+    """Public keys, sorted: names do not matter."""
     split: Rule = "bargain"
-    standing_charge: float = 0.0
-    wear_per_kwh: float = 0.0
-    end_value_per_kwh: float | None = None
+    standing_charge: Annotated[float, msgspec.Meta(ge=0, le=1e9)] = 0.0
+    wear_per_kwh: Price = 0.0
+    end_value_per_kwh: Price | None = None
     """None stands for the middle between the day's mean buy and sell prices."""
-    wait_days: int = 14
-    """How long after a day's first sum a majority may settle without those still missing; at most 90."""
     tariff: bytes = b""
     """Any encoding or digest of the day's tariff."""
+
+    @property
+    def dated(self) -> str:
+        """A hash of what a street file gives dates to. The rest may change without touching settled days."""
+        return digest(msgspec.structs.replace(self, split="bargain")).hex()
+
+
+@dataclass(frozen=True)
+class Roll:
+    """What the street file says that no payment depends on."""
+
+    names: Mapping[bytes, str] = field(default_factory=dict)
+    until: Mapping[bytes, date] = field(default_factory=dict)
+    treasurer: bytes | None = None
+    wait_days: int = 30
+    """How long after a day it may be closed without those still missing."""
+
+    def has_left(self, member: bytes, today: date) -> bool:
+        return self.until.get(member, today) < today
+
+    def named(self, members: Sequence[bytes]) -> str:
+        names = sorted(self.names.get(key) or f"the home with key {key_text(key)[:8]}" for key in members)
+        if len(names) > 4:
+            names[3:] = [f"{len(names) - 3} more"]
+        return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 class Calendar:
@@ -50,10 +82,6 @@ class Calendar:
 
     def starts_s(self, day: date) -> range:
         return range(self.start_s(day), self.end_s(day), self.slot_s)
-
-    def frame(self, day: date, terms: Terms) -> Frame:
-        agreed = digest((day, self.start_s(day), self.end_s(day), self.slot_s, terms))
-        return Frame(agreed, len(terms.members), terms.split, round(100 * terms.standing_charge))
 
 
 def fitting_slot_s(zone: ZoneInfo, slot_s: int, day: date) -> int:

@@ -259,7 +259,7 @@ class Convening:
             call.resend_s = now_s + self._node.timing.resend_s
             for key in self.roster.keys:
                 if key != self._me and key not in call.joins and key not in call.refused:
-                    self._node.post(key, Call(self.topic, self.roster.digest, call.nonce))
+                    self._node.post(key, Call(self.topic, self.roster.digest, call.nonce, LEVEL))
 
     def _start_if_all_answered(self, call: _OwnCall, now_s: float) -> None:
         if len(call.joins) + len(call.refused) >= len(self.roster.keys) - 1:

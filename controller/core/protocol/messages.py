@@ -53,6 +53,7 @@ class Call(_Message, tag=0, frozen=True):
     topic: Topic
     terms: bytes
     nonce: Nonce
+    level: Count = 1
 
 
 class Join(_Message, tag=1, frozen=True):

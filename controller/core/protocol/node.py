@@ -46,6 +46,8 @@ class Node:
     ) -> None:
         """`roster_for` bounds the topics that are open at once; `begin` gives each new group its scripts."""
         self.objections: dict[bytes, Objection] = {}
+        self.levels: dict[bytes, int] = {}
+        """Each neighbour's `messages.LEVEL`, as last heard."""
         self.counts: Counter[str] = Counter()
         self._seals = seals
         self._roster_for = roster_for
@@ -147,6 +149,8 @@ class Node:
 
     def _convene(self, peer: bytes, message: Call | Join | Refuse | Start, now_s: float) -> bool:
         fresh = False
+        if isinstance(message, Call | Join):
+            self.levels[peer] = message.level
         if isinstance(message, Call):
             convening = self._convening(message.topic)
             if not isinstance(convening, Convening):

@@ -10,10 +10,9 @@ import sys
 from pathlib import Path
 
 from controller.core.control.reading import Counters, Reading
-from controller.core.ledger.ledger import Ledger, Terms
 from controller.store import Store
 from tests import lockstep
-from tests.core.ledger.street import DAY, ZONE, midnight_s, price, price_book
+from tests.core.ledger.street import DAY, identity, lone_ledger, midnight_s
 
 START_S = midnight_s(DAY)
 SLOT_S = 3600
@@ -25,15 +24,14 @@ def meter_wh(unix_s):
 
 
 def open_ledger(store):
-    terms = Terms(members=(b"me",))
-    return Ledger(b"me", SLOT_S, ZONE, False, lambda day: terms, price_book(price), store.saved)
+    return lone_ledger(SLOT_S, store.saved, stepped=True)
 
 
 def cycle(ledger, store, unix_s):
     slots = ledger.record(Reading(counters=Counters(meter_wh(unix_s) / 1000, 0.0)), unix_s)
     ledger.recording = store.write(ledger.drain())
     if ledger.wants_to_settle(unix_s):
-        lockstep.run([ledger.settle(lockstep.circles(1)[0], [b"me"], unix_s)])
+        lockstep.run([ledger.settle(lockstep.circles(1)[0], [identity(0).public], unix_s)])
         ledger.recording = store.write(ledger.drain())
     return slots
 

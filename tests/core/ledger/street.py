@@ -1,7 +1,9 @@
 """A street of ledgers with simulated meters, and circles that can be cut off anywhere."""
 
 import math
+import os
 import random
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -11,7 +13,8 @@ import numpy as np
 from controller.core.control.limits import battery_range
 from controller.core.control.reading import Counters, Reading
 from controller.core.forecast.prices import Prices
-from controller.core.ledger.ledger import Ledger, Planned, Saved, Terms
+from controller.core.ledger.corrections import Accept
+from controller.core.ledger.ledger import Free, Ledger, Planned, Roll, Saved, Terms
 from controller.core.ledger.settlement import GRACE_S
 from controller.core.planning.problem import Battery, Household, Market
 from controller.core.protocol.conversation import Conversation, Pace
@@ -30,6 +33,15 @@ def midnight_s(day):
 
 def identity(number):
     return Identity(number.to_bytes(32, "little"))
+
+
+def lone_ledger(slot_s, saved, stepped=False):
+    """Of a street of one."""
+    terms = Terms(members=(identity(0).public,))
+    prices = price_book(price)
+    return Ledger(
+        identity(0), slot_s, ZONE, False, lambda day: terms, prices, saved, Roll(), os.urandom, stepped
+    )
 
 
 def price(slot):
@@ -64,13 +76,16 @@ class Home:
     def restart(self):
         prices = price_book(lambda slot: self.price(slot))
         self.ledger = Ledger(
-            self.public,
+            self.identity,
             self.street.slot_s,
             ZONE,
             bool(self.battery),
             lambda day: self.terms_on(day),
             prices,
             self.saved,
+            Roll(wait_days=self.street.wait_days),
+            os.urandom,
+            stepped=True,
         )
 
     def write(self):
@@ -94,7 +109,7 @@ class Home:
         )
         market = Market(hours, ahead.buy, ahead.sell)
         self.ledger.plan(slot, market, Household(forecast_kw, self.battery), planned)
-        self.ledger.bind(binding)
+        self.ledger.bind(Free(battery_kw, True) if binding == "free" else binding)
         battery_kw = battery_range(self.battery, hours).clamp(battery_kw) if self.battery else 0.0
         if self.battery:
             left_kwh = self.battery.initial_kwh - self.battery.drawn_kwh(battery_kw, hours)
@@ -116,14 +131,15 @@ class Home:
 
 
 class Street:
-    def __init__(self, homes=3, seed=0, slot_s=3600, batteries=None, first=DAY, **terms):
+    def __init__(self, homes=3, seed=0, slot_s=3600, batteries=None, first=DAY, wait_days=14, **terms):
+        self.wait_days = wait_days
         self.slot_s, self.today, self.price = slot_s, first, price
         self.now_s = math.ceil(midnight_s(first) / slot_s) * slot_s
         self.late_s = GRACE_S  # how long after the last reading the homes meet
         self.random = random.Random(seed)
         batteries = batteries or [BATTERY if number % 3 == 0 else None for number in range(homes)]
         self.homes = [Home(self, number, battery) for number, battery in enumerate(batteries)]
-        self.terms = Terms(members=tuple(home.public for home in self.homes), **terms)
+        self.terms = Terms(members=tuple(sorted(home.public for home in self.homes)), **terms)
         self.terms_on = lambda day: self.terms
 
     def run_slot(self):
@@ -158,6 +174,12 @@ class Street:
         lockstep.run(self.scripts(homes), tap)
         for home in homes:
             home.write()
+
+    def accept_estimates(self):
+        for home in self.homes:
+            with suppress(ValueError):
+                home.ledger.correct(Accept(DAY, self.today, "near enough"))
+        self.settle()
 
 
 class ScriptResults:

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from controller.core.control.reading import Counters, Reading
-from controller.core.ledger.ledger import Ledger, Saved, Terms
+from controller.core.ledger.ledger import Saved
 from controller.core.planning.problem import Battery
-from tests.core.ledger.street import BATTERY, DAY, ZONE, Street, midnight_s, price, price_book
+from tests.core.ledger.street import BATTERY, DAY, Street, lone_ledger, midnight_s
 
 START_S = midnight_s(DAY)
 SAMPLING_WH = 5  # the load's swing of 3 kW, for the five seconds between two readings
@@ -24,8 +24,7 @@ class Bench:
         self.restart()
 
     def restart(self):
-        terms = Terms(members=(b"me",))
-        self.ledger = Ledger(b"me", 900, ZONE, False, lambda day: terms, price_book(price), self.saved)
+        self.ledger = lone_ledger(900, self.saved)
 
     def run(self, seconds, up=True):
         for _ in range(seconds // 5):
@@ -120,17 +119,20 @@ def test_downtime_is_made_up_and_marked(first):
     bench = Bench(lambda kwh, second: glitch.get(first, kwh) if during(second, back_s, back_s + 20) else kwh)
     bench.run(1000).run(86400, up=False).restart()
     bench.run(1705).assert_total()
-    assert [slot.estimated for slot in bench.handed] == [False] + [True] * 97 + [False]
-    spread_wh = [slot.import_wh for slot in bench.handed[1:97]]
+    slots = [slot for _, slot in sorted(bench.saved.slots.items())]
+    assert [slot.estimated for slot in slots] == [False] + [True] * 97 + [False]
+    spread_wh = [slot.import_wh for slot in slots[2:96]]
     assert max(spread_wh) - min(spread_wh) <= 1
-    assert bench.handed[5].load_kw == pytest.approx(2, abs=0.02)
+    assert slots[5].load_kw == pytest.approx(2, abs=0.02)
 
 
-def test_a_reset_during_downtime_books_nothing():
+def test_a_reset_during_downtime_leaves_the_energy_unknown():
     bench = Bench(lambda kwh, second: kwh if second < 900 + 5 else kwh - 5000)
     bench.run(905).run(8095, up=False).restart()
     bench.run(1805)
-    assert [slot.import_wh for slot in bench.handed if 0 < slot.start_s - START_S < 9000] == [0]
+    (gap,) = bench.saved.gaps.values()
+    assert (gap.cause, gap.kwh) == ("other meter", (None, None))
+    assert all(bench.saved.slots[START_S + s].estimated for s in range(900, 9000, 900))
 
 
 @pytest.mark.parametrize("jump_s", [-5, -400, -3600, -86400 * 3, 400, 3600, 86400 * 3, 86400 * 365 * 50])
@@ -187,7 +189,7 @@ def test_numpy_numbers_can_be_stored():
 def test_a_shorter_slot_after_a_restart_keeps_the_energy():
     bench = Bench().run(1500)
     bench.saved.write(bench.ledger.drain(checkpoint=True))
-    ledger = Ledger(b"me", 300, ZONE, False, lambda day: None, price_book(price), bench.saved)
+    ledger = lone_ledger(300, bench.saved)
     (slot,) = ledger.record(Reading(2.0, counters=Counters(bench.kwh)), START_S + 1500)
     assert slot.import_wh == pytest.approx(bench.true_wh[1], abs=1)
 
@@ -210,7 +212,18 @@ CHEAP_FIRST = [(0.05, 0.01), (0.6, 0.01), (0.6, 0.01), (0.6, 0.01)]
         ({"net_kw": 1.5, "forecast_kw": [0.2, 0, 0, 0], "battery_kw": -2}, 1.5),
         ({"net_kw": -2.0, "forecast_kw": [1, 0, 0, 0]}, -2.0),
         ({"net_kw": 1.0, "forecast_kw": [1, 3, 3, 3], "prices": CHEAP_FIRST}, -3.0),
-        ({"net_kw": 1.0, "forecast_kw": [1, 3, 3, 3], "prices": CHEAP_FIRST, "binding": "own_mode"}, 1.0),
+        (
+            {
+                "net_kw": 1.0,
+                "forecast_kw": [1, 3, 3, 3],
+                "prices": CHEAP_FIRST,
+                "binding": "own_mode",
+                "battery_kw": 1,
+            },
+            1.0,
+        ),
+        ({"net_kw": 1.0, "forecast_kw": [1, 3, 3, 3], "prices": CHEAP_FIRST, "fuse_kw": 2.5}, -1.5),
+        ({"net_kw": 1.0, "forecast_kw": [1, 3, 3, 3], "prices": CHEAP_FIRST, "charge_from": "surplus"}, 0.0),
         ({"net_kw": 2.0, "min_kwh": 3.0}, 0.95),
         ({"net_kw": 2.0, "binding": 0.0}, 0.0),
         ({"net_kw": 2.0, "binding": -2.5, "battery_kw": -2.5}, -2.5),

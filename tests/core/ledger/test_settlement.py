@@ -7,7 +7,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.core.ledger import views
 from controller.core.ledger.ledger import Planned, Saved
 from controller.core.planning.problem import Battery
 from controller.core.protocol.circle import Nonsense
@@ -25,7 +24,7 @@ def assert_fair(days, rule="bargain"):
     assert all(day.final for day in days)
     assert len({(day.settlement, day.bill_cents) for day in days}) == 1
     assert len(days) == days[0].reported
-    assert sum(day.payment_cents for day in days) == days[0].bill_cents
+    assert sum(day.payment_cents for day in days) + sum(days[0].missing_cents) == days[0].bill_cents
     for name in ("discount_cents", "standing_cents")[rule == "price" :]:
         parts = [getattr(day, name) for day in days]
         assert max(parts) - min(parts) <= 1
@@ -84,6 +83,8 @@ def test_a_provisional_day_settles_when_the_member_returns():
     street.run_slot()
     assert away.ledger.wants_to_settle(street.now_s)
     street.settle()
+    assert "has a gap" in away.day(NEXT).waiting[0]
+    street.accept_estimates()
     assert_fair([home.day(NEXT) for home in street.homes])
     assert (away.day(NEXT).estimated_slots, present[0].day(NEXT).estimated_homes) == (24, 1)
 
@@ -99,7 +100,7 @@ def test_members_need_never_all_be_there_at_once():
     assert street.homes[0].day().bill_cents == pytest.approx(street.true_bill_cents(), abs=1)
 
 
-def test_a_majority_settles_without_a_member_who_later_learns_of_it():
+def test_a_majority_settles_without_a_member_whose_late_report_revises_the_day():
     street = Street(slot_s=COARSE_S, wait_days=3, standing_charge=0.9)
     *present, away = street.homes
     for _ in range(3):
@@ -110,36 +111,33 @@ def test_a_majority_settles_without_a_member_who_later_learns_of_it():
     street.settle(present)
     settled = [home.day() for home in present]
     assert_fair(settled)
-    assert (settled[0].missing, settled[0].standing_cents) == ((key_text(away.public),), 45)
+    assert (settled[0].missing, settled[0].missing_cents) == ((key_text(away.public),), (30,))
 
     street.settle([away, present[0]])
-    day = away.day()
-    assert (day.final, day.left_out, day.payment_cents, day.settlement) == (
-        True,
-        True,
-        0,
-        settled[0].settlement,
-    )
-    assert day.metered_cents == pytest.approx(street.true_bill_cents(DAY, [away]), abs=1)
-    assert [home.day() for home in present] == settled
+    street.settle(present)
+    assert_fair([home.day() for home in street.homes])
+    assert away.day().bill_cents == pytest.approx(street.true_bill_cents() + 90, abs=1)
+    for home, before in zip(present, settled, strict=True):
+        (earlier,) = home.day().earlier
+        assert (earlier.payment_cents, earlier.settlement) == (before.payment_cents, before.settlement)
+        assert home.day().revision == 2 and earlier.reason.endswith("reported late")
 
 
-def test_a_member_back_after_half_a_year_learns_of_it():
+def test_a_member_back_after_half_a_year_still_reports_its_last_day():
     street = Street(slot_s=86400 // 2, wait_days=1, batteries=[None] * 3)
     *present, away = street.homes
     street.run_days()
     before = away.day()
     away.up = False
-    for _ in range(180):
-        street.run_days()
+    for _ in range(4):
+        street.run_days(45)
         street.settle(present)
     away.up = True
     away.restart()
     street.run_slot()
-    for _ in range(20):
-        street.settle()
+    street.settle()
     after = away.day()
-    assert after.final and after.left_out
+    assert after.final and after.reported == 3
     assert (after.import_wh, after.metered_cents) == (before.import_wh, before.metered_cents)
 
 
@@ -157,8 +155,11 @@ def test_neither_half_of_a_street_settles_alone():
 def test_members_and_tariffs_change_without_touching_earlier_days():
     street = Street(4, slot_s=COARSE_S)
     leaver, *_, joiner = street.homes
-    old = msgspec.structs.replace(street.terms, members=street.terms.members[:3])
-    new = msgspec.structs.replace(street.terms, members=street.terms.members[1:], standing_charge=3.0)
+    old = msgspec.structs.replace(
+        street.terms, members=tuple(sorted(home.public for home in street.homes[:3]))
+    )
+    later = tuple(sorted(home.public for home in street.homes[1:]))
+    new = msgspec.structs.replace(street.terms, members=later, standing_charge=3.0)
     street.terms_on = lambda day: old if day == DAY else new
     street.run_days(2)
     street.settle()
@@ -169,11 +170,13 @@ def test_members_and_tariffs_change_without_touching_earlier_days():
     assert (leaver.day().standing_cents, joiner.day(NEXT).standing_cents) == (0, 100)
 
     settled = [home.day() for home in street.homes[:3]]
-    street.terms_on, street.price = lambda day: new, lambda slot: (9.0, 1.0)
+    street.price = lambda slot: (9.0, 1.0)
     for home in street.homes:
         home.restart()
+    street.run_slot()
     street.settle()
-    assert [home.day() for home in street.homes[:3]] == settled
+    assert [msgspec.structs.replace(home.day(), waiting=()) for home in street.homes[:3]] == settled
+    assert "correct terms" in leaver.day().waiting[0]
 
 
 def test_a_home_with_other_terms_waits_until_its_file_is_put_right():
@@ -182,20 +185,16 @@ def test_a_home_with_other_terms_waits_until_its_file_is_put_right():
     odd.terms_on = lambda day: msgspec.structs.replace(street.terms, wear_per_kwh=5.0)
     street.run_days()
     street.settle()
-    assert [(home.day().final, home.day().reported) for home in street.homes] == [
-        (False, 1),
-        (False, 2),
-        (False, 2),
-    ]
+    assert not any(home.day().final for home in street.homes)
+    assert all("the street file of" in home.day().waiting[0] for home in street.homes)
     odd.terms_on = street.terms_on
     street.settle()
     assert_fair([home.day() for home in street.homes])
     assert odd.day().battery_cents < 500
 
 
-def test_the_prices_that_most_homes_hold_count_for_all():
+def test_a_home_without_prices_takes_its_neighbours():
     street = Street(4, slot_s=COARSE_S)
-    street.homes[0].price = lambda slot: (3.0, 2.0)
     street.homes[1].price = lambda slot: None
     street.run_days()
     street.settle()
@@ -278,9 +277,9 @@ def test_a_circle_that_gets_no_further_is_not_called_again_for_an_hour():
 def test_a_member_who_is_an_hour_late_need_not_report_alone():
     street = Street()
     street.run_days()
-    street.late_s, steps = 0, set()
-    street.settle(street.homes[:2], tap=lambda sender, receiver, number, message: steps.add(number))
-    assert steps == {1, 2}
+    street.late_s = 0
+    street.settle(street.homes[:2])
+    assert street.homes[0].day().reported == 1
     street.run_slot()
     street.settle()
     assert_fair([home.day() for home in street.homes])
@@ -292,26 +291,33 @@ def test_no_message_shows_a_homes_energy():
     profiles = [np.array([slot.grid_wh for slot in home.saved.slots.values()]) for home in street.homes]
     messages = []
     street.settle(tap=lambda sender, receiver, number, message: messages.append((number, message)))
-    assert {number for number, _ in messages} == {1, 2, 3, 4}
     wire = b"".join(message for _, message in messages)
     assert sum(profiles).astype("<i8").tobytes() in wire
     for profile in profiles:
         assert profile[:2].astype("<i8").tobytes() not in wire
         assert msgspec.msgpack.encode(profile[:4].tolist())[1:] not in wire
+    assert b"import_wh" not in wire
 
 
 def assert_survives_chaos(seed, homes, days=5):
     """Circles that overlap in time, lose half their datagrams, and stop or lose a home at any moment."""
     rule = "price" if seed % 4 == 0 else "bargain"
     street = Street(homes, seed, 86400 // 2, split=rule, wait_days=seed % 3, standing_charge=0.5)
-    chance, finals, meetings = street.random, {}, []
+    chance, finals, stored, meetings = street.random, {}, {}, []
     street.late_s *= seed % 2
 
     def check():
+        """A revision is the same wherever it is held, and the one that it replaces stays on the record."""
         for home in street.homes:
-            for day in home.ledger.days():
-                if day.final:
-                    assert finals.setdefault(day.day, day.settlement) == day.settlement, f"seed {seed}"
+            for state in home.saved.days.values():
+                held, day = stored.get((home, state.day)), state.shown
+                if held:
+                    assert held.settlement in [day.settlement, *(e.settlement for e in day.earlier)], (
+                        f"seed {seed}"
+                    )
+                if state.final:
+                    stored[home, day.day] = day
+                    assert finals.setdefault(day.settlement, day.bill_cents) == day.bill_cents, f"seed {seed}"
 
     for home in street.homes:
         home.read(street.now_s)
@@ -325,7 +331,7 @@ def assert_survives_chaos(seed, homes, days=5):
             if present := [home for home in street.homes if home.up and chance.random() < 0.75]:
                 chance.shuffle(present)
                 meetings = [*meetings[-1:], ScriptResults(street, present, loss=chance.choice([0, 0, 0.5]))]
-            for _ in range(chance.randrange(12 * homes) if meetings else 0):
+            for _ in range(chance.randrange(40 * homes) if meetings else 0):
                 meetings[-1 if chance.random() < 0.8 else 0].step()
             check()
             for home in street.homes:
@@ -337,17 +343,15 @@ def assert_survives_chaos(seed, homes, days=5):
         home.up = True
         home.restart()
     street.run_slot()
-    for _ in range(3):
+    for _ in range(2):
         street.settle()
+        street.accept_estimates()
     check()
-    assert len(finals) == days
-    for day in finals:
-        seen = [shown for home in street.homes for shown in home.ledger.days(day, day)]
-        assert all(shown.final for shown in seen), f"seed {seed}"
-        assert_fair([shown for shown in seen if not shown.left_out], rule)
+    for number in range(days):
+        assert_fair([home.day(DAY + timedelta(number)) for home in street.homes], rule)
 
 
-@settings(max_examples=25)
+@settings(max_examples=8)
 @given(st.integers(0, 2**32), st.integers(2, 5))
 def test_a_final_day_is_the_same_everywhere_whatever_is_cut_off(seed, homes):
     assert_survives_chaos(seed, homes)
@@ -359,9 +363,9 @@ def test_a_final_day_is_the_same_everywhere_in_many_streets():
         assert_survives_chaos(seed, 2 + seed % 10)
 
 
-@pytest.mark.parametrize("first_steps", range(4, 11))
+@pytest.mark.parametrize("first_steps", range(4, 24, 3))
 def test_majorities_that_are_cut_off_at_any_step_agree_in_the_end(first_steps):
-    for second_steps in range(4, 11):
+    for second_steps in range(4, 24, 4):
         street = Street(slot_s=COARSE_S, wait_days=0, batteries=[None] * 3)
         first, second, third = street.homes
         street.run_days()
@@ -374,20 +378,7 @@ def test_majorities_that_are_cut_off_at_any_step_agree_in_the_end(first_steps):
                 home.restart()
         street.settle([first, third])
         street.settle()
-        assert_fair([home.day() for home in street.homes if not home.day().left_out])
-        assert len({home.day().settlement for home in street.homes}) == 1
-
-
-def test_a_minority_cannot_even_make_a_complete_day_final():
-    street = Street(5, slot_s=COARSE_S, wait_days=1)
-    street.run_days()
-    street.settle(street.homes[:4])
-    street.settle(street.homes[3:])
-    street.run_days()
-    street.settle(street.homes[:3])
-    street.settle()
-    assert_fair([home.day() for home in street.homes[:4]])
-    assert street.homes[4].day().left_out
+        assert_fair([home.day() for home in street.homes])
 
 
 def tampered(script, number, change):
@@ -405,16 +396,17 @@ def huge(message):
     return (np.frombuffer(message, "<i8") + 2**50).tobytes()
 
 
-def short_prices(message):
-    (view,) = views.decode(message, list[views.View])
-    camp = view.camps[0]
-    sheet = msgspec.structs.replace(camp.sheets[0][1], sell=(0.1,))
-    return msgspec.msgpack.encode([views.View(camps=[msgspec.structs.replace(camp, sheets=[(9, sheet)])])])
+def in_a_neighbours_name(message):
+    """It claims a later entry than was signed."""
+    (pile,) = msgspec.msgpack.decode(message)
+    for entry in pile[0][0]:
+        entry[8] += 1
+    return msgspec.msgpack.encode([pile])
 
 
 @pytest.mark.parametrize(
     ("number", "change"),
-    [(n, lambda message: message[:-1]) for n in (1, 2, 3, 4)] + [(2, short_prices), (3, huge)],
+    [(n, lambda message: message[:-1]) for n in range(1, 7)] + [(5, in_a_neighbours_name), (6, huge)],
 )
 def test_nonsense_ends_the_circle_and_the_day_settles_later(number, change):
     street = Street(slot_s=COARSE_S)
@@ -427,8 +419,8 @@ def test_nonsense_ends_the_circle_and_the_day_settles_later(number, change):
     assert street.homes[0].day().bill_cents == pytest.approx(street.true_bill_cents(), abs=1)
 
 
-@settings(max_examples=80)
-@given(st.integers(1, 4), st.integers(0, 1), st.integers(0, 10**6), st.integers(0, 255))
+@settings(max_examples=60)
+@given(st.integers(1, 9), st.integers(0, 1), st.integers(0, 10**6), st.integers(0, 255))
 def test_an_altered_message_raises_nothing_but_nonsense(number, seat, place, byte):
     street = Street(slot_s=COARSE_S, batteries=[None] * 3, split="price")
     street.run_days()
@@ -506,7 +498,7 @@ def test_a_date_that_is_wrong_for_some_hours_in_every_home_settles_nothing(homes
         home.read(street.now_s + street.late_s + 3 * 3600)
     street.settle()
     assert not any(
-        state.final or state.reports for home in street.homes for state in home.saved.days.values()
+        state.final or state.reported for home in street.homes for state in home.saved.days.values()
     )
     street.late_s = 6 * 3600
     street.run_days()

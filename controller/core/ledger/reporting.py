@@ -1,0 +1,239 @@
+"""A home's own part in a day: its report, the terms and prices that it vouches for, and its signed entry."""
+
+import math
+from collections.abc import Sequence
+from datetime import date
+from typing import Any
+
+from msgspec.structs import replace
+
+from controller.core.ledger import copies, gaps, lines, split, verdict
+from controller.core.ledger.book import ENERGIES, Book
+from controller.core.ledger.copies import Copy, Keepsake
+from controller.core.ledger.folder import Folder
+from controller.core.ledger.papers import Basis, Entry, Estimate, Report
+from controller.core.ledger.records import Gap, Slot
+from controller.core.ledger.split import Energies
+from controller.core.ledger.terms import Roll, digest
+from controller.core.protocol.identity import Identity
+from controller.core.protocol.sealing import Entropy
+
+_BOUNDED_HOURS = 1.0  # Without counters, so short a gap is still bounded by the home's highest power.
+
+
+class Reporter:
+    """Speaks for one home."""
+
+    def __init__(self, book: Book, identity: Identity, roll: Roll, entropy: Entropy) -> None:
+        self.book = book
+        self.roll = roll
+        self.trusts_zeros = False
+        """Whether a meter that stands at zero for hours is believed, as in a replay of recorded data."""
+        self._identity = identity
+        self._entropy = entropy
+
+    def offer(self, day: date, like: Basis | None = None) -> Basis | None:
+        """The day by this home's street file and prices. A day that was final keeps the slots and rule of `like`."""
+        book, terms = self.book, self.book.terms(day)
+        if terms is None:
+            return None
+        starts_s = like.starts_s if like else book.calendar.starts_s(day)
+        terms = replace(terms, split=like.terms.split) if like else terms
+        slots = book.slots(starts_s)
+        tariffs = book.tariffs(slots)
+        plans = [(slot.plan_homes, slot.internal_price or 0.0) for slot in slots if terms.split == "price"]
+        guesses = None in tariffs and (book.open_day - day).days > self.roll.wait_days
+        return Basis(terms, starts_s.start, starts_s.step, tariffs, tuple(plans), guesses)
+
+    def lacks(self, folder: Folder) -> bool:
+        """Whether the neighbours may have something of this home's that it has lost."""
+        entry = folder.entry
+        return entry.report not in folder.reports if entry else not self.book.state(folder.day).final
+
+    def recover(self, folder: Folder, copy: Copy) -> None:
+        book, day, entry = self.book, folder.day, folder.entry
+        kept = copies.unseal(copy.own, Keepsake, self._identity, book.public)
+        if kept is None or day >= book.open_day or (kept.line and kept.line.day != day):
+            return
+        known = set(folder.reports)
+        folder.reports |= {report.id: report for report in kept.reports}
+        if entry and entry.report in folder.reports.keys() - known:
+            report = folder.reports[entry.report]
+            held = book.slots(folder.file.basis_of(entry).starts_s)
+            slots = [replace(old, **_energies(new)) for old, new in zip(held, report.slots, strict=False)]
+            gaps.supply(book, slots, "records came back from the neighbours")
+            book.update(replace(book.state(day), reported=True, changed="", mark=report.mark))
+            gaps.bound(book, day)
+        if kept.line and kept.line.final and not book.state(day).final:
+            book.update(replace(book.state(day), shown=kept.line, changed=""))
+
+    def speak(self, folder: Folder, offers: Sequence[Basis], began_s: float, reason: str = "") -> None:
+        """Bring this home's entry up to date. With a `reason`, its owner has corrected the slots."""
+        book, day, prior = self.book, folder.day, folder.entry
+        state = book.state(day)
+        if day >= book.open_day or book.terms(day) is None:
+            return
+        is_untouched = not (folder.file.entries or state.changed or state.amending or reason)
+        if is_untouched and state.shown and state.final and not state.shown.left_out:
+            return  # Release 0.1.0 settled it.
+        gaps.find(book, day, began_s, self.trusts_zeros or state.final)
+        state, settled = book.state(day), verdict.of(folder.file, day)
+        basis = self._basis(folder, offers, settled)
+        report = folder.reports.get(prior.report) if prior else None
+        entry = prior or Entry(book.public, day, b"", b"")
+        if (
+            report is None
+            or state.changed
+            or reason
+            or folder.file.basis_of(entry).starts_s != basis.starts_s
+        ):
+            lost = prior is not None and report is None
+            report = self._report(day, basis)
+            estimated_slots = sum(slot.estimated for slot in report.slots)
+            if lost and report.id != entry.report and not reason and estimated_slots >= entry.estimated_slots:
+                return  # Only something better replaces a report that this home cannot account for.
+            edition = entry.edition + bool(prior and (reason or estimated_slots > entry.estimated_slots))
+            entry = replace(entry, report=report.id, estimated_slots=estimated_slots, edition=edition)
+            entry = replace(entry, estimates=self._estimates(basis), reason=reason or state.changed)
+            folder.reports[report.id] = report
+        elif entry.basis != basis.id:
+            entry = replace(entry, estimates=self._estimates(basis) or entry.estimates)
+        claim_cents = split.claim_cents(Energies.of(split.energies(report.slots)), basis)
+        entry = replace(entry, basis=basis.id, rounding=round(claim_cents) - claim_cents)
+        if not (settled and settled.final and entry == prior):
+            others = [member for member in basis.terms.members if member != book.public]
+            left = tuple(member for member in others if self.roll.has_left(member, book.open_day))
+            is_overdue = (book.open_day - day).days > self.roll.wait_days
+            is_missed = any(folder.file.entry_of(member) is None for member in others)
+            entry = replace(entry, left=left, overdue=is_overdue and is_missed)
+        if entry != prior:
+            self.sign(folder, entry, basis)
+        book.update(replace(state, reported=True, changed=""))
+
+    def sign(self, folder: Folder, entry: Entry, basis: Basis) -> None:
+        folder.enter(replace(entry, number=entry.number + 1).signed(self._identity), basis)
+
+    def show(self, folder: Folder, today: date) -> None:
+        """Work out this home's line from the folder, and put the folder back."""
+        book, day, file = self.book, folder.day, folder.file
+        state, found = book.state(day), verdict.of(file, day)
+        own = self.offer(day, found.basis if found and (found.final or state.final) else None)
+        if own is None or (found is None and state.final):
+            return
+        summed = dict(found.total.reports).get(book.public) if found and found.total else None
+        report = folder.reports.get(summed or b"")
+        is_lost = any(
+            id and id not in folder.reports for id in (summed, folder.entry and folder.entry.report)
+        )
+        agrees = found and book.public not in found.other_terms + found.other_prices
+        if (
+            found
+            and agrees
+            and book.public in found.basis.terms.members
+            and (report or (found.final and not summed))
+        ):
+            line = lines.under(found, report.slots if report else book.slots(own.starts_s), book.public)
+        else:
+            line = lines.alone(day, own, book.slots(own.starts_s), book.public)
+            if found and found.final and book.public not in found.basis.terms.members:
+                line = replace(line, waiting=(lines.OUTDATED,))
+        if found and not found.final:
+            line = replace(line, waiting=lines.waiting(found, book.public, file, self.roll, today))
+        elif found and line.final and not own.fits(found.basis):
+            line = replace(line, waiting=(lines.OUTDATED,))
+        if is_lost and not line.final:
+            line = replace(line, waiting=(lines.RECORD_LOST if day < book.open_day else lines.NO_READING,))
+        shown = lines.following(state.shown, line, lines.reason(file, folder.settled, state.shown, self.roll))
+        if found and line.final:
+            folder.settled = [(entry.member, entry.number) for entry in file.entries]
+            if not (state.shown and state.final and state.shown.settlement == line.settlement):
+                self._price_slots(found.basis)
+        folder.save()
+        is_same = (shown, file.fingerprint) == (state.shown, state.fingerprint)
+        state = replace(state, shown=shown, owner=book.public, fingerprint=file.fingerprint)
+        book.update(
+            replace(state, amending=state.amending and not line.final, copied=state.copied and is_same)
+        )
+
+    def copy(self, folder: Folder) -> Copy | None:
+        book, entry, identity = self.book, folder.entry, self._identity
+        line = book.state(folder.day).shown
+        if line is None or (self.lacks(folder) and not line.final):
+            return None
+        rank = (*(entry.rank[:3] if entry else (0, -(2**20), 0)), line.revision if line.final else 0)
+        own = b""
+        if not self.lacks(folder):
+            own = copies.seal(
+                Keepsake(line, tuple(folder.reports.values())), identity, book.public, self._entropy
+            )
+        treasurer = self.roll.treasurer
+        for_treasurer = copies.seal(line, identity, treasurer, self._entropy) if treasurer else b""
+        tag = digest((identity.mask_key(book.public), line, list(folder.reports), rank, treasurer))
+        return Copy(book.public, folder.day, rank, own, for_treasurer, tag)
+
+    def _basis(self, folder: Folder, offers: Sequence[Basis], found: verdict.Verdict | None) -> Basis:
+        """Terms and prices follow this home's files while the day is open. After that, only its owner changes them."""
+        book, state, prior = self.book, self.book.state(folder.day), folder.entry
+        held = folder.file.basis_of(prior) if prior else None
+        if found and found.final and book.public in found.basis.terms.members:
+            held = found.basis
+        elif not (state.shown and state.final and state.shown.terms):
+            held = None
+        if held and not state.amending:
+            return held
+        own = self.offer(folder.day, held)
+        assert own is not None
+        return own.completed([*offers, *folder.file.bases])
+
+    def _report(self, day: date, basis: Basis) -> Report:
+        slots = tuple(
+            Slot(slot.start_s, slot.length_s, **_energies(slot)) for slot in self.book.slots(basis.starts_s)
+        )
+        salt = digest((self._identity.mask_key(self.book.public), day))
+        return Report(slots, salt, self.book.state(day).mark)
+
+    def _estimates(self, basis: Basis) -> tuple[Estimate, ...]:
+        found = (
+            self._estimate(gap, basis) for gap in gaps.within(self.book, basis.start_s, basis.starts_s.stop)
+        )
+        return tuple(estimate for estimate in found if estimate)
+
+    def _estimate(self, gap: Gap, basis: Basis) -> Estimate | None:
+        starts = gaps.starts_s(gap)
+        here = [start_s for start_s in starts if basis.start_s <= start_s < basis.starts_s.stop]
+        imported, exported = gaps.left_kwh(gap)
+        if not here or imported == exported == 0:
+            return None
+        slots = self.book.slots(range(starts[0], starts[-1] + 1, gap.slot_s))
+        by_start = dict(zip((slot.start_s for slot in slots), self.book.tariffs(slots), strict=True))
+        by_start |= zip(basis.starts_s, split.prices(basis), strict=True)
+        buy, sell = zip(
+            *(by_start.get(start_s) or split.mean_prices(basis) for start_s in starts), strict=True
+        )
+        hours = float(gaps.hours(gap, starts).sum())
+        if imported is not None and exported is not None:
+            doubt = imported * (max(buy) - min(buy)) + exported * (max(sell) - min(sell))
+            doubt += min(imported, exported) * max(
+                abs(one - other) for one, other in zip(buy, sell, strict=True)
+            )
+        else:
+            imported, exported = (sum(wh[side] for wh in gap.placed.values()) / 1000 for side in (0, 1))
+            is_bounded = hours <= _BOUNDED_HOURS and gap.cause in ("no counter", "no record")
+            doubt = max(gap.highest_kw, 1.0) * hours * max(map(abs, buy)) if is_bounded else math.inf
+        span = (here[0] - basis.start_s) // basis.slot_s, (here[-1] - basis.start_s) // basis.slot_s + 1
+        doubt_cents = None if math.isinf(doubt) else round(100 * doubt, 3)
+        return Estimate(
+            gap.cause, span, len(here) / len(starts), (round(imported, 3), round(exported, 3)), doubt_cents
+        )
+
+    def _price_slots(self, basis: Basis) -> None:
+        """So that the slots show the prices that they were settled at."""
+        held = self.book.between(basis.start_s, basis.starts_s.stop)
+        for start_s, pair in zip(basis.starts_s, basis.tariffs, strict=True):
+            slot = held.get(start_s)
+            if slot and pair and slot.length_s == basis.slot_s and (slot.buy, slot.sell) != pair:
+                self.book.put(replace(slot, buy=pair[0], sell=pair[1]))
+
+
+def _energies(slot: Slot) -> dict[str, Any]:
+    return {name: getattr(slot, name) for name in (*ENERGIES, "estimated")}

@@ -1,0 +1,59 @@
+"""A home's energy in each slot, from the files that its utility lets it download."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from controller.core.forecast.series import Series
+from controller.datafiles.context import FileContext
+from controller.datafiles.load_and_pv import load_and_pv
+from controller.datafiles.reader import read_file
+from controller.datafiles.selection import several_meters
+from controller.documents.errors import InputError
+from controller.documents.file_source import FileSource
+
+_LONGEST_S = 3600
+_MOST_KW = 5000.0
+
+
+def slots(sources: Sequence[FileSource], starts_s: range) -> list[tuple[int, int, int | None]]:
+    """The start, import and export in Wh of each slot that the files cover. Export is None if they have none."""
+    files = []
+    for source in sources:
+        context, data = (
+            FileContext(source.path, source, from_flags=True),
+            read_file(source, Path(), from_flags=True),
+        )
+        if data.meters:
+            raise several_meters(context, list(data.meters))
+        grid = {name: series for name, series in data.channels.items() if name in ("import", "export")}
+        if not grid:
+            fix = context.hint("channel", "import", "export")
+            raise context.error(f"holds no import or export; if its values are the grid meter's, add {fix}")
+        files.append((context, grid))
+    names = ", ".join(source.path for source in sources)
+    if not any("import" in grid for _, grid in files):
+        raise InputError(f"{names}: holds only export; name the file with the import too")
+    has_export = any("export" in grid for _, grid in files)
+    imported, exported = (_wh(series, starts_s) for series in load_and_pv(files))
+    covered = np.flatnonzero(~np.isnan(imported + exported))
+    if not len(covered):
+        raise InputError(
+            f"{names}: no readings of an hour or less cover that period; check the dates with "
+            "`coopgrid inspect`, or enter daily totals with `coopgrid correct energy`"
+        )
+    both = np.concatenate([imported[covered], exported[covered]])
+    if both.min() < 0 or both.max() > min(_MOST_KW * starts_s.step / 3.6, 1e8):
+        raise InputError(f"{names}: some energy is negative, or more than any home draws; check --unit")
+    return [
+        (starts_s[i], round(imported[i]), round(exported[i]) if has_export else None)
+        for i in covered.tolist()
+    ]
+
+
+def _wh(series: Series, starts_s: range) -> np.ndarray:
+    """A total over many hours does not say at which prices the energy passed."""
+    fine = series.end_s - series.start_s <= max(_LONGEST_S, starts_s.step)
+    series = Series(series.start_s[fine], series.end_s[fine], series.values[fine])
+    return series.means(starts_s.start, starts_s.step, len(starts_s)) * starts_s.step / 3.6
