@@ -2,18 +2,19 @@
 
 from controller.core.planning.problem import Battery, Vector
 
-_JUST_BELOW = 0.99
+_CLEARLY_BELOW = 0.02  # of the mean price; any closer is a tie, to following and to the negotiation's tolerance
 
 
 def end_value_per_kwh(buy: Vector, sell: Vector, battery: Battery) -> float:
     """Halfway between what a stored kWh costs from surplus and what it saves in use, at the mean prices.
 
-    So a plan stores surplus and covers load right to its end. It stays below the cost of a kWh bought at the
-    cheapest time, or plans would buy only to end full.
+    So a plan stores surplus and covers load right to its end. It stays clearly below the cost of a kWh bought
+    at the cheapest time, or plans would buy only to end full.
     """
     if not len(buy):
         return 0.0
     from_surplus = float(sell.mean()) / battery.charge_efficiency
     in_use = (float(buy.mean()) - battery.wear_per_kwh) * battery.discharge_efficiency
     cheapest = float(buy.min()) / battery.charge_efficiency
-    return max(min((from_surplus + in_use) / 2, _JUST_BELOW * cheapest), 0.0)
+    highest = cheapest - _CLEARLY_BELOW * float(abs(buy).mean())
+    return max(min((from_surplus + in_use) / 2, highest), 0.0)
