@@ -2,7 +2,8 @@
 
 from controller.core.planning.problem import Battery, Vector
 
-_CLEARLY_BELOW = 0.02  # of the mean price; any closer is a tie, to following and to the negotiation's tolerance
+# Of the mean price. Any closer is a tie to following, and within the negotiation's tolerance.
+_CLEARLY_BELOW = 0.02
 
 
 def end_value_per_kwh(buy: Vector, sell: Vector, battery: Battery) -> float:

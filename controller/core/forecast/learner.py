@@ -41,6 +41,8 @@ _OUTLOOK_FADE_H = 3.0  # A weather service knows more about later hours than thi
 _DIM = 0.005  # of a clear day's peak: readings in less light than this say little about the sky
 _DARK_KW = 1e-6
 _UNSEEN_PV_FADE_H = 2.0
+_FIRST_NIGHT_DOUBT = 0.25  # A home that has only been seen asleep may well draw this part more by day.
+_NIGHT_FROM_H, _NIGHT_H = 22, 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,16 +185,17 @@ class Learner:
         now_s = int(clocks_s[self._day])
         times = self._days_and_times(clocks_s - now_s)[1]
         load = self._table(self._kw[_LOAD, held], self._clocks_s[held] - now_s, -1)
-        starts_s = now_s - _DAY_S * np.arange(1, len(load) + 1)
-        weekends = _is_weekend(starts_s[:, None] + np.arange(self._day) * _DAY_S // self._day)
+        columns_s = now_s + np.arange(self._day) * _DAY_S // self._day
+        weekends = _is_weekend(columns_s - _DAY_S * np.arange(1, len(load) + 1)[:, None])
         weights = profiles.day_weights(load, weekends)
         by_kind = profiles.usual_load_kw(load, weekends, weights)
-        seen = ~np.isnan(by_kind)
-        by_kind[~seen] = by_kind[seen].mean() if seen.any() else 0.0
+        seen = ~np.isnan(by_kind[0])
+        by_kind[:, ~seen] = by_kind[:, seen].mean() if seen.any() else 0.0
         believable_kw = profiles.believable_kw(load)
         departures_kw = load.clip(-believable_kw, believable_kw) - np.where(weekends, by_kind[1], by_kind[0])
-        gaps = np.isnan(departures_kw)
-        departures_kw[gaps] = 0.0
+        spread = Spread.of(departures_kw, weights)
+        if _is_night(columns_s[seen]).all():
+            spread = Spread(_FIRST_NIGHT_DOUBT * np.abs(by_kind[:1]) * ~seen, np.ones(1))
 
         sun_days, sun_times = self._days_and_times(slots * self._slot_s)
         pv, outlook = (
@@ -206,7 +209,7 @@ class Learner:
         return _Usual(
             drawn_at=now,
             load_kw=by_kind[_is_weekend(clocks_s).astype(np.int64), times],
-            spread=Spread(departures_kw, weights * (1 - gaps.mean(axis=1))),
+            spread=spread,
             times=times,
             pv_kw=pv_kw[sun_times],
             clear_kw=clear_kw[sun_times],
@@ -243,3 +246,7 @@ class Learner:
 
 def _is_weekend(clocks_s: Integers) -> profiles.Flags:
     return (clocks_s // _DAY_S + 3) % 7 >= 5  # Day 0 was a Thursday.
+
+
+def _is_night(clocks_s: Integers) -> profiles.Flags:
+    return (clocks_s // 3600 - _NIGHT_FROM_H) % 24 < _NIGHT_H

@@ -27,6 +27,12 @@ class Spread(NamedTuple):
     departures_kw: Table
     weights: Vector
 
+    @classmethod
+    def of(cls, departures_kw: Table, weights: Vector) -> "Spread":
+        """From days with NaN in their gaps. Each counts by the part of it that is known."""
+        gaps = np.isnan(departures_kw)
+        return cls(np.where(gaps, 0.0, departures_kw), weights * (1 - gaps.mean(axis=1)))
+
 
 def margin_kw(market: Market, net_kw: Vector, spread: Spread, homes: int) -> Vector:
     """For one of `homes` that plan together. Never negative, and zero in the first slot."""

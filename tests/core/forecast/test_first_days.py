@@ -30,8 +30,8 @@ def bought_kwh(folder, day_kw, night_price):
 
 
 @pytest.mark.parametrize("night_price", [0.03, 0.11])
-def test_the_first_night_buys_for_what_it_sees_and_the_second_for_the_whole_day(tmp_path, night_price):
+def test_the_first_night_buys_a_quarter_more_than_it_sees_and_the_second_just_enough(tmp_path, night_price):
     day_kw = np.where((HOURS >= 18) & (HOURS < 22), 0.7, 0.25)
     first_kwh, second_kwh = bought_kwh(tmp_path, day_kw, night_price)
-    assert first_kwh == pytest.approx(0.25 * 18 / ROUND_TRIP, abs=0.15)
+    assert first_kwh == pytest.approx(1.25 * 0.25 * 18 / ROUND_TRIP, abs=0.15)
     assert second_kwh == pytest.approx(day_kw[~CHEAP].sum() / 4 / ROUND_TRIP, abs=0.15)

@@ -1,6 +1,7 @@
 from datetime import UTC
 
 import numpy as np
+import pytest
 
 from controller.core.control.overrides import Overrides
 from controller.core.control.reading import Reading
@@ -41,3 +42,14 @@ def test_only_learned_load_gets_a_margin():
     margin_kw = outlook.margin_kw(NOW, market, outlook.ahead(NOW, DAY)[0], 1)
     assert not margin_kw[:12].any()
     assert margin_kw[12:].min() > 0.05
+
+
+@pytest.mark.parametrize(("hours", "extra_kw"), [(1, 0.1), (4, 0.1), (8, 0.0)])
+def test_a_home_that_was_only_seen_asleep_is_ready_for_a_busier_day(hours, extra_kw):
+    now = NOW - NOW % DAY + 3
+    outlook = Outlook(3600, UTC)
+    outlook.learner.learn(now - hours, np.full(hours, 0.4), np.zeros(hours))
+    market = Market(1.0, np.where(np.arange(12) < 2, 0.1, 0.3), np.zeros(12))
+    load_kw = outlook.ahead(now, 12)[0]
+    assert load_kw == pytest.approx(0.4)
+    assert outlook.margin_kw(now, market, load_kw, 1)[2:] == pytest.approx(extra_kw)
