@@ -41,7 +41,8 @@ def margin_kw(market: Market, net_kw: Vector, spread: Spread, homes: int) -> Vec
     dear = savings > 0
     if not dear.any() or not spread.weights.any():
         return np.zeros(len(net_kw))
-    too_few = float(savings[dear].mean())
+    # A battery that runs short gives up its cheaper uses first.
+    too_few = float(np.sort(savings[dear])[dear.sum() // 4])
 
     # A spare kWh only replaces the cheapest one to come: bought, or surplus that would have been sold.
     surplus_kw = np.maximum(-net_kw, 0.0)

@@ -57,3 +57,9 @@ def test_neighbours_share_it():
 @pytest.mark.parametrize("price", [0.0, -0.2])
 def test_free_energy_does_not_make_it_endless(price):
     assert 0.2 < margin(buy=np.where(HOURS < 5, price, 0.3)).max() < 0.3
+
+
+def test_a_short_peak_does_not_widen_it_while_the_battery_has_cheaper_uses_to_give_up():
+    shoulder = np.where(HOURS < 5, 0.1, 0.13)
+    with_peak = np.where(np.abs(HOURS - 18) <= 2, 0.6, shoulder)
+    assert margin(buy=with_peak) == pytest.approx(margin(buy=shoulder))
