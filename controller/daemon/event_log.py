@@ -22,7 +22,7 @@ class EventLog:
 
     def tell(self, problems: Sequence[str]) -> None:
         home, plan = self._home, self._home.plan
-        log.debug("cycle", setpoint_kw=home.command.battery_kw, net_kw=home.snapshot and home.snapshot.net_kw)
+        log.debug("cycle", range_kw=home.command.range, net_kw=home.snapshot and home.snapshot.net_kw)
         if plan and plan.agreement and plan.id != self._plan_id:
             self._plan_id = plan.id
             log.info(

@@ -2,7 +2,7 @@
 
 Each range that the inverter offers is tried on the last few minutes of the home's own load, and priced. A change
 must also pay for its write. Under slot netting an early error can be made up later, so an inverter that takes
-few changes has them at shrinking intervals: with four to a slot, at about 0, 60, 83 and 93 % of it.
+few changes has them at shrinking intervals: with four to a slot, at about 0, 63, 86 and 95 % of it.
 """
 
 from math import inf, isfinite, pow
@@ -21,8 +21,8 @@ _FORCING_KW = 0.004  # Times the mean price, this is the least gain per hour tha
 _WRITE_KWH = 0.001  # Times the mean price, this is what a scarce change costs while plenty are left.
 _SCARCE_S = 200.0
 _LASTS_S = 600.0  # how long a choice is expected to stand
-_LAST_CHANGE_S = 60.0  # before the slot's end
-_TOO_LATE_S = 25.0
+_LAST_CHANGE_S = 40.0  # before the slot's end
+_TOO_LATE_S = 20.0
 _LOST_KWH = 0.02
 _CHASING_CYCLES = 2  # from a change of load to the battery's answer
 _PRESSING_KW = 0.1

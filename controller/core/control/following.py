@@ -41,7 +41,7 @@ class Offer(NamedTuple):
     """One home's term of the sum, or the total of all."""
 
     rest_kw: float
-    """What is left to the grid before any move. Under slot netting, with what the slot owes so far."""
+    """What is left to the grid before any move. Under slot netting, its expected mean."""
     up: Tiers
     down: Tiers
     now_kw: float
@@ -53,6 +53,8 @@ class Offer(NamedTuple):
     """What the battery does only because of where in the street it stands."""
     restless_kw: float = 0.0
     """How far the home's own load less PV strays from its mean."""
+    slot_kwh: float = 0.0
+    """What the meter would show for the whole slot, with no move from now on. This ages little on its way."""
 
     def terms(self) -> list[float]:
         return [self.rest_kw, *self.up, *self.down, *self[3:]]

@@ -26,6 +26,7 @@ _NEED_KW = 0.15
 _FLOORS_BELOW = 45  # percent; up to `_TAPERS_ABOVE` if the inverter's own mode ran down to it
 _TAPERS_ABOVE = 70
 _STAGE = 5
+_ROUNDED = 2
 _USUAL_TAPER = {80: 0.2, 85: 0.2, 90: 0.1, 95: 0.05}  # kW for each kWh of capacity; among the slowest sold
 
 
@@ -53,11 +54,16 @@ class Learnt(msgspec.Struct, frozen=True):
         return tuple((capacity_kwh * stage / 100, kw.value) for stage, kw in sorted(self.tapers_kw.items()))
 
     def worst_taper(self, capacity_kwh: float) -> Taper:
-        """Stages that have shown no limit count as slow, unless they or fuller ones have been seen to be fast."""
+        """A stage counts as slow, unless it or a fuller one has been seen to be fast and no taper has begun."""
+        first = min(self.tapers_kw, default=100)
         stages = {
-            stage: max([usual * capacity_kwh, *(kw for at, kw in self.takes_kw.items() if at >= stage)])
+            stage: max(
+                [usual * capacity_kwh, *(kw for at, kw in self.takes_kw.items() if stage <= at < first)]
+            )
             for stage, usual in _USUAL_TAPER.items()
-        } | {stage: limit.value for stage, limit in self.tapers_kw.items()}
+        }
+        for stage, limit in self.tapers_kw.items():
+            stages[stage] = min(limit.value, _USUAL_TAPER.get(stage, math.inf) * capacity_kwh)
         return tuple((capacity_kwh * stage / 100, kw) for stage, kw in sorted(stages.items()))
 
 
@@ -141,13 +147,16 @@ class LimitLearner:
         stage, learnt = _stage(percent), self.learnt
         known = learnt.tapers_kw.get(stage)
         told_less = battery.charge_kw < (1 - _SLACK_PART) * self._rated_kw
-        if told_less and not known:
+        if told_less and (not known or battery.charge_kw < (1 - _SLACK_PART) * known.value):
             self._taper(percent, battery.charge_kw, unix_s)
         elif known and -does_kw > (1 + _SLACK_PART) * known.value:
             tapers_kw = {at: limit for at, limit in learnt.tapers_kw.items() if at > stage}
             self.learnt = replace(learnt, tapers_kw=tapers_kw)
-        elif not known and -does_kw > (1 + _SLACK_PART) * learnt.takes_kw.get(stage, 0.0):
-            self.learnt = replace(learnt, takes_kw=learnt.takes_kw | {stage: -does_kw})
+        elif not known:
+            # A coarse reading may show a stage a little before the battery has reached it.
+            passed = _stage(percent - _ROUNDED)
+            if -does_kw > (1 + _SLACK_PART) * learnt.takes_kw.get(passed, 0.0):
+                self.learnt = replace(learnt, takes_kw=learnt.takes_kw | {passed: -does_kw})
 
     def _taper(self, percent: float, takes_kw: float, unix_s: float) -> None:
         tapers_kw = self.learnt.tapers_kw | {_stage(percent): Limit(takes_kw, unix_s)}

@@ -8,6 +8,7 @@ The battery then rests and makes a small move of its own, in turn, until two tri
 
 from collections import deque
 from collections.abc import Sequence
+from math import inf
 from statistics import fmean
 from typing import Literal, NamedTuple
 
@@ -23,6 +24,7 @@ _ZERO_KW = 0.12  # Controllers aim a little to one side of zero.
 _MOST = 0.7  # of the moments
 _TRUST_S = 1800.0
 _LAPSES_S = {"reversed": 6 * 3600.0, "diverter": 86_400.0, "second battery": 86_400.0, "unseen": 1800.0}
+_LOOK_ALIKE = {"diverter", "second battery"}
 PROBLEMS: dict[Finding, str] = {
     "reversed": "The meter is reversed: it shows the battery's moves backwards. The battery is left to its "
     "inverter, and this home's energy is booked the wrong way round. Turn the meter's clamps round, or set "
@@ -35,7 +37,7 @@ PROBLEMS: dict[Finding, str] = {
     "battery, or set control = false.",
     "unseen": "The battery's moves do not show at the meter in their true size, so it is left to its inverter "
     "for half an hour. Check with `coopgrid probe` that the meter is live and measures all phases of the whole "
-    "home, battery included.",
+    "home, battery included, and that no second battery or diverter answers it.",
 }
 
 
@@ -61,6 +63,7 @@ class Premise:
         self._settle_s = lag_s + 5
         self._moments: deque[Moment] = deque(maxlen=512)
         self._lapses_s = self._trusted_until_s = 0.0
+        self._broken_off_s = -inf
         self._began_s: float | None = None
         self._before: list[Moment] = []
         self._direction = 1
@@ -94,6 +97,8 @@ class Premise:
         """None while the battery cannot be steered freely, or something cannot be read."""
         moments = self._moments
         if moment is None:
+            if self.probe_kw is not None and moments:
+                self._broken_off_s = moments[-1].at_s
             moments.clear()
             self.probe_kw = self._began_s = None
             return
@@ -137,6 +142,9 @@ class Premise:
             return
         self._direction = 1 if after[-1].battery_kw > self._before[-1].battery_kw else -1
         self._strikes, self._pushes = [] if found == "unseen" else [found], 0
+        # A link that keeps breaking the trials off must not leave each new move to do the same harm.
+        if now_s - self._broken_off_s < _TRUST_S:
+            self._conclude(found, now_s)
         self._rest()
 
     def _rest(self) -> None:
@@ -151,22 +159,21 @@ class Premise:
 
     def _end_push(self, after: list[Moment]) -> None:
         found, now_s = _judge(self._before, after), after[-1].at_s
+        self._trusted_until_s = now_s + _TRUST_S
         if found == "shows":
-            self.probe_kw, self._trusted_until_s = None, now_s + _TRUST_S
+            self.probe_kw, self._broken_off_s = None, -inf
             return
         if found:
             self._strikes.append(found)
             # A full diverter or an empty second battery looks like the other, and the later trial knows more.
-            alike = [
-                each
-                for each in self._strikes
-                if each == found or {each, found} == {"diverter", "second battery"}
-            ]
+            alike = [each for each in self._strikes if each == found or {each, found} == _LOOK_ALIKE]
             if len(alike) >= (3 if found == "unseen" else 2):
-                self.finding, self._lapses_s, self._pushes = found, now_s + _LAPSES_S[found], len(_PROBES_KW)
-        self._trusted_until_s = now_s + _TRUST_S
+                self._conclude(found, now_s)
         # Rest even after the last: in its own mode the inverter would go on feeding what it has woken.
         self._rest()
+
+    def _conclude(self, found: Finding, now_s: float) -> None:
+        self.finding, self._lapses_s, self._pushes = found, now_s + _LAPSES_S[found], len(_PROBES_KW)
 
 
 def _judge(before: Sequence[Moment], after: Sequence[Moment]) -> Finding | Literal["shows"] | None:

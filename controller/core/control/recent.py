@@ -15,6 +15,7 @@ from controller.core.planning.problem import Vector
 _STEP_KW = 0.15
 _TURNS = 3  # on, off and on again
 _OVERDUE = 1.5  # times the longest spell; after that the turning is over
+_NEW_BEYOND = 0.25  # of the spread
 _MOST_ROWS = 1024
 _ALONE = np.ones(1)
 
@@ -44,7 +45,11 @@ class Recent:
             rows.popleft()
         while turns_s and now_s - turns_s[0] > self._window_s:
             turns_s.popleft()
-        if not rows:
+        if len(turns_s) >= _TURNS and abs(level_kw - self._level_kw) > _STEP_KW and self._is_new(level_kw):
+            rows.clear()
+            turns_s.clear()
+            self._rising = None
+        elif not rows:
             self._level_kw, self._rising = level_kw, None
         elif rows[-1][0] == now_s:
             rows.pop()
@@ -54,6 +59,12 @@ class Recent:
             if rising != self._rising and not (turns_s and turns_s[-1] == now_s):
                 turns_s.append(now_s)
             self._level_kw, self._rising = level_kw, rising
+
+    def _is_new(self, level_kw: float) -> bool:
+        """A level far from all that the window holds means that something else has started or stopped."""
+        levels_kw = [sum(row[1:]) for row in self._rows]
+        low_kw, high_kw = min(levels_kw), max(levels_kw)
+        return max(low_kw - level_kw, level_kw - high_kw) > _STEP_KW + _NEW_BEYOND * (high_kw - low_kw)
 
     def clear(self) -> None:
         self._rows.clear()

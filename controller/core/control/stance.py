@@ -48,6 +48,8 @@ class Risks(NamedTuple):
     """The worst that it may have, as far as it has not shown better."""
     load_kw: float = 0.0
     """The most that the home may suddenly draw."""
+    may_wait: bool = True
+    """False where later forecasts will know no more than this one. The battery then only hurries."""
 
     @classmethod
     def of(cls, taper: Taper, highest_load_kw: float | None) -> "Risks":
@@ -93,7 +95,7 @@ def stance_under(
     risks: Risks | None,
     street_price: float | None = None,
 ) -> Stance:
-    """For a plan in which the street draws `grid_kw`. With no `risks` the forecast is certain, and nothing waits."""
+    """For a plan in which the street draws `grid_kw`. With no `risks` everything is certain, and the plan stands."""
     battery, planned_kw = household.battery, float(schedule.battery_kw[0])
     prices = Prices(float(market.buy[0]), float(market.sell[0]), float(abs(market.buy).mean()))
     if battery is None:
@@ -114,8 +116,11 @@ def stance_under(
     if risks is not None and not (up and down):
         charge_kw, discharge_kw = power_limits_kw(household, market.slot_hours)
         if not up:
-            planned_kw, up = _charge_or_wait(battery, market, schedule.battery_kw, charge_kw, grid_kw, risks)
-        if not down:
+            planned_kw, waits = _charge_or_wait(
+                battery, market, schedule.battery_kw, charge_kw, grid_kw, risks
+            )
+            up = waits and risks.may_wait
+        if not down and risks.may_wait:
             later = _as_good_later(schedule.battery_kw, battery.discharge_kw, -market.sell)
             down = _fits_later(schedule.battery_kw, discharge_kw, -grid_kw, market.export_limit_kw, later)
     flexible = street_price is None or takes - tie <= street_price <= gives + tie

@@ -25,11 +25,10 @@ from controller.core.protocol.circle import Circle, Nonsense, Script
 from controller.core.protocol.conversation import PAUSE
 
 _UNITS_PER_KW = 1e6
-_WINDOW_S = 600.0
-_MAKE_UP_S = 30.0  # What a slot owes is never made up faster than this.
+_WINDOW_S = 1000.0
+_MAKE_UP_S = 25.0  # What a slot owes is never made up faster than this.
 _AHEAD_S = 120.0  # how far following power looks
 _USUAL_KW = 15.0
-_POSSIBLE = Range(-MOST_KW_PER_HOME / 3, MOST_KW_PER_HOME / 3)
 _CALM = {"slot": 0.5, "instant": 5.0}
 
 
@@ -69,13 +68,13 @@ class Follower:
         """The street's grid power if all batteries kept to the plan, while the sum is fresh."""
         self._street = street
         self._settings = settings
-        window_s = min(_WINDOW_S, street.slot_s * 2 / 3)
+        window_s = min(_WINDOW_S, 1.5 * street.slot_s)
         self._load, self._meter, self._moves = Recent(window_s), Recent(window_s), Recent(window_s)
         self._owed_kws = self._grid_kw = self._lived_s = self._left_s = 0.0
         self._slot = -1
         self._offer: _Offered | None = None
         self._others: _Offered | None = None
-        self._plan_since_s = 0.0
+        self._plan_since_s = self._others_moved_kw = 0.0
 
     def watch(self, snapshot: Snapshot) -> Samples | None:
         """Call it in every cycle. Returns load less PV for the near future, in a home with a battery."""
@@ -99,7 +98,7 @@ class Follower:
     ) -> Wish | None:
         """Make this cycle's offer, and say what the battery should do, if it can be steered."""
         if self._offer is None or self._offer.plan is not plan:
-            self._plan_since_s = snapshot.lived_s
+            self._plan_since_s, self._others_moved_kw = snapshot.lived_s, 0.0
             if self._offer and self._offer.plan.stance.span != stance.span:
                 self._moves.clear()
         if leeway is None or recent is None:
@@ -109,8 +108,8 @@ class Follower:
         weights = recent.weights if by_slot else np.ones(1)
         own = self._own_offer(start, weights, stance, snapshot, recent)
         if by_slot:
-            owed_kw = snapshot.meter_sign * self._owed_kws / max(self._left_s, _MAKE_UP_S)
-            own = own._replace(rest_kw=own.rest_kw + _POSSIBLE.clamp(owed_kw))
+            slot_kws = snapshot.meter_sign * self._owed_kws + own.rest_kw * self._left_s
+            own = own._replace(slot_kwh=slot_kws / 3600)
         self._offer = _Offered(plan, np.array(own.terms()), snapshot.now)
         move, summed = self._move(plan, own, float(weights @ start.from_kw), stance, snapshot.now)
         if leeway is None:
@@ -139,7 +138,7 @@ class Follower:
             others = (total - own) / _UNITS_PER_KW
             rest = Offer.of(others.tolist())
             least_kw = min(*rest.up, *rest.down, rest.charging_kw, rest.discharging_kw, rest.restless_kw)
-            if abs(others).max() > MOST_KW_PER_HOME * circle.size or least_kw < -1e-5:
+            if max(map(abs, others[:LEVEL_1_TERMS])) > MOST_KW_PER_HOME * circle.size or least_kw < -1e-5:
                 self._others = None
                 raise Nonsense("an impossible total while following")
             self._others = _Offered(offer.plan, np.array(rest.terms()), offer.made)
@@ -190,14 +189,18 @@ class Follower:
         self.street_kw = total.on_plan_kw
         if others.plan is not plan:
             # A total from the plan before bridges a cycle or two, but what its slot owed is past.
-            return following.move(
-                own, total._replace(rest_kw=total.now_kw), *_limits(plan), calm=math.inf
-            ), False
+            return following.move(own, total, *_limits(plan), calm=math.inf), False
         if not self._nets_by_slot(plan):
             calm = _CALM["instant"] if plan.level > 1 else math.inf
             return following.move(own, total, *_limits(plan), calm=calm), True
-        stretch = 1 + (self._street.slot_s - self._left_s) / max(self._left_s, _MAKE_UP_S)
-        return following.move(own, total, *_limits(plan), stretch=stretch, calm=_CALM["slot"]), True
+        left_s, make_up_s = self._left_s, self._ahead_s(plan)
+        made_up_kws = self._others_moved_kw * (now.unix_s - others.made.unix_s)
+        owed_kws = 3600 * total.slot_kwh - total.rest_kw * left_s - made_up_kws
+        total = total._replace(rest_kw=total.rest_kw + owed_kws / make_up_s)
+        stretch = 1 + (self._street.slot_s - left_s) / make_up_s
+        move = following.move(own, total, *_limits(plan), stretch=stretch, calm=_CALM["slot"])
+        self._others_moved_kw = total.rest_kw - move.street_kw - move.battery_kw
+        return move, True
 
 
 def _limits(plan: Plan) -> tuple[float | None, float | None]:

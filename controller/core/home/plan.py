@@ -33,7 +33,7 @@ class PlanInputs:
     """What the battery does where no plan can move it. `household` counts that as load."""
     household: Household
     risks: Risks | None = None
-    """What waiting risks. None if later forecasts will know no more than this one, so that it cannot pay."""
+    """What could keep the battery from charging later."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,5 +106,12 @@ def draw_up(
     from_s = max(start_s, snapshot.now.unix_s)
     bound_kw, free = bound_course(snapshot, start, load_kw, pv_kw, from_s, street.slot_s)
     household = Household(net_kw - bound_kw, free, pv_kw)
-    risks = None if outlook.given else Risks.of(snapshot.worst_taper, outlook.highest_load_kw)
+    risks = _risks(settings, outlook, snapshot, start)
     return PlanInputs(slot, prices, market, load_kw, pv_kw, start, bound_kw, household, risks)
+
+
+def _risks(settings: ControlSettings, outlook: Outlook, snapshot: Snapshot, battery: Battery) -> Risks | None:
+    if outlook.given is None:
+        return Risks.of(snapshot.worst_taper, outlook.highest_load_kw)
+    # On the stepped bench a given case is the truth, until its battery shows otherwise.
+    return None if settings.stepped and not battery.taper else Risks(snapshot.worst_taper, may_wait=False)

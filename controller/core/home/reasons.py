@@ -57,15 +57,15 @@ def _rules(snapshot: Snapshot) -> str:
     if battery is None or battery.charge_from == "any":
         return ""
     if snapshot.reading.grid_charging is False:
-        return " Grid charging is switched off in the inverter, so it takes only spare solar."
-    return ""
+        return ' Grid charging is switched off in the inverter; charge_from = "any" would overrule that.'
+    return " It charges only from this home's spare solar, as charge_from asks."
 
 
 def _why(street: Street, power_kw: float, snapshot: Snapshot, plan: Plan) -> str:
     market, planned_kw = plan.inputs.market, plan.battery_kw
     own_kw = snapshot.net_kw or 0.0
     street_kw = float(plan.agreement.grid_kw[0]) if plan.agreement else own_kw - power_kw
-    off_plan_kw = power_kw - float(planned_kw[0])
+    off_plan_kw = power_kw - (plan.stance.planned_kw if plan.moves_battery_now else float(planned_kw[0]))
 
     def price(per_kwh: float) -> str:
         return f"{per_kwh:.3g} {street.currency}".strip() + " per kWh"

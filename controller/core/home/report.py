@@ -89,7 +89,7 @@ def _live(home: Home, snapshot: Snapshot) -> Live:
         load_kw=None if snapshot.net_kw is None else snapshot.net_kw + (reading.pv_kw or 0.0),
         pv_kw=reading.pv_kw,
         battery_kw=reading.battery_kw,
-        setpoint_kw=home.command.battery_kw,
+        setpoint_kw=home.command.range and home.command.range.clamp(reading.battery_kw or 0.0),
         charge_percent=reading.charge_percent,
         reserve_percent=100 * battery.min_kwh / battery.capacity_kwh if battery else None,
         street_kw=home.follower.street_kw if home.plan else None,

@@ -21,6 +21,7 @@ class Live(msgspec.Struct, frozen=True):
     pv_kw: float | None = None
     battery_kw: float | None = None
     setpoint_kw: float | None = None
+    """The commanded power, or the nearest to `battery_kw` in a commanded range. None in the inverter's own mode."""
     charge_percent: float | None = None
     reserve_percent: float | None = None
     street_kw: float | None = None
