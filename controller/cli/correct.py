@@ -167,4 +167,4 @@ def _send(make: _Make, period: str, reason: str, config_path: Path, as_json: boo
         f"On the record for {runs(changed)}. The homes now settle these days again; see `coopgrid statement`."
     )
     for run in waiting:
-        say(f"{Period(run.first, run.last)}: {'; '.join(run.waiting)}.")
+        say(f"Until they have met, {Period(run.first, run.last)}: {'; '.join(run.waiting)}.")

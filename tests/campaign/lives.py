@@ -25,6 +25,7 @@ _USUAL_SEEDS, _LONG_SEEDS = 36, 600
 _NAMES = ("Ada", "Ben", "Cy", "Dee", "Eve", "Flo")
 _SLOT_HOURS = 3
 _SLOTS = 24 // _SLOT_HOURS
+_EVENTS_A_DAY = 0.8
 _CENTS_A_DAY = 1.0
 _ROUNDING_CENTS = 1.0
 
@@ -54,7 +55,7 @@ class Life:
         street.live(1, _SLOT_HOURS)
         while street.today < days or self._due:
             free = [home for home in street.homes if home not in self._busy | self._gone]
-            if street.today < days and free and rng.random() < 0.5 / _SLOTS:
+            if street.today < days and free and rng.random() < _EVENTS_A_DAY / _SLOTS:
                 self._begin(rng.choice(kinds), rng.choice(free))
             street.live(hours=_SLOT_HOURS)
             due, self._due = self._due, []
@@ -126,9 +127,8 @@ class Life:
                         street.enter_export(home, 0, last)
             street.live(hours=_SLOT_HOURS)
         # Those who have left cannot correct their estimates.
-        self.has_exports &= not any(
-            account.doubt_cents != 0 for account in street.listed(0, last).homes
-        ) or not (self._gone or street.kept)
+        if any(member.until for member in street.street.homes):
+            self.has_exports &= all(account.doubt_cents == 0 for account in street.listed(0, last).homes)
 
     def gap(self, home):
         self.street.switch_off(home)
@@ -181,6 +181,8 @@ class Life:
     def joining(self, home):
         self.street.run_alone(home)
         yield 24 * self.rng.randint(2, 5)
+        # A newcomer keeps no copies of earlier days, so their statements are collected now.
+        self.street.kept += [self.street.statement(other) for other in self._members()]
         self.street.join(home, since=day(self.street.today))
 
     def leaving(self, home):

@@ -66,14 +66,14 @@ def daemon(command, folder):
 
 
 @contextmanager
-def running(command, folder, hour):
+def running(command, folder, hour, bens_command=None):
     """Both homes, started at this hour. Gives a function that lives through the hours that it is given."""
     start_s = START_S + 3600 * hour
     with (
         simulator(folder / "ada", BENCHES["ada"], start_s) as ada_sim,
         simulator(folder / "ben", BENCHES["ben"], start_s) as ben_sim,
         daemon(command, folder / "ada") as ada,
-        daemon(command, folder / "ben") as ben,
+        daemon(bens_command or command, folder / "ben") as ben,
     ):
         ports = [answer["port"] for answer in ask_all([ada, ben], now=start_s)]
         ask_all([ada, ben], addresses={"Ada": ["127.0.0.1", ports[0]], "Bén": ["127.0.0.1", ports[1]]})

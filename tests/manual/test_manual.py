@@ -40,6 +40,8 @@ def test_commands_and_flags_exist(page):
     for line in lines:
         if found := re.match(r"(?:\$ |sudo |\S*bin/)*coopgrid ([a-z]+)\b([^#|>]*)", line):
             command = coopgrid.get_command(click.Context(coopgrid), found[1])
+            if isinstance(command, click.Group) and found[2].strip():
+                command = command.commands.get(found[2].split()[0])
             assert command, line
             known = {flag for parameter in command.params for flag in parameter.opts} | {"--help"}
             assert set(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", found[2])) <= known, line

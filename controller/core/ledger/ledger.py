@@ -170,6 +170,7 @@ class Ledger:
 
     def reconsider(self) -> None:
         """Prices have come: compare recent days with them, a few in each cycle."""
+        self.reporter.priced = None
         recent = (day for day in self._book.days if (self._book.open_day - day).days <= REPORT_DAYS)
         self._unreviewed, self._fruitless = sorted({*self._unreviewed, *recent}), None
 
@@ -252,10 +253,10 @@ class Ledger:
         book = self._book
         self._meter = Meter(progress, self._slot_s, self._has_battery, self._stepped)
         book.progress = progress
+        self._turn_to(self._calendar.day_of(progress.open.start_s))
         if book.days and progress.since_s > self._calendar.end_s(min(book.days)):
             # The days have outlived the record of the measuring.
             self._begin_at(self._calendar.end_s(min(book.days)))
-        self._turn_to(self._calendar.day_of(progress.open.start_s))
         self._unreviewed = sorted({*self._unreviewed, *book.days})
         return self._meter
 
@@ -284,7 +285,9 @@ class Ledger:
             start = book.gaps.get(self._start_gap_s or -1.0)
             if start and not start.supplied and not any(kwh and kwh > 0.05 for kwh in gap.kwh):
                 is_soon = gap.from_s - start.to_s < _CLOCK_SET_WITHIN_S
-                if is_soon or start.cause == "implausible":
+                hours = (start.to_s - start.from_s) / 3600
+                leapt = any((kwh or 0.0) > 2 * start.highest_kw * hours for kwh in start.kwh)
+                if is_soon or leapt or start.cause == "implausible":
                     gap, self._start_gap_s = gaps.absorb(book, start, gap), None
             gaps.begin(book, gap, last_kw)
             del self._unplaced[0]

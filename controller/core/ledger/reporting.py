@@ -8,7 +8,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from controller.core.ledger import copies, gaps, lines, split, verdict
-from controller.core.ledger.book import ENERGIES, Book
+from controller.core.ledger.book import ENERGIES, Book, Tariffs
 from controller.core.ledger.copies import Copy, Keepsake
 from controller.core.ledger.folder import Folder
 from controller.core.ledger.papers import Basis, Entry, Estimate, Report
@@ -29,6 +29,8 @@ class Reporter:
         self.roll = roll
         self.trusts_zeros = False
         """Whether a meter that stands at zero for hours is believed, as in a replay of recorded data."""
+        self.priced: tuple[range, Tariffs] | None = None
+        """The prices of the last gap, which each of its days needs. Clear it when prices change."""
         self._identity = identity
         self._entropy = entropy
 
@@ -204,12 +206,12 @@ class Reporter:
         imported, exported = gaps.left_kwh(gap)
         if not here or imported == exported == 0:
             return None
-        slots = self.book.slots(range(starts[0], starts[-1] + 1, gap.slot_s))
-        by_start = dict(zip((slot.start_s for slot in slots), self.book.tariffs(slots), strict=True))
+        whole = range(starts[0], starts[-1] + 1, gap.slot_s)
+        if self.priced is None or self.priced[0] != whole:
+            self.priced = whole, self.book.tariffs(self.book.slots(whole))
+        by_start, usual = dict(zip(*self.priced, strict=True)), split.mean_prices(basis)
         by_start |= zip(basis.starts_s, split.prices(basis), strict=True)
-        buy, sell = zip(
-            *(by_start.get(start_s) or split.mean_prices(basis) for start_s in starts), strict=True
-        )
+        buy, sell = zip(*{by_start[start_s] or usual for start_s in starts}, strict=True)
         hours = float(gaps.hours(gap, starts).sum())
         if imported is not None and exported is not None:
             doubt = imported * (max(buy) - min(buy)) + exported * (max(sell) - min(sell))

@@ -3,6 +3,9 @@
 Unless stated, Ada, Ben and Cy draw a steady 0.6, 0.4 and 0.2 kW at 0.30, and share a standing charge of 0.90.
 """
 
+import dataclasses
+import itertools
+
 import msgspec
 import numpy as np
 import pytest
@@ -10,6 +13,7 @@ import pytest
 from controller.core.forecast.tariff import Tariff
 from controller.core.home import report
 from controller.core.ledger.corrections import Accept, Amend, Close, Energy, MeterChange
+from controller.core.protocol.identity import key_bytes
 from controller.statements import tables
 from tests.campaign.neighbourhood import SELL, Neighbourhood, day, household
 
@@ -329,3 +333,76 @@ def test_the_status_totals_only_rise():
         shown.append(report.status(ada.home).live.import_kwh)
     assert shown == sorted(shown) and shown[-1] == pytest.approx(3000 + 14 * 0.6, abs=0.01)
     assert msgspec.json.encode(report.status(ada.home))
+
+
+def test_being_switched_off_gains_at_most_the_price_of_two_kwh():
+    settled = []
+    for heavy_kw, buy, pv_kw in itertools.product((0.3, 6.0), (0.3, CHEAP_NIGHT), ((), PV_KW)):
+        from_hour, hours = 26, 10
+        load_kw = np.where(np.arange(48) == 15, heavy_kw, 0.05)  # at the dear price, before the sun is up
+        street = Neighbourhood([household("Ada", load_kw), household("Ben", 0.4, pv_kw)], buy)
+        ada = street.homes[0]
+        street.live(hours=from_hour)
+        street.switch_off(ada)
+        street.live(hours=hours)
+        street.switch_on(ada)
+        street.live(hours=72 - from_hour - hours)
+        listed = street.listed()
+        settled.append(listed.complete)
+        gain_cents = (
+            sum(street.true_cents(n)[ada.identity.public] for n in range(3)) - listed.homes[0].payment_cents
+        )
+        assert (
+            not listed.complete
+            or abs(gain_cents) <= min(200 * street.buy.mean(), listed.homes[0].doubt_cents) + 2
+        )
+    assert set(settled) == {True, False}
+
+
+@pytest.mark.parametrize("lost", ["slots", "days", "gaps", "papers", "progress"])
+def test_a_salvaged_ledger_that_lacks_records_settles_as_before(lost):
+    street = steady(("Ada", "Ben"), standing=0.6)
+    ada = street.homes[0]
+    street.live(1, 4)
+    street.switch_off(ada)
+    street.live(hours=4)
+    street.switch_on(ada)
+    street.live(2, 2)
+    street.new_card(
+        ada, dataclasses.replace(street.backup(ada), **{lost: None if lost == "progress" else {}})
+    )
+    street.switch_on(ada)
+    street.live(1, 2)
+    if not street.listed().complete:
+        assert_open(street, "2027-03-04: Ada has time without any record")
+        street.enter_export(ada, 3, 3)
+        street.live(hours=2)
+    assert_right(street, 4, {"Ada": 462, "Ben": 318})
+
+
+def test_a_seller_who_is_gone_pays_its_part_of_a_later_revision():
+    street = Neighbourhood(
+        [household("Ada", 0.6), household("Ben", 0.1, PV_KW)], tariffs=(Tariff(buy=0.2, sell=SELL),)
+    )
+    ada, ben = street.homes
+    street.live(2)
+    street.kept.append(street.statement(ada))
+    street.give_new_key(ada, "Buyer")
+    street.hand_round(tariffs=(Tariff(buy=0.3, sell=SELL, standing_charge_per_day=0.9),))
+    street.live(hours=2)
+    street.correct(ben, Amend, 0, 1)
+    street.live(hours=2)
+    listed = street.listed(0, 1)
+    assert listed.complete and "Ada is leaving or has left" in listed.warnings[0]
+    right = [2 * street.true_cents(0)[key_bytes(home.key)] for home in listed.homes]
+    assert [home.payment_cents for home in listed.homes] == pytest.approx(right, abs=2)
+
+
+def test_the_status_names_a_neighbour_on_the_old_release_until_it_upgrades():
+    street = steady(("Ada", "Ben"), standing=0.6)
+    ada, ben = street.homes
+    street.live()
+    ada.home.node.levels[ben.identity.public] = 1
+    assert "until coopgrid is upgraded at Ben" in ada.problems()
+    street.live(1)
+    assert ada.problems() == ""

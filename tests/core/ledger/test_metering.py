@@ -149,6 +149,20 @@ def test_a_clock_that_jumps_loses_and_doubles_nothing(jump_s, returns):
         assert not any(state.shown for day, state in bench.saved.days.items() if day >= DAY)
 
 
+@pytest.mark.parametrize("set_after_s", [30, 7200])
+@pytest.mark.parametrize("down_s", [7200, 72_000])
+def test_a_board_that_starts_at_its_saved_time_books_the_downtime_once_its_clock_is_set(down_s, set_after_s):
+    bench = Bench().run(5000).run(down_s, up=False)
+    bench.restart()
+    bench.offset_s = -down_s
+    bench.run(set_after_s)
+    bench.offset_s = 0
+    bench.run(1805 + -bench.second % 900).assert_total(within_wh=10)
+    (gap,) = bench.saved.gaps.values()
+    assert gap.cause == "unread" and gap.to_s - gap.from_s >= down_s
+    assert max(slot.import_wh for slot in bench.saved.slots.values()) < 2000
+
+
 def test_a_clock_in_1970_books_nothing_until_it_is_set():
     bench = Bench().run(1000)
     bench.offset_s = -START_S

@@ -1,0 +1,49 @@
+"""A few of the campaign's lives, and proof that their checks can fail."""
+
+import pytest
+from msgspec.structs import replace
+
+from controller.core.ledger import gaps, split
+from tests.campaign import lives
+
+
+@pytest.mark.parametrize(("seed", "homes"), [(0, 1), (5, 2), (4, 3), (14, 6)])
+def test_each_payment_is_right_or_the_list_says_that_it_is_not(seed, homes):
+    events, breach = lives.live(seed, days=14 if homes < 6 else 5, homes=homes)
+    assert breach is None and events["payments checked"] >= homes and len(events) > 2
+
+
+def steady_life():
+    life = lives.Life(1, homes=1)
+    homes = [lives.household(name, kw, slot_s=10800) for name, kw in (("Ada", 0.6), ("Ben", 0.4))]
+    life.street = lives.Neighbourhood(homes, slot_s=10800)
+    return life
+
+
+def test_50_added_to_one_claim_is_caught(monkeypatch):
+    energies = split.energies
+
+    def overstated(slots):
+        """Ada's shadow buys 50.00 more, so the payments still add up to the bill."""
+        wh = energies(slots)
+        wh[len(slots)] += 166_667 * (slots[0].import_wh == 1800)
+        return wh
+
+    monkeypatch.setattr(split, "energies", overstated)
+    life = steady_life()
+    with pytest.raises(lives.Breach, match="Ada owes"):
+        life.run(1)
+
+
+def test_energy_invented_in_a_gap_is_caught(monkeypatch):
+    place = gaps.place
+
+    def generous(book, gap, *rest):
+        place(book, replace(gap, kwh=((gap.kwh[0] or 0.0) + 100, gap.kwh[1])), *rest)
+
+    monkeypatch.setattr(gaps, "place", generous)
+    monkeypatch.setattr(lives, "EVENTS", ("gap",))
+    life = steady_life()
+    with pytest.raises(lives.Breach, match="should owe"):
+        life.run(6)
+    assert life.events["gap"]
