@@ -78,11 +78,11 @@ def export(files: tuple[str, ...], measured_too: bool, columns: tuple[str, ...],
 
     def make(config: Config, first: date, last: date, reason: str) -> Correction:
         street = config.street
-        calendar, hints = Calendar(street.zone, street.slot_s), dict(given)
-        hints["timezone"] = hints["timezone"] or street.zone.key
-        sources = [file_source(file, columns, hints) for file in files]
+        calendar = Calendar(street.zone, street.slot_s)
+        sources = [file_source(file, columns, given) for file in files]
         starts_s = range(calendar.start_s(first), calendar.end_s(last), street.slot_s)
-        return corrections.Export(first, last, reason, utility_export.slots(sources, starts_s), measured_too)
+        slots = utility_export.slots(sources, starts_s, street.zone.key)
+        return corrections.Export(first, last, reason, slots, measured_too)
 
     _send(make, **common)
 

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from controller.core.forecast.series import Series
 from controller.datafiles.context import FileContext
+from controller.datafiles.file_data import FileData
 from controller.datafiles.load_and_pv import load_and_pv
 from controller.datafiles.reader import read_file
 from controller.datafiles.selection import several_meters
@@ -17,13 +19,13 @@ _LONGEST_S = 3600
 _MOST_KW = 5000.0
 
 
-def slots(sources: Sequence[FileSource], starts_s: range) -> list[tuple[int, int, int | None]]:
+def slots(sources: Sequence[FileSource], starts_s: range, zone: str) -> list[tuple[int, int, int | None]]:
     """The start, import and export in Wh of each slot that the files cover. Export is None if they have none."""
     files = []
     for source in sources:
         context, data = (
             FileContext(source.path, source, from_flags=True),
-            read_file(source, Path(), from_flags=True),
+            _read(source, zone),
         )
         if data.meters:
             raise several_meters(context, list(data.meters))
@@ -50,6 +52,16 @@ def slots(sources: Sequence[FileSource], starts_s: range) -> list[tuple[int, int
         (starts_s[i], round(imported[i]), round(exported[i]) if has_export else None)
         for i in covered.tolist()
     ]
+
+
+def _read(source: FileSource, zone: str) -> FileData:
+    """The street's zone counts only for a file that does not tell its own."""
+    try:
+        return read_file(source, Path(), from_flags=True)
+    except InputError as error:
+        if source.timezone or "--timezone" not in str(error):
+            raise
+    return read_file(replace(source, timezone=zone), Path(), from_flags=True)
 
 
 def _wh(series: Series, starts_s: range) -> np.ndarray:

@@ -41,10 +41,11 @@ class Life:
         buy = rng.choice(
             [0.30, [0.12] * 2 + [0.38] * (_SLOTS - 2), [rng.uniform(0.1, 0.5) for _ in range(61)]]
         )
-        wait_days = rng.choice([2, 5, 30])
-        self.street = Neighbourhood(
-            households, buy, 0.9, seed, 3600 * _SLOT_HOURS, settle_without_after_days=wait_days
-        )
+        terms = {
+            "settle_without_after_days": rng.choice([2, 5, 30]),
+            "split": "price" if seed % 5 == 3 else "bargain",
+        }
+        self.street = Neighbourhood(households, buy, 0.9, seed, 3600 * _SLOT_HOURS, **terms)
         self._busy, self._gone, self._due, self._changes = set(), set(), [], []
         if len(households) > 1 and rng.random() < 0.3:
             self._begin(self.joining, self.street.homes[-1])

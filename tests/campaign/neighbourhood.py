@@ -216,7 +216,7 @@ class Neighbourhood:
         return {account.name: account.payment_cents for account in self.listed(*period).homes}
 
     def true_cents(self, number, absent=()):
-        """By key, under the bargain, for homes that nothing steers. The `absent` pay only their standing charge."""
+        """By key, for homes that nothing steers. The `absent` pay only their standing charge."""
         members = [key for key, member in self.street.members.items() if member.belongs(day(number))]
         buy = self.buy[number * DAY_S // self.slot_s : (number + 1) * DAY_S // self.slot_s]
 
@@ -227,6 +227,8 @@ class Neighbourhood:
             k: self._of_days(self._dwellings[k], number, number) @ (1, -1) for k in members if k not in absent
         }
         alone = {key: cost_cents(wh) for key, wh in nets_wh.items()}
+        if self.street.split == "price":  # With no plan, the internal price is halfway.
+            alone = {key: float((buy + SELL) / 2 @ wh) / 10 for key, wh in nets_wh.items()}
         discount = (sum(alone.values()) - cost_cents(sum(nets_wh.values()))) / len(alone)
         owed = defaultdict(float, {key: cents - discount for key, cents in alone.items()})
         return {key: owed[key] + 100 * self.standing / len(members) for key in members}

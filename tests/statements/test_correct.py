@@ -45,8 +45,9 @@ def street():
         [household("Ada", [0.5] * 12 + [7.5] * 2 + [0.5] * 34), household("Ben", 0.4)], CHEAP_NIGHT
     )
     ada, ben = street.homes
-    street.edit_member(ben, treasurer=True)
     street.live(1)
+    street.edit_member(ben, treasurer=True)
+    street.live()
     street.switch_off(ada)
     street.live(hours=12)
     street.switch_on(ada)

@@ -30,7 +30,7 @@ class Folder:
         self.day = day
         self._book = book
         self._papers = book.papers(day)
-        self.file = self._read(_FILE, File) or File()
+        self.file = self._of_this_street(self._read(_FILE, File) or File())
         own = self._read(_OWN + book.public, _Own) or _Own()
         self.reports = {report.id: report for report in own.reports}
         """This home's, by hash: the latest few, and any that a sum still holds."""
@@ -42,7 +42,7 @@ class Folder:
         return self.file.entry_of(self._book.public)
 
     def take(self, *files: File) -> None:
-        self.file = papers.merged(files, self.day, self.file)
+        self.file = self._of_this_street(papers.merged(files, self.day, self.file))
 
     def enter(self, entry: Entry, basis: Basis) -> None:
         self.take(File((entry,), (basis,)))
@@ -68,6 +68,16 @@ class Folder:
             self._put(_FILE, zlib.compress(encode(self.file)))
             own = _Own(list(self.reports.values()), self.settled)
             self._put(_OWN + self._book.public, zlib.compress(encode(own)))
+
+    def _of_this_street(self, file: File) -> File:
+        """Without what a newcomer settled elsewhere, which gets in while a street file lacks its `since`."""
+        terms = self._book.terms(self.day)
+        members = set(terms.members) if terms else set()
+        foreign = {basis.id for basis in file.bases if members and members.isdisjoint(basis.terms.members)}
+        if not foreign:
+            return file
+        entries = tuple(entry for entry in file.entries if entry.basis not in foreign)
+        return papers.merged([], self.day, msgspec.structs.replace(file, entries=entries))
 
     def _read(self, name: bytes, shape: type[T]) -> T | None:
         """A damaged paper is as good as none: the neighbours have what it held."""

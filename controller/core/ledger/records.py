@@ -248,6 +248,8 @@ class DayState(msgspec.Struct, frozen=True):
     """The owner has asked for the day to be settled again under today's street file and prices."""
     copied: bool = False
     """Whether neighbours hold a copy of this home's latest report and line."""
+    treasurer: bytes | None = None
+    """For whom the line in that copy is sealed."""
     mark: Mark | None = None
     """The meter at the day's end."""
 

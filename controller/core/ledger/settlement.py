@@ -154,7 +154,8 @@ class Meeting:
         state = book.days.get(day)
         if state is None or state.shown is None:
             return _NEWS if day in self._new_days and not visited else _BLANK
-        if state.changed or (not state.copied and len(self._seats) > 1 and not visited):
+        is_copied = state.copied and state.treasurer == self._reporter.roll.treasurer
+        if state.changed or (not is_copied and len(self._seats) > 1 and not visited):
             return _NEWS
         is_stuck = state.shown.waiting or not state.final or (state.shown.left_out and not state.reported)
         age = (today - day).days
@@ -248,7 +249,7 @@ class Meeting:
                 or self._reporter.roll.has_left(treasurer, book.open_day)
             )
             if book.state(day) == state and is_served and (has_keeper or (terms and len(terms.members) == 1)):
-                book.update(replace(state, copied=True))
+                book.update(replace(state, copied=True, treasurer=treasurer))
 
     def _merge(
         self, days: list[date], folders: dict[date, Folder], own: Callable[[Folder], _Pile]

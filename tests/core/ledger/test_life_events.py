@@ -406,3 +406,42 @@ def test_the_status_names_a_neighbour_on_the_old_release_until_it_upgrades():
     assert "until coopgrid is upgraded at Ben" in ada.problems()
     street.live(1)
     assert ada.problems() == ""
+
+
+@pytest.mark.parametrize("mended", ["since", "terms"])
+def test_a_newcomer_entered_without_a_date_changes_no_final_day(mended):
+    street = steady(("Ada", "Ben", "Cy"), standing=0.6)
+    ada, ben, cy = street.homes
+    street.run_alone(cy)
+    street.live(2, 2)
+    street.join(cy, since=None)
+    street.live(hours=4)
+    assert (ada.paid(), ben.paid()) == ({0: 462, 1: 462}, {0: 318, 1: 318})
+    assert_open(street, "date the change")
+    if mended == "since":
+        street.edit_member(cy, since=day(2))
+    else:
+        for home in street.homes:
+            street.correct(home, Amend, 0, 1)
+    street.live(hours=4)
+    assert_right(
+        street, 2, {"Ada": 462, "Ben": 318} if mended == "since" else {"Ada": 452, "Ben": 308, "Cy": 164}
+    )
+    assert [home.problems() for home in street.homes] == [""] * 3
+
+
+def test_one_owner_alone_cannot_change_past_terms():
+    street = steady()
+    ada = street.homes[0]
+    street.live(2)
+    ada.street = msgspec.structs.replace(street.street, tariffs=(Tariff(buy=0.01),))
+    street.switch_on(ada)
+    street.live(hours=2)
+    street.correct(ada, Amend, 0, 1)
+    street.live(hours=4)
+    assert street.owed() == times(2)
+    assert_open(street, "the street file of Ada differs")
+    street.hand_round()
+    street.live(hours=4)
+    assert_right(street, 2)
+    assert not street.listed().corrections
