@@ -102,10 +102,6 @@ class Lived:
                 shown.setdefault(problem, status["time_s"])
         return shown
 
-    @property
-    def most_writes(self):
-        return max((count for device in self.writes for count in device.values()), default=0)
-
 
 def on_factory_setting(scenario):
     """The same houses and devices with no daemon."""

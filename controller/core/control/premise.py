@@ -23,6 +23,7 @@ _PROBES_KW = (0.5, 0.8, 0.8, 0.8)
 _ZERO_KW = 0.12  # Controllers aim a little to one side of zero.
 _MOST = 0.7  # of the moments
 _TRUST_S = 1800.0
+_LONGEST_TRUST_S = 4 * 3600.0
 _LAPSES_S = {"reversed": 6 * 3600.0, "diverter": 86_400.0, "second battery": 86_400.0, "unseen": 1800.0}
 _LOOK_ALIKE = {"diverter", "second battery"}
 PROBLEMS: dict[Finding, str] = {
@@ -48,6 +49,10 @@ class Moment(NamedTuple):
     grid_kw: float
     battery_kw: float
     pv_kw: float
+    flat_out: bool = False
+    """The battery runs at its rating. A runaway ends there, and makes no further move to try."""
+    evening_out: bool = False
+    """The inverter's own loop is at work within its range, so a meter at zero means nothing."""
 
     def load_kw(self, meter_sign: int = 1) -> float:
         return meter_sign * self.grid_kw + self.battery_kw + self.pv_kw
@@ -63,7 +68,7 @@ class Premise:
         self._settle_s = lag_s + 5
         self._moments: deque[Moment] = deque(maxlen=512)
         self._lapses_s = self._trusted_until_s = 0.0
-        self._broken_off_s = -inf
+        self._broken_off_s, self._trust_s = -inf, _TRUST_S
         self._began_s: float | None = None
         self._before: list[Moment] = []
         self._direction = 1
@@ -134,11 +139,11 @@ class Premise:
         found = _judge(self._before, after)
         if found is None or found == "shows" or found == self.finding:
             return
-        # Over a long step of the bench's clock, or soon after a good trial, the load is the likelier cause.
+        # Soon after a doubt was cleared, or over a long step of the bench's clock, the load is the likelier cause.
         now_s = after[-1].at_s
-        if found == "unseen" and (
-            now_s < self._trusted_until_s or now_s - self._before[-1].at_s > 2 * _BEFORE_S
-        ):
+        if found not in _LOOK_ALIKE and now_s < self._trusted_until_s and not after[-1].flat_out:
+            return
+        if found == "unseen" and now_s - self._before[-1].at_s > 2 * _BEFORE_S:
             return
         self._direction = 1 if after[-1].battery_kw > self._before[-1].battery_kw else -1
         self._strikes, self._pushes = [] if found == "unseen" else [found], 0
@@ -159,9 +164,13 @@ class Premise:
 
     def _end_push(self, after: list[Moment]) -> None:
         found, now_s = _judge(self._before, after), after[-1].at_s
-        self._trusted_until_s = now_s + _TRUST_S
+        self._trusted_until_s = now_s + self._trust_s
         if found == "shows":
             self.probe_kw, self._broken_off_s = None, -inf
+            self._trust_s = min(2 * self._trust_s, _LONGEST_TRUST_S)
+            return
+        if found is None and not self._strikes and self._pushes > 1:
+            self.probe_kw = None
             return
         if found:
             self._strikes.append(found)
@@ -174,6 +183,7 @@ class Premise:
 
     def _conclude(self, found: Finding, now_s: float) -> None:
         self.finding, self._lapses_s, self._pushes = found, now_s + _LAPSES_S[found], len(_PROBES_KW)
+        self._trust_s, self._trusted_until_s = _TRUST_S, 0.0
 
 
 def _judge(before: Sequence[Moment], after: Sequence[Moment]) -> Finding | Literal["shows"] | None:
@@ -193,7 +203,7 @@ def _judge(before: Sequence[Moment], after: Sequence[Moment]) -> Finding | Liter
     nets_kw = Range(*(pick(each.load_kw() for each in before) for pick in (min, max)))
     due_kw = [nets_kw.clamp(each.battery_kw + each.pv_kw) - each.battery_kw - each.pv_kw for each in after]
     pinned = fmean(
-        abs(each.grid_kw) <= _ZERO_KW and abs(kw) >= _LEAST_MOVE_KW
+        abs(each.grid_kw) <= _ZERO_KW and abs(kw) >= _LEAST_MOVE_KW and not each.evening_out
         for each, kw in zip(after, due_kw, strict=True)
     )
     if pinned >= _MOST:

@@ -17,6 +17,8 @@ from controller.core.planning.problem import Battery, Taper
 _MOST_KW = 1e5
 _LATEST_S = 2**36
 _SAME_PART = 0.005  # of the capacity
+_FLAT_OUT = 0.8
+_OFF_EDGE_KW = 0.1
 _CAP_BELOW = 0.85
 _SPOILT = {
     "reversed": "the meter is reversed",
@@ -108,7 +110,7 @@ class Monitor:
         if own is None or battery is None or hindrance or overrides.action:
             self.premise.watch(None)
         else:
-            self._try_meter(reading)
+            self._try_meter(reading, own)
         self.premise.age(self._lived_s)
         finding, probe_kw = self.premise.finding, self.premise.probe_kw
         if battery and finding == "diverter":
@@ -158,11 +160,15 @@ class Monitor:
         self._gauge.watch(last, percent, most_kw, reading.battery_kw, passed_s)
         return (last, self._lived_s - read_s) if self._fresh(read_s, read_at) else (None, 0.0)
 
-    def _try_meter(self, reading: Reading) -> None:
-        if reading.grid_kw is not None and reading.battery_kw is not None:
-            self.premise.watch(
-                Moment(self._lived_s, reading.grid_kw, reading.battery_kw, reading.pv_kw or 0.0)
-            )
+    def _try_meter(self, reading: Reading, battery: Battery) -> None:
+        grid_kw, battery_kw, (low_kw, high_kw) = reading.grid_kw, reading.battery_kw, self._held or OWN_MODE
+        if grid_kw is None or battery_kw is None:
+            return
+        flat_out = not -_FLAT_OUT * battery.charge_kw < battery_kw < _FLAT_OUT * battery.discharge_kw
+        evening_out = low_kw + _OFF_EDGE_KW < battery_kw < high_kw - _OFF_EDGE_KW
+        self.premise.watch(
+            Moment(self._lived_s, grid_kw, battery_kw, reading.pv_kw or 0.0, flat_out, evening_out)
+        )
 
     def _passed_s(self, now: Now) -> float:
         """Since the last cycle, for the devices. A real calendar may jump; a stepped one is all that they have."""

@@ -15,6 +15,7 @@ from tests.scenarios.scenario import Scenario
 WEARING_MAKES = ("fronius", "solaredge", "huawei", "sungrow", "goodwe")
 _WRITES_PER_DAY = DeviceConfig("tcp://127.0.0.1:502").writes_per_day
 _BURST_WRITES = 20  # A day's budget allows this many at once, and a short run must not be charged for them.
+_HEARTBEATS = {"sungrow": 13079}  # Its maker asks for these writes, so no budget covers them.
 _NOTICEABLE_WH = 5.0
 
 
@@ -60,7 +61,8 @@ def pv_lost(run):
 
 
 def writes(run):
-    return max(lived.most_writes for lived in run.steered)
+    counts = (each for lived in run.steered for device in lived.writes for each in device.items())
+    return max((count for register, count in counts if int(register) != _HEARTBEATS.get(run.make)), default=0)
 
 
 def budget_used(run):
