@@ -113,8 +113,8 @@ def _everyone(config: "Config", period: "Period | None") -> "list[Statement]":
             "or name the homes' signed statements"
         )
     period = period or _latest_month(config)
-    own = held.own(archive.states(*period), street, identity.public, period)
-    return [own, *held.of_neighbours(archive.papers(period.days), street, identity, period)]
+    own = held.own(archive.states(*period), street, identity.public, period, archive.latest_day())
+    return [own, *held.of_neighbours(archive.papers(period.days), street, identity, period, own.as_of)]
 
 
 def _own(config_path: Path, period: "Period | None", by_slot: bool) -> tuple[object, "Table"]:
@@ -130,5 +130,5 @@ def _own(config_path: Path, period: "Period | None", by_slot: bool) -> tuple[obj
         slots = archive.slots(calendar.start_s(period.first), calendar.end_s(period.last))
         return {"name": config.name, "slots": slots}, tables.of_slots(config.name, period, slots, street)
     identity = config.identity()
-    statement = held.own(archive.states(*period), street, identity.public, period)
+    statement = held.own(archive.states(*period), street, identity.public, period, archive.latest_day())
     return signed.sign(statement, identity), tables.of_days(statement, street)

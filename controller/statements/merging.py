@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date
 
 import msgspec
+from msgspec.structs import replace
 
 from controller.core.home.bookkeeper import terms_on
 from controller.core.home.street import Member, Street
@@ -142,12 +143,16 @@ def merge(
 
 def _lines(statements: Iterable[Statement], street: Street, period: Period) -> dict[date, dict[bytes, Day]]:
     lines: dict[date, dict[bytes, Day]] = defaultdict(dict)
-    for statement in statements:
+    as_of: dict[tuple[date, bytes], date | None] = {}
+    for statement in sorted(statements, key=lambda statement: statement.as_of or date.min):
         public = key_bytes(statement.key)
         for line in statement.days:
             if period.first <= line.day <= period.last and street.members[public].belongs(line.day):
                 held = lines[line.day].get(public)
+                if held and as_of[line.day, public] != statement.as_of:
+                    held = replace(held, waiting=line.waiting)
                 lines[line.day][public] = _later(held, line, statement.name) if held else line
+                as_of[line.day, public] = statement.as_of
     return dict(sorted(lines.items()))
 
 

@@ -35,6 +35,8 @@ class Statement(msgspec.Struct, frozen=True, kw_only=True):
     first: date
     last: date
     days: Annotated[list[Day], msgspec.Meta(max_length=20_000)]
+    as_of: date | None = None
+    """The latest finished day in the ledger, which tells the newer of two statements."""
 
     @property
     def period(self) -> Period:
@@ -53,7 +55,9 @@ class Statement(msgspec.Struct, frozen=True, kw_only=True):
         }
 
 
-def make(street: Street, name: str, public: bytes, period: Period, days: list[Day]) -> Statement:
+def make(
+    street: Street, name: str, public: bytes, period: Period, days: list[Day], as_of: date | None
+) -> Statement:
     return Statement(
         format=FORMAT,
         street=street.name,
@@ -63,6 +67,7 @@ def make(street: Street, name: str, public: bytes, period: Period, days: list[Da
         first=period.first,
         last=period.last,
         days=days,
+        as_of=as_of,
     )
 
 

@@ -204,7 +204,8 @@ class Neighbourhood:
 
     def statement(self, home):
         period = Period(FIRST, day(self.today))
-        return signed.make(self.street, home.name, home.identity.public, period, home.home.ledger.days())
+        days = home.home.ledger.days()
+        return signed.make(self.street, home.name, home.identity.public, period, days, day(self.today - 1))
 
     def listed(self, first=0, last=None, **options):
         """The treasurer's list, by default of all finished days."""

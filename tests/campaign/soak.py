@@ -103,7 +103,11 @@ def live_weeks(seed: int, count: int, folder: Path) -> Iterator[Week]:
     residents = [replace(resident, forecast=None) for resident in setting.residents]
     scene = Timetable(replace(setting, prices=prices, residents=residents), rng)
     board = scene.boards[0]
-    store, narrator, writes = Store(folder), EventLog(board.home), 0
+    store = Store(folder)
+    scene.crash(board)
+    board.saved = store.saved  # The ledger looks up past slots and papers in it.
+    scene.boot(board)
+    narrator, writes = EventLog(board.home), 0
 
     def write(records: list[Record]) -> None:
         nonlocal writes

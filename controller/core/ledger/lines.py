@@ -25,6 +25,7 @@ OUTDATED = (
     "it was settled under other members, another tariff or other prices than this home has now; if the new ones "
     "are right, every owner runs `coopgrid correct terms`, and if not, date the change with `since` or `until`"
 )
+PRICES_CAME = "prices that had to be guessed have come since; every owner runs `coopgrid correct terms`"
 _CAUSES: dict[Cause, str] = {
     "unread": "has a gap whose energy may have passed at other prices than estimated",
     "no counter": "has a gap that no counter bridges",

@@ -78,7 +78,7 @@ class Reporter:
         is_untouched = not (folder.file.entries or state.changed or state.amending or reason)
         if is_untouched and state.shown and state.final and not state.shown.left_out:
             return  # Release 0.1.0 settled it.
-        gaps.find(book, day, began_s, self.trusts_zeros or state.final)
+        gaps.find(book, day, began_s, self.trusts_zeros or state.final or state.reported or bool(reason))
         state, settled = book.state(day), verdict.of(folder.file, day)
         basis = self._basis(folder, offers, settled)
         report = folder.reports.get(prior.report) if prior else None
@@ -96,10 +96,11 @@ class Reporter:
                 return  # Only something better replaces a report that this home cannot account for.
             edition = entry.edition + bool(prior and (reason or estimated_slots > entry.estimated_slots))
             entry = replace(entry, report=report.id, estimated_slots=estimated_slots, edition=edition)
-            entry = replace(entry, estimates=self._estimates(basis), reason=reason or state.changed)
+            estimates = (*self._estimates(basis), *self._orphaned(entry, report))
+            entry = replace(entry, estimates=estimates, reason=reason or state.changed)
             folder.reports[report.id] = report
         elif entry.basis != basis.id:
-            entry = replace(entry, estimates=self._estimates(basis) or entry.estimates)
+            entry = replace(entry, estimates=(*self._estimates(basis), *self._orphaned(entry, report)))
         claim_cents = split.claim_cents(Energies.of(split.energies(report.slots)), basis)
         entry = replace(entry, basis=basis.id, rounding=round(claim_cents) - claim_cents)
         if not (settled and settled.final and entry == prior):
@@ -143,6 +144,8 @@ class Reporter:
             line = replace(line, waiting=lines.waiting(found, book.public, file, self.roll, today))
         elif found and line.final and not own.fits(found.basis):
             line = replace(line, waiting=(lines.OUTDATED,))
+        elif found and line.guessed_prices and own.completed([found.basis]).known > found.basis.known:
+            line = replace(line, waiting=(lines.PRICES_CAME,))
         if is_lost and not line.final:
             line = replace(line, waiting=(lines.RECORD_LOST if day < book.open_day else lines.NO_READING,))
         shown = lines.following(state.shown, line, lines.reason(file, folder.settled, state.shown, self.roll))
@@ -199,6 +202,17 @@ class Reporter:
             self._estimate(gap, basis) for gap in gaps.within(self.book, basis.start_s, basis.starts_s.stop)
         )
         return tuple(estimate for estimate in found if estimate)
+
+    def _orphaned(self, entry: Entry, report: Report) -> list[Estimate]:
+        """Earlier estimates that still stand although their gaps were lost, as with a card."""
+        slots = report.slots
+        found = gaps.within(self.book, slots[0].start_s, slots[-1].start_s + slots[-1].length_s)
+        known = {start_s for gap in found for start_s in gaps.starts_s(gap)}
+        return [
+            estimate
+            for estimate in entry.estimates
+            if any(slot.estimated and slot.start_s not in known for slot in slots[slice(*estimate.slots)])
+        ]
 
     def _estimate(self, gap: Gap, basis: Basis) -> Estimate | None:
         starts = gaps.starts_s(gap)

@@ -12,10 +12,10 @@ import pytest
 
 from controller.core.forecast.tariff import Tariff
 from controller.core.home import report
-from controller.core.ledger.corrections import Accept, Amend, Close, Energy, MeterChange
+from controller.core.ledger.corrections import Accept, Amend, Close, Energy, Export, MeterChange
 from controller.core.protocol.identity import key_bytes
 from controller.statements import tables
-from tests.campaign.neighbourhood import SELL, Neighbourhood, day, household
+from tests.campaign.neighbourhood import SELL, START_S, Neighbourhood, day, household
 
 RIGHT = {"Ada": 462, "Ben": 318, "Cy": 174}
 PV_KW = (0, 0, 0, 0, 1, 3, 3, 1, 0, 0, 0, 0)
@@ -445,3 +445,45 @@ def test_one_owner_alone_cannot_change_past_terms():
     street.live(hours=4)
     assert_right(street, 2)
     assert not street.listed().corrections
+
+
+def test_prices_that_come_after_they_were_guessed_ask_for_a_correction():
+    street = steady(settle_without_after_days=1, buy=[0.3] * 11 + [0.6])
+    for home in street.homes:
+        street.give_prices(home, np.where(np.arange(len(street.buy)) == 11, np.nan, street.buy))
+    street.live(2, 2)
+    assert street.owed(0, 0) == RIGHT
+    assert_open(street, "count as the day's mean", 0, 0)
+    street.give_prices(street.homes[0], street.buy)
+    street.live(hours=2)
+    assert "have come since" in street.homes[0].problems()
+    for home in street.homes:
+        street.correct(home, Amend, 0, 0)
+        street.live(hours=2)
+    assert_right(street, 1, {"Ada": 498, "Ben": 342, "Cy": 186})
+
+
+def test_a_gap_stays_in_doubt_after_the_card_that_recorded_it_is_lost():
+    street = steady(("Ada", "Ben"), buy=CHEAP_NIGHT)
+    ada = street.homes[0]
+    street.live(1)
+    street.switch_off(ada)
+    street.live(hours=20)
+    street.switch_on(ada)
+    street.live(hours=6)
+    street.new_card(ada)
+    street.switch_on(ada)
+    street.live(hours=4)
+    street.correct(ada, Export, 1, 1, slots=[(START_S + 86400, 1200, 0)])
+    street.live(hours=4)
+    assert_open(street, "Ada has a gap", 1, 1)
+
+
+def test_zeros_from_the_utility_are_believed():
+    street = Neighbourhood([household("Ada", [0.5] * 24 + [0.0] * 6 + [0.5] * 18)], standing=0)
+    (ada,) = street.homes
+    street.live(3, 2)
+    assert_open(street, "stood at zero")
+    street.enter_export(ada, 2, 2)
+    street.live(hours=2)
+    assert street.listed().complete and ada.paid()[2] == 180

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.core.ledger.ledger import Planned, Saved
+from controller.core.ledger.records import DayState
 from controller.core.planning.problem import Battery
 from controller.core.protocol.circle import Nonsense
 from controller.core.protocol.identity import key_text
@@ -521,3 +522,45 @@ def test_a_street_that_was_dark_for_days_settles_a_day_after_it_is_back():
     street.run_days()
     street.settle()
     assert all(home.day().final for home in street.homes)
+
+
+def as_the_first_release_kept_it(home, **changes):
+    """Slots and a final line, with no papers."""
+    line = msgspec.structs.replace(
+        home.day(), terms="", basis="", settlement="of old", missing_cents=(), **changes
+    )
+    home.saved.papers.clear()
+    home.saved.days[DAY] = DayState(DAY, line)
+    home.restart()
+    return line
+
+
+def test_a_day_of_the_first_release_stays_as_it_was_and_outlives_a_card():
+    street = Street(slot_s=COARSE_S)
+    street.run_days()
+    street.settle()
+    lines = [as_the_first_release_kept_it(home) for home in street.homes]
+    street.run_slot()
+    street.settle()
+    street.homes[0].saved = Saved()
+    street.homes[0].restart()
+    street.run_slot()
+    street.settle()
+    assert [home.day() for home in street.homes] == lines
+
+
+def test_a_day_that_the_first_release_settled_without_a_member_is_revised():
+    street = Street(slot_s=COARSE_S, wait_days=0)
+    *present, away = street.homes
+    street.run_days()
+    street.settle(present)
+    before = [as_the_first_release_kept_it(home) for home in present]
+    as_the_first_release_kept_it(away, final=True, left_out=True, payment_cents=0)
+    for _ in range(2):
+        street.run_slot()
+        street.settle()
+    assert_fair([home.day() for home in street.homes])
+    assert away.day().bill_cents == pytest.approx(street.true_bill_cents(), abs=1)
+    assert [home.day().earlier[0].payment_cents for home in present] == [
+        line.payment_cents for line in before
+    ]
