@@ -17,7 +17,8 @@ from controller.core.planning.problem import Battery, Household, Market, Schedul
 
 _TIE = 0.01  # of the mean price
 _CATCH_UP = 2.0  # A battery waits only while later slots have this many times the room that this one needs,
-_SPARE_TIME = 1.25  # and this many times the time that the whole charge would take at worst.
+_SPARE_TIME = 0.4  # and time for the whole charge at its slowest, with this much more of the delay to spare.
+_HURRIES = 5  # powers to try, from the planned one to the highest
 _IDLE = 0.02  # of a battery's power
 _CAR_KW = 11.0  # Any night, someone may plug one in.
 
@@ -156,14 +157,26 @@ def _charge_or_wait(
     now_kw = float(battery_kw[0])
     fuse_room_kw = inf if battery.fuse_kw is None else max(battery.fuse_kw - risks.load_kw, 0.0)
     worst = replace(battery, charge_kw=min(battery.charge_kw, fuse_room_kw), taper=risks.taper)
-    gain_kwh = (bought_later_kw - now_kw) * hours * battery.charge_efficiency
-    needs_h = hours_to_charge(worst, battery.initial_kwh, battery.initial_kwh + gain_kwh)
+    hurried_kw = max(now_kw - bought_later_kw, min(-float(most_kw[0]), now_kw))
     sure_limit_kw = None if limit_kw is None else limit_kw - risks.load_kw
-    if _SPARE_TIME * needs_h <= (later.stop - later.start) * hours and _has_room(
-        grid_kw, sure_limit_kw, later
-    ):
+    if not _has_room(grid_kw, sure_limit_kw, later):
+        return hurried_kw, False
+    goal_kwh = battery.initial_kwh - battery.drawn_kwh(now_kw - bought_later_kw, hours)
+
+    def leaves_time(power_kw: float) -> bool:
+        from_kwh = battery.initial_kwh - battery.drawn_kwh(power_kw, hours)
+        worst_h, rated_h = (
+            hours_to_charge(b, from_kwh, goal_kwh) for b in (worst, replace(battery, taper=()))
+        )
+        return (
+            worst_h == 0 or worst_h + _SPARE_TIME * (worst_h - rated_h) <= (later.stop - later.start) * hours
+        )
+
+    if leaves_time(0.0):
         return now_kw, _fits_later(-battery_kw, most_kw, grid_kw, sure_limit_kw, later)
-    return max(now_kw - bought_later_kw, min(-float(most_kw[0]), now_kw)), False
+    return next(
+        (kw for kw in np.linspace(now_kw, hurried_kw, _HURRIES).tolist() if leaves_time(kw)), hurried_kw
+    ), False
 
 
 def _as_good_later(planned_kw: Vector, rated_kw: float, price: Vector) -> slice:
