@@ -102,12 +102,14 @@ def _take_export(reporter: Reporter, days: list[date], export: Export) -> list[d
     held = [slot for day in days for slot in book.slots(book.calendar.starts_s(day)) if slot.start_s in given]
     if any(slot.export_wh and given[slot.start_s][1] is None for slot in held):
         raise ValueError("this home feeds in, but the file has no export; name the file with the export too")
+    found = gaps.within(book, book.calendar.start_s(days[0]), book.calendar.end_s(days[-1]))
+    in_gaps = {start_s for gap in found for start_s in gaps.starts_s(gap)}
     slots = [
         replace(
             slot, import_wh=given[slot.start_s][0], export_wh=given[slot.start_s][1] or 0, estimated=False
         )
         for slot in held
-        if slot.estimated or export.measured_too
+        if slot.estimated or slot.start_s in in_gaps or export.measured_too
     ]
     if any(slot.length_s != book.calendar.slot_s for slot in slots):
         raise ValueError("some of these days were recorded with another slot_minutes; leave them out")

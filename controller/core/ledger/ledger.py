@@ -283,7 +283,8 @@ class Ledger:
             gap, last_kw = self._unplaced[0].gap, self._unplaced[0].last_kw
             assert gap is not None
             start = book.gaps.get(self._start_gap_s or -1.0)
-            if start and not start.supplied and not any(kwh and kwh > 0.05 for kwh in gap.kwh):
+            only_time_passed = gap.kwh[0] is not None and all((kwh or 0.0) <= 0.05 for kwh in gap.kwh)
+            if start and not start.supplied and only_time_passed:
                 is_soon = gap.from_s - start.to_s < _CLOCK_SET_WITHIN_S
                 hours = (start.to_s - start.from_s) / 3600
                 leapt = any((kwh or 0.0) > 2 * start.highest_kw * hours for kwh in start.kwh)

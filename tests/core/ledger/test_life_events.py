@@ -487,3 +487,18 @@ def test_zeros_from_the_utility_are_believed():
     street.enter_export(ada, 2, 2)
     street.live(hours=2)
     assert street.listed().complete and ada.paid()[2] == 180
+
+
+def test_two_changes_of_meter_leave_the_days_between_them_as_measured():
+    street = steady(("Ada",), standing=0)
+    (ada,) = street.homes
+    street.live(1, 2)
+    for starts_kwh in (9000.0, 0.0):
+        ada.meter = "dead"
+        street.live(hours=6)
+        ada.change_meter((starts_kwh, 500.0), tells=False)
+        ada.meter = "sound"
+        if starts_kwh:
+            street.switch_on(ada)
+        street.live(1, 18)
+    assert ada.paid() == {0: 432, 2: 432, 4: 432}
