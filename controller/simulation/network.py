@@ -4,7 +4,6 @@ import heapq
 import itertools
 import math
 import random
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -47,6 +46,8 @@ class Network:
         self.random = random.Random(seed)
         self.cut: set[tuple[bytes, bytes]] = set()
         """Pairs of sender and receiver between which nothing passes."""
+        self.cpu_clock: Callable[[], float] = float
+        """Stands still unless a benchmark sets it: reading a real one for each datagram is slow."""
         self.tap: Callable[[bytes, bytes, bytes], None] | None = None
         """Sees the sender, receiver and bytes of every datagram."""
         self.traffic: dict[bytes, Traffic] = {}
@@ -97,11 +98,11 @@ class Network:
 
     def _serve(self, key: bytes, datagram: bytes | None) -> None:
         endpoint, traffic, weather = self._endpoints[key], self.traffic[key], self.weather
-        began_s = time.thread_time()
+        began_s = self.cpu_clock()
         if datagram is not None:
             endpoint.receive(datagram, self.now_s)
         outgoing = endpoint.poll(self.now_s)
-        traffic.cpu_s += time.thread_time() - began_s
+        traffic.cpu_s += self.cpu_clock() - began_s
         chance = self.random.random
         for receiver, sent in outgoing:
             traffic.datagrams += 1

@@ -1,5 +1,6 @@
 """Plans a case over the daemons' own protocol, one node per home, and reports what they agreed."""
 
+import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -50,7 +51,9 @@ def plan_case(
     scripts: list[Callable[[Circle], Script[Agreement]]] = [
         partial(script, h.household()) for h in case.homes
     ]
-    return run_scripts(Network(seed, weather), scripts)
+    network = Network(seed, weather)
+    network.cpu_clock = time.thread_time
+    return run_scripts(network, scripts)
 
 
 def plan_result(names: Sequence[str], agreements: Sequence[Agreement]) -> Result:

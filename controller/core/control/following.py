@@ -55,6 +55,8 @@ class Offer(NamedTuple):
     """How far the home's own load less PV strays from its mean."""
     slot_kwh: float = 0.0
     """What the meter would show for the whole slot, with no move from now on. This ages little on its way."""
+    unshared_kw: float = 0.0
+    """What would be left if the battery served only its own meter."""
 
     def terms(self) -> list[float]:
         return [self.rest_kw, *self.up, *self.down, *self[3:]]

@@ -81,11 +81,12 @@ class Premise:
         if self._began_s is not None or not self._moments or told is None:
             return
         last = self._moments[-1]
-        move_kw = told.clamp(last.grid_kw + last.battery_kw) - last.battery_kw
+        due_kw = told.clamp(last.grid_kw + last.battery_kw)
         if self.probe_kw is not None:
             # An inverter may take a while to accept it. A limit may also have changed it; the trial will tell.
             self._begin(last.at_s + (0 if told.low_kw == told.high_kw else self._settle_s))
-        elif abs(move_kw) > _LEAST_MOVE_KW / 3:
+        elif abs(due_kw - last.battery_kw) > _LEAST_MOVE_KW / 3 and due_kw * (due_kw - last.battery_kw) > 0:
+            # A move back towards rest feeds nothing and cannot run away.
             self._begin(last.at_s)
 
     def expect(self, battery_kw: float) -> None:

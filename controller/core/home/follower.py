@@ -28,6 +28,7 @@ _UNITS_PER_KW = 1e6
 _WINDOW_S = 1000.0
 _MAKE_UP_S = 25.0  # What a slot owes is never made up faster than this.
 _AHEAD_S = 120.0  # how far following power looks
+_SHARING_KW = 0.2
 _USUAL_KW = 15.0
 _CALM = {"slot": 0.5, "instant": 5.0}
 
@@ -49,11 +50,11 @@ class _Start(NamedTuple):
     high_kw: Vector
 
     @classmethod
-    def of(cls, net_kw: Vector, stance: Stance, leeway: Leeway | None) -> "_Start":
+    def of(cls, net_kw: Vector, stance: Stance, leeway: Leeway | None, shift_kw: float) -> "_Start":
         if leeway is None:
             return cls(net_kw, *np.zeros((3, len(net_kw))))
         span = stance.span if stance.flexible else Range(stance.planned_kw, stance.planned_kw)
-        reaches = [(leeway.reach(kw), span.clamp(kw)) for kw in net_kw.tolist()]
+        reaches = [(leeway.reach(kw), span.clamp(kw + shift_kw)) for kw in net_kw.tolist()]
         return cls(net_kw, *np.array([(reach.clamp(kw), *reach) for reach, kw in reaches]).T)
 
     def moved(self, by_kw: Vector | float) -> Vector:
@@ -74,7 +75,7 @@ class Follower:
         self._slot = -1
         self._offer: _Offered | None = None
         self._others: _Offered | None = None
-        self._plan_since_s = self._others_moved_kw = 0.0
+        self._plan_since_s = self._others_moved_kw = self._shift_kw = self._unshared_kw = 0.0
 
     def watch(self, snapshot: Snapshot) -> Samples | None:
         """Call it in every cycle. Returns load less PV for the near future, in a home with a battery."""
@@ -98,13 +99,13 @@ class Follower:
     ) -> Wish | None:
         """Make this cycle's offer, and say what the battery should do, if it can be steered."""
         if self._offer is None or self._offer.plan is not plan:
-            self._plan_since_s, self._others_moved_kw = snapshot.lived_s, 0.0
-            if self._offer and self._offer.plan.stance.span != stance.span:
-                self._moves.clear()
+            self._take_up(plan, stance, snapshot.lived_s)
         if leeway is None or recent is None:
             recent = self._metered(plan, snapshot)
         by_slot = self._nets_by_slot(plan)
-        start = _Start.of(recent.columns[0] if by_slot else recent.columns[0][-1:], stance, leeway)
+        start = _Start.of(
+            recent.columns[0] if by_slot else recent.columns[0][-1:], stance, leeway, self._shift_kw
+        )
         weights = recent.weights if by_slot else np.ones(1)
         own = self._own_offer(start, weights, stance, snapshot, recent)
         if by_slot:
@@ -123,7 +124,7 @@ class Follower:
             return Wish(start.net_kw, battery_kw, street_kw, weights, stance, self._left_s, move.pressed)
         self._moves.add(snapshot.lived_s, float(start.net_kw[-1]), move.battery_kw, move.street_kw)
         (net_kw, moved_kw, street_kw), weights = self._moves.ahead(_AHEAD_S)
-        battery_kw = _Start.of(net_kw, stance, leeway).moved(moved_kw)
+        battery_kw = _Start.of(net_kw, stance, leeway, self._shift_kw).moved(moved_kw)
         return Wish(net_kw, battery_kw, street_kw, weights, stance, None, move.pressed, provisional)
 
     def sums(self, circle: Circle, group_id: bytes) -> Script[None]:
@@ -142,6 +143,14 @@ class Follower:
                 self._others = None
                 raise Nonsense("an impossible total while following")
             self._others = _Offered(offer.plan, np.array(rest.terms()), offer.made)
+
+    def _take_up(self, plan: Plan, stance: Stance, lived_s: float) -> None:
+        """Where batteries must be commanded anyway, they share the work as planned, so that all of them last."""
+        self._plan_since_s, self._others_moved_kw, self._shift_kw = lived_s, 0.0, 0.0
+        if abs(self._unshared_kw) > _SHARING_KW and len(plan.members) > 1:
+            self._shift_kw = stance.planned_kw - stance.span.clamp(float(plan.inputs.household.net_kw[0]))
+        if self._offer and (self._shift_kw or self._offer.plan.stance.span != stance.span):
+            self._moves.clear()
 
     def _nets_by_slot(self, plan: Plan | None) -> bool:
         """A home by itself has an inverter that follows power, and level 1 knows nothing else."""
@@ -170,6 +179,7 @@ class Follower:
         return following.offer(net_kw, from_kw, allowed, stance.willing)._replace(
             now_kw=now_kw - (from_kw if standing else float(start.from_kw[-1])),
             on_plan_kw=now_kw - allowed.clamp(stance.planned_kw),
+            unshared_kw=net_kw - allowed.clamp(stance.span.clamp(net_kw)),
             charging_kw=max(-from_kw, 0.0) if stance.flexible and stance.willing.up else 0.0,
             discharging_kw=max(from_kw, 0.0) if stance.flexible and stance.willing.down else 0.0,
             restless_kw=float(recent.weights @ abs(loads_kw - recent.weights @ loads_kw)),
@@ -186,7 +196,7 @@ class Follower:
         ):
             return _unsummed_move(plan, own, from_kw, stance), False
         total = Offer.of((others.terms + own.terms()).tolist())
-        self.street_kw = total.on_plan_kw
+        self.street_kw, self._unshared_kw = total.on_plan_kw, total.unshared_kw
         if others.plan is not plan:
             # A total from the plan before bridges a cycle or two, but what its slot owed is past.
             return following.move(own, total, *_limits(plan), calm=math.inf), False
