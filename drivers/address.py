@@ -8,6 +8,8 @@ _FORMS = "tcp://HOST:PORT, rtu+tcp://HOST:PORT or rtu:///dev/ttyUSB0?baud=9600&p
 
 @dataclass(frozen=True)
 class NetworkAddress:
+    """A device or gateway on TCP; `rtu` if it passes serial frames through."""
+
     host: str
     port: int
     rtu: bool
@@ -15,6 +17,8 @@ class NetworkAddress:
 
 @dataclass(frozen=True)
 class SerialAddress:
+    """A serial port, and its line's settings."""
+
     path: str
     baud: int
     parity: str

@@ -218,4 +218,6 @@ def _judge(before: Sequence[Moment], after: Sequence[Moment]) -> Finding | Liter
         return "shows" if right >= backwards + 0.3 else None
     sign = 1 if move_kw > 0 else -1
     was_kw = max(sign * last.load_kw(), fmean(sign * each.load_kw() for each in before))
-    return "unseen" if fmean(sign * each.load_kw() for each in after) - was_kw >= 0.4 * abs(move_kw) else None
+    shift_kw = fmean(sign * each.load_kw() for each in after) - was_kw
+    restless_kw = (nets_kw.high_kw - nets_kw.low_kw) / 2
+    return "unseen" if shift_kw >= 0.4 * abs(move_kw) + restless_kw else None

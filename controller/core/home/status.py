@@ -16,6 +16,8 @@ override; or leaving the battery to its inverter, for want of something or becau
 
 
 class Live(msgspec.Struct, frozen=True):
+    """The home's powers and charge in the last cycle, and its totals."""
+
     grid_kw: float | None = None
     load_kw: float | None = None
     pv_kw: float | None = None
@@ -95,12 +97,16 @@ class OpenDays(msgspec.Struct, frozen=True):
 
 
 class Neighbour(msgspec.Struct, frozen=True):
+    """Another member, and why it is not in the plan if it is not."""
+
     name: str
     taking_part: bool
     reason: str | None = None
 
 
 class Status(msgspec.Struct, frozen=True):
+    """Everything that the page, MQTT, the metrics and `coopgrid status` show."""
+
     name: str
     street: str
     time_s: float

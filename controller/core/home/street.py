@@ -45,6 +45,8 @@ def host_and_port(address: str) -> tuple[str, int]:
 
 
 class Member(msgspec.Struct, frozen=True, forbid_unknown_fields=True, dict=True):
+    """A line of the roster."""
+
     name: Name
     key: str
     addresses: Annotated[tuple[Name, ...], Meta(max_length=4)] = ()
