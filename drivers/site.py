@@ -165,10 +165,13 @@ class Site:
         if control and control.grid_charging_at in (saved := self._takeover.owner.words):
             watch.values["grid_charging"] = saved[control.grid_charging_at]
         allowed = watch.values.get("grid_charging")
+        # The home's PV is counted against this limit, but that of other inverters does not pass through it.
+        limit_w = self._clipping.ac_limit_w(watch.values)
+        others_w = sum(other.values.get("pv_w") or 0.0 for other in self._sources("pv") if other is not watch)
         return replace(
             reading,
             grid_charging=None if allowed is None else bool(allowed),
-            max_inverter_w=self._clipping.ac_limit_w(watch.values),
+            max_inverter_w=limit_w and limit_w + others_w,
         )
 
     def _find_offer(self, watch: Watch, reading: SiteReading, now_s: float) -> Offer:

@@ -37,6 +37,15 @@ async def test_the_owners_settings_are_read(tmp_path, device, floor, ceiling, li
 
 
 @in_loop
+async def test_another_inverters_pv_does_not_use_up_the_ac_limit(tmp_path):
+    house = HouseSpec(pv_kw=(4.0,), inverter_kw=6, battery=BatterySpec())
+    async with Rig(tmp_path, "sunspec-battery", "sunspec-pv", house=house) as rig:
+        read = await rig.site.read()
+        assert read.pv_w == pytest.approx(4000, abs=5)
+        assert read.max_inverter_w - read.pv_w == pytest.approx(6000, abs=5)
+
+
+@in_loop
 async def test_counters_are_named_by_their_own_device(tmp_path):
     async with Rig(tmp_path, "sunspec-battery", "eastron-sdm630") as rig:
         sources = (await rig.site.read()).sources

@@ -57,6 +57,8 @@ class Offer(NamedTuple):
     """What the meter would show for the whole slot, with no move from now on. This ages little on its way."""
     unshared_kw: float = 0.0
     """What would be left if the battery served only its own meter."""
+    unsure: float = 0.0
+    """One if the home knows that part of the slot's energy is missing from the total."""
 
     def terms(self) -> list[float]:
         return [self.rest_kw, *self.up, *self.down, *self[3:]]

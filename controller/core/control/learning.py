@@ -4,6 +4,9 @@ Where it stops, how it tapers and what its inverter can pass are lasting, and ar
 dropped when the battery shows better, or has not shown them for a month. Anything else is a passing fault: a
 battery that falls short is planned with the power that it shows, and one that goes its own way is left to
 itself. Both are tried again after half an hour: it may only have been cold.
+
+Two findings hide the evidence against them, so each is trusted only for about as long again as it has held: a
+ceiling, above which no charge is asked for, and an own mode that rests, which is not used.
 """
 
 import math
@@ -19,6 +22,7 @@ PATIENCE_S = 120.0
 VERDICT_S = 1800.0
 _KEPT_S = 30 * 86_400.0
 _IDLE_MODE_S = 6 * 3600.0
+_SETTLE_S = 30.0  # for which a command that has ended may still show
 _SLACK_KW = 0.4
 _SLACK_PART = 0.2
 _REST_KW = 0.06
@@ -35,6 +39,7 @@ class Limit(msgspec.Struct, frozen=True):
 
     value: float
     unix_s: float
+    kept_s: float = _KEPT_S
 
 
 class Learnt(msgspec.Struct, frozen=True):
@@ -76,9 +81,10 @@ class LimitLearner:
         self.wayward = False
         self.problem: str | None = None
         self._lapses_in_s = math.inf
-        self._idle_mode_for_s = 0.0
+        self._idle_mode_for_s = self._idle_mode_verdict_s = 0.0
+        self._ceiling = learnt.ceiling_percent  # the last one, even if it has lapsed
         self._astray_s = 0.0
-        self._rated_kw = 0.0
+        self._rated_kw, self._unforced_s = 0.0, math.inf
         self._last_run_kw = 0.0
 
     @property
@@ -92,6 +98,7 @@ class LimitLearner:
         """`battery` has the ratings and the limits that the device tells; `told` was in force for `passed_s`."""
         self._lapses_in_s -= passed_s
         self._idle_mode_for_s -= passed_s
+        self._unforced_s = 0.0 if told else self._unforced_s + passed_s
         if self._lapses_in_s <= 0:
             self.charge_kw = self.discharge_kw = self._lapses_in_s = math.inf
             self.wayward, self.problem = False, None
@@ -102,8 +109,9 @@ class LimitLearner:
         self._forget(battery, does_kw, percent, reading, unix_s)
         self._note_charging(battery, does_kw, percent, unix_s)
         if abs(does_kw) > _REST_KW:
-            self._last_run_kw = 0.0 if told else does_kw
-            self._idle_mode_for_s = self._idle_mode_for_s if told else 0.0
+            self._last_run_kw = 0.0
+            if self._unforced_s > _SETTLE_S:
+                self._last_run_kw, self._idle_mode_for_s, self._idle_mode_verdict_s = does_kw, 0.0, 0.0
         forced_kw = (told or OWN_MODE).clamp(0.0)
         due_kw = forced_kw or (told or OWN_MODE).clamp(reading.grid_kw + does_kw)
         rests = abs(does_kw) <= _REST_KW and abs(due_kw) >= _NEED_KW
@@ -135,8 +143,10 @@ class LimitLearner:
             ("inverter_kw", (reading.pv_kw or 0.0) + does_kw, _SLACK_KW),
         ):
             limit: Limit | None = getattr(learnt, name)
-            if limit and ((shown - limit.value) / slack > 1 or abs(unix_s - limit.unix_s) > _KEPT_S):
+            if limit and ((shown - limit.value) / slack > 1 or abs(unix_s - limit.unix_s) > limit.kept_s):
                 self.learn(**{name: None})
+        if self._ceiling and percent > self._ceiling.value + _ROUNDED:
+            self._ceiling = None
         if any(abs(unix_s - limit.unix_s) > _KEPT_S for limit in learnt.tapers_kw.values()):
             self.learnt = replace(self.learnt, tapers_kw={})
 
@@ -164,12 +174,21 @@ class LimitLearner:
 
     def _judge_own_mode(self, due_kw: float, percent: float, unix_s: float) -> None:
         ran_to_here = self._last_run_kw * due_kw > 0
-        if due_kw > 0 and percent <= (_TAPERS_ABOVE if ran_to_here else _FLOORS_BELOW):
+        telling = not self._idle_mode_verdict_s  # A mode that rests at any charge shows no floor.
+        if due_kw > 0 and telling and percent <= (_TAPERS_ABOVE if ran_to_here else _FLOORS_BELOW):
             self.learn(floor_percent=Limit(percent, unix_s))
         elif due_kw < 0 and percent >= (_TAPERS_ABOVE if ran_to_here else 100 - _STAGE):
-            self.learn(ceiling_percent=Limit(percent, unix_s))
+            self._stops_at(percent, unix_s)
         else:
-            self._idle_mode_for_s = _IDLE_MODE_S
+            self._idle_mode_verdict_s = min(max(4 * self._idle_mode_verdict_s, 2 * PATIENCE_S), _IDLE_MODE_S)
+            self._idle_mode_for_s = self._idle_mode_verdict_s
+
+    def _stops_at(self, percent: float, unix_s: float) -> None:
+        last, kept_s = self._ceiling, _KEPT_S if percent >= 100 - _STAGE else VERDICT_S
+        if last and abs(last.value - percent) <= _ROUNDED:
+            kept_s = min(max(kept_s, 2 * abs(unix_s - last.unix_s)), _KEPT_S)
+        self._ceiling = Limit(percent, unix_s, kept_s)
+        self.learn(ceiling_percent=self._ceiling)
 
     def _judge(
         self, battery: Battery, told_kw: float, does_kw: float, percent: float, pv_kw: float, unix_s: float
@@ -193,7 +212,7 @@ class LimitLearner:
         elif told_kw > 0 and rests and percent <= _FLOORS_BELOW:
             self.learn(floor_percent=Limit(percent, unix_s))
         elif told_kw < 0 and percent >= _TAPERS_ABOVE and rests:
-            self.learn(ceiling_percent=Limit(percent, unix_s))
+            self._stops_at(percent, unix_s)
         elif told_kw < 0 and percent >= _TAPERS_ABOVE:
             self._taper(percent, max(along_kw, _REST_KW), unix_s)
         else:

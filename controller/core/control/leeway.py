@@ -15,9 +15,8 @@ from controller.core.planning.problem import Battery, Vector
 SLOW_S = 30.0
 """An inverter that takes changes less often than this cannot chase a load."""
 _RESERVE_SLACK = 0.005  # of the capacity: a coarse charge reading must not start the charger again and again
-_TAPER_HEADROOM = (
-    1.25  # A battery that is never offered more than it once took can never show that it takes more.
-)
+# A battery that is never offered clearly more than it once took can never show that it takes more.
+_TAPER_HEADROOM, _LEAST_OFFER_KW = 1.25, 0.3
 _CRUMB_KW = 1e-9
 
 
@@ -71,7 +70,8 @@ def leeway(snapshot: Snapshot, recent_kw: Vector) -> Leeway | None:
         return None
     hours, pv_kw = snapshot.hold_s / 3600, snapshot.reading.pv_kw or 0.0
     if battery.taper:
-        battery = replace(battery, taper=tuple((kwh, _TAPER_HEADROOM * kw) for kwh, kw in battery.taper))
+        taper = tuple((kwh, max(_TAPER_HEADROOM * kw, _LEAST_OFFER_KW)) for kwh, kw in battery.taper)
+        battery = replace(battery, taper=taper)
     forced = able = battery_range(battery, hours, snapshot.unshown_kwh)
     if snapshot.floor_kwh < battery.min_kwh:
         able = battery_range(replace(battery, min_kwh=snapshot.floor_kwh), hours)

@@ -18,6 +18,7 @@ Finding = Literal["reversed", "diverter", "second battery", "unseen"]
 
 _TRIAL_S = 50.0
 _BEFORE_S = 65.0
+_UNTAKEN_S = 90.0  # for which a trial waits for the inverter to take its command
 _LEAST_MOVE_KW = 0.3
 _PROBES_KW = (0.5, 0.8, 0.8, 0.8)
 _ZERO_KW = 0.12  # Controllers aim a little to one side of zero.
@@ -70,6 +71,7 @@ class Premise:
         self._lapses_s = self._trusted_until_s = 0.0
         self._broken_off_s, self._trust_s = -inf, _TRUST_S
         self._began_s: float | None = None
+        self._asked_s = 0.0
         self._before: list[Moment] = []
         self._direction = 1
         self._pushing = False
@@ -113,6 +115,13 @@ class Premise:
         moments.append(moment)
         while len(moments) > 2 and moment.at_s - moments[0].at_s > _BEFORE_S + self._settle_s:
             moments.popleft()
+        if self.probe_kw is None or self._began_s is not None:
+            self._asked_s = moment.at_s
+        elif moment.at_s - self._asked_s > _UNTAKEN_S:
+            # Some inverters cannot rest or move at will, by day or with their writes used up.
+            self.probe_kw = None
+            if self._strikes:
+                self._broken_off_s = moment.at_s
         if self._began_s is None or moment.at_s - self._began_s < _TRIAL_S + self._settle_s - 5:
             return
         after = [each for each in moments if each.at_s >= self._began_s + self._settle_s]

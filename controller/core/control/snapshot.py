@@ -85,6 +85,7 @@ class Monitor:
         self._lived_s = 0.0
         self._held: Range | None = None
         self._caps = OWN_MODE
+        self._ratings: dict[str, float] = {}
         self._last_net: tuple[float, float, Now] | None = None
         self._last_battery: tuple[Battery, float, Now] | None = None
 
@@ -98,7 +99,7 @@ class Monitor:
         settings, passed_s = self._settings, self._passed_s(now)
         self._then = now
         self._lived_s += passed_s
-        reading = self._possible(reading)
+        reading = self._rated(self._possible(reading))
         battery_kw = reading.battery_kw if settings.battery else 0.0
         if reading.grid_kw is not None and battery_kw is not None:
             self._last_net = self._net.update(reading.grid_kw, battery_kw, self._lived_s), self._lived_s, now
@@ -149,7 +150,8 @@ class Monitor:
                 -_cap_kw(read.charge_kw, reading.max_charge_kw),
                 _cap_kw(read.discharge_kw, reading.max_discharge_kw),
             )
-            if self.premise.finding != "reversed":
+            # By a clock that is not set, every stored limit would seem too old.
+            if self.premise.finding != "reversed" and now.unix_s >= settings.earliest_s:
                 learner.watch(read, self._held, reading, now.unix_s, passed_s)
         if self._last_battery is None:
             return None, 0.0
@@ -207,6 +209,16 @@ class Monitor:
             return reading
         problem = f"A device gave an impossible {' and '.join(impossible)}. Check it with `coopgrid probe`."
         return replace(reading, problems=(*reading.problems, problem), **impossible)  # type: ignore[arg-type]
+
+    def _rated(self, reading: Reading) -> Reading:
+        """Some give a power limit of zero, or none, while full or empty. That is no rating to plan a day with."""
+        kept = {}
+        for name in ("max_charge_kw", "max_discharge_kw"):
+            if rated_kw := getattr(reading, name):
+                self._ratings[name] = rated_kw
+            elif name in self._ratings:
+                kept[name] = self._ratings[name]
+        return replace(reading, **kept) if kept else reading  # type: ignore[arg-type]
 
     def _narrowed(self, battery: Battery, overrides: Overrides) -> Battery:
         """By the reserves, and by what the battery has shown that it cannot do."""

@@ -27,6 +27,7 @@ from controller.core.protocol.conversation import PAUSE
 _UNITS_PER_KW = 1e6
 _WINDOW_S = 1000.0
 _MAKE_UP_S = 25.0  # What a slot owes is never made up faster than this.
+_UNSEEN_S = 45.0  # of a slot, beyond which its energy is not known
 _AHEAD_S = 120.0  # how far following power looks
 _SHARING_KW = 0.2
 _USUAL_KW = 15.0
@@ -72,7 +73,8 @@ class Follower:
         window_s = min(_WINDOW_S, 1.5 * street.slot_s)
         self._load, self._meter, self._moves = Recent(window_s), Recent(window_s), Recent(window_s)
         self._owed_kws = self._grid_kw = self._lived_s = self._left_s = 0.0
-        self._slot = -1
+        self._slot, self._seen_s = -1, 0.0
+        self._members: set[bytes] = set()  # all that have been in this slot's plans
         self._offer: _Offered | None = None
         self._others: _Offered | None = None
         self._plan_since_s = self._others_moved_kw = self._shift_kw = self._unshared_kw = 0.0
@@ -83,11 +85,13 @@ class Follower:
         slot, passed_s = int(unix_s // slot_s), snapshot.lived_s - self._lived_s
         self._lived_s, self._left_s = snapshot.lived_s, (slot + 1) * slot_s - unix_s
         if slot != self._slot:
-            self._slot, self._owed_kws = slot, 0.0
+            self._slot, self._owed_kws, self._seen_s, self._members = slot, 0.0, 0.0, set()
         if (grid_kw := snapshot.reading.grid_kw) is not None:
             # One wild reading must not leave a debt for the rest of the slot.
             most_kw, self._grid_kw = 2 * max(abs(self._grid_kw), _USUAL_KW), grid_kw
-            self._owed_kws += Range(-most_kw, most_kw).clamp(grid_kw) * min(passed_s, slot_s - self._left_s)
+            seen_s = min(passed_s, slot_s - self._left_s)
+            self._owed_kws += Range(-most_kw, most_kw).clamp(grid_kw) * seen_s
+            self._seen_s += seen_s
         if snapshot.net_kw is None or snapshot.battery is None:
             self._load.clear()
             return None
@@ -110,7 +114,9 @@ class Follower:
         own = self._own_offer(start, weights, stance, snapshot, recent)
         if by_slot:
             slot_kws = snapshot.meter_sign * self._owed_kws + own.rest_kw * self._left_s
-            own = own._replace(slot_kwh=slot_kws / 3600)
+            unseen_s = self._street.slot_s - self._left_s - self._seen_s
+            unsure = abs(unseen_s) > _UNSEEN_S or len(self._members) > len(plan.members)
+            own = own._replace(slot_kwh=slot_kws / 3600, unsure=float(unsure))
         self._offer = _Offered(plan, np.array(own.terms()), snapshot.now)
         move, summed = self._move(plan, own, float(weights @ start.from_kw), stance, snapshot.now)
         if leeway is None:
@@ -147,6 +153,7 @@ class Follower:
     def _take_up(self, plan: Plan, stance: Stance, lived_s: float) -> None:
         """Where batteries must be commanded anyway, they share the work as planned, so that all of them last."""
         self._plan_since_s, self._others_moved_kw, self._shift_kw = lived_s, 0.0, 0.0
+        self._members.update(plan.members)
         if abs(self._unshared_kw) > _SHARING_KW and len(plan.members) > 1:
             self._shift_kw = stance.planned_kw - stance.span.clamp(float(plan.inputs.household.net_kw[0]))
         if self._offer and (self._shift_kw or self._offer.plan.stance.span != stance.span):
@@ -206,8 +213,11 @@ class Follower:
         left_s, make_up_s = self._left_s, self._ahead_s(plan)
         made_up_kws = self._others_moved_kw * (now.unix_s - others.made.unix_s)
         owed_kws = 3600 * total.slot_kwh - total.rest_kw * left_s - made_up_kws
-        total = total._replace(rest_kw=total.rest_kw + owed_kws / make_up_s)
         stretch = 1 + (self._street.slot_s - left_s) / make_up_s
+        if total.unsure > 0.5:
+            # What one home gave, the missing one may have taken. Making up half of that would only buy or sell.
+            owed_kws, stretch = 0.0, 1.0
+        total = total._replace(rest_kw=total.rest_kw + owed_kws / make_up_s)
         move = following.move(own, total, *_limits(plan), stretch=stretch, calm=_CALM["slot"])
         self._others_moved_kw = total.rest_kw - move.street_kw - move.battery_kw
         return move, True

@@ -54,3 +54,10 @@ def test_an_own_mode_that_rests_at_half_charge_is_not_counted_on():
     learner = shown(None, 0, 60)
     assert learner.own_mode_rests and learner.learnt.floor_percent is None
     assert not shown(None, 1, 60, learner=learner).own_mode_rests
+
+
+def test_a_ceiling_is_trusted_for_longer_each_time_that_it_is_shown():
+    learner = shown(-3, 0, 80)
+    assert shown(2, 2, 60, learner=learner, at_s=T + 3600).learnt.ceiling_percent is None
+    shown(-3, 0, 80, learner=learner, at_s=T + 86_400)
+    assert shown(2, 2, 60, learner=learner, at_s=T + 2.5 * 86_400).learnt.ceiling_percent.value == 80
