@@ -162,7 +162,8 @@ def _later(held: Day, new: Day, name: str) -> Day:
         if _replaces(held, new) or _replaces(new, held):
             return new if _replaces(new, held) else held
         raise InputError(
-            f"two statements of {name} hold different final figures for {new.day}; keep the newer"
+            f"two statements of {name} hold different final figures for {new.day}, as after a restore; "
+            "keep one"
         )
     return max(
         held, new, key=lambda day: (day.final, day.revision, day.reported, day.waiting, day.payment_cents)

@@ -167,7 +167,9 @@ class Life:
         self.street.switch_on(home)
 
     def lost_card(self, home):
-        if len(self._members(running=True)) > 1:  # A street of one has only its backups.
+        others = [other for other in self._members(running=True) if other is not home]
+        # Only a backup could bring back a day of which no other member is left.
+        if home.days() and all(any(number in other.days() for other in others) for number in home.days()):
             self.street.new_card(home)
             yield self._hours()
             self.street.switch_on(home)
@@ -182,8 +184,6 @@ class Life:
     def joining(self, home):
         self.street.run_alone(home)
         yield 24 * self.rng.randint(2, 5)
-        # A newcomer keeps no copies of earlier days, so their statements are collected now.
-        self.street.kept += [self.street.statement(other) for other in self._members()]
         self.street.join(home, since=day(self.street.today))
 
     def leaving(self, home):
@@ -218,8 +218,7 @@ class Life:
         street = self.street
         if not self._is_calm() or street.street.members[home.identity.public].since == day(street.today):
             return
-        # With a card goes what it kept for the others, so their statements are collected now.
-        street.kept += map(street.statement, self._members() if loses_card else [home])
+        street.kept.append(street.statement(home))
         if loses_card:
             street.new_card(home)
         street.give_new_key(home, f"{home.name} II")

@@ -91,7 +91,8 @@ def judge(weeks: list[Week]) -> list[Budget]:
             "log", max(week.log_lines for week in weeks[1:]) / slots_a_week, 2, "lines a slot, worst week"
         ),
         Budget("disk writes", max(week.writes for week in weeks[1:]) / slots_a_week, 2, "a slot, worst week"),
-        Budget("ledger file", (last.file_bytes - first.file_bytes) / days, 4000, "bytes a day"),
+        # Until then it also gains each day's papers, and the copies that it keeps for its neighbours.
+        Budget("ledger file", (last.file_bytes - first.file_bytes) / days, 5000, "bytes a day"),
     ]
 
 

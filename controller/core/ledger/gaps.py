@@ -72,7 +72,7 @@ def begin(book: Book, gap: Gap, around_kw: tuple[float, float] = (0.0, 0.0)) -> 
         gap = replace(gap, from_s=gap.to_s - LONGEST_S, cause="no record", kwh=(None, None), before=Mark())
     most_kwh = np.minimum(
         3 * usual_kwh + usual.highest_kw * min(seconds / 3600, _PEAK_HOURS) + _SURPRISE_KWH,
-        (_CONNECTION_KW + 3 * usual.highest_kw) * seconds / 3600 + 0.25,
+        (_CONNECTION_KW + 3 * usual.highest_kw) * max(seconds, gap.slot_s) / 3600,
     )
     if any((kwh or 0.0) > most for kwh, most in zip(gap.kwh, most_kwh, strict=True)):
         gap = replace(gap, cause="implausible", kwh=(None, None))

@@ -90,7 +90,7 @@ class Meter:
         powers_kw, counters_kwh = _powers_kw(reading), _counters_kwh(reading)
         seconds = unix_s - progress.read_s
         end_s = progress.open.start_s + self._slot_s
-        is_gap = seconds > _CLOSE_S and unix_s > end_s
+        is_gap = (seconds > _CLOSE_S and unix_s > end_s) or (self.missed and seconds > _BRIEF_S)
         if is_gap and self._waits_for(counters_kwh, unix_s):
             return Measured([])
         self._waiting_since_s = None

@@ -501,4 +501,4 @@ def test_two_changes_of_meter_leave_the_days_between_them_as_measured():
         if starts_kwh:
             street.switch_on(ada)
         street.live(1, 18)
-    assert ada.paid() == {0: 432, 2: 432, 4: 432}
+    assert ada.paid() == {0: 432, 2: 432, 4: 432} and len(ada.saved.gaps) == 2

@@ -163,6 +163,16 @@ def test_a_board_that_starts_at_its_saved_time_books_the_downtime_once_its_clock
     assert max(slot.import_wh for slot in bench.saved.slots.values()) < 2000
 
 
+def test_a_meter_that_is_changed_within_one_slot_books_no_head_start():
+    bench = Bench().run(1000)
+    bench.ledger.record(Reading(), START_S + 1000)
+    bench.run(600, up=False)
+    bench.shown = lambda kwh, second: kwh + 2000
+    bench.run(400)
+    assert [gap.cause for gap in bench.saved.gaps.values()] == ["implausible"]
+    assert bench.saved.slots[START_S + 900].import_wh < 1000
+
+
 def test_a_clock_in_1970_books_nothing_until_it_is_set():
     bench = Bench().run(1000)
     bench.offset_s = -START_S

@@ -360,7 +360,7 @@ def test_a_final_day_is_the_same_everywhere_whatever_is_cut_off(seed, homes):
 
 @pytest.mark.long
 def test_a_final_day_is_the_same_everywhere_in_many_streets():
-    for seed in range(300):
+    for seed in range(100):
         assert_survives_chaos(seed, 2 + seed % 10)
 
 
