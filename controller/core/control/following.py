@@ -59,6 +59,9 @@ class Offer(NamedTuple):
     """What would be left if the battery served only its own meter."""
     unsure: float = 0.0
     """One if the home knows that part of the slot's energy is missing from the total."""
+    rise_kw: float = 0.0
+    fall_kw: float = 0.0
+    """How far a load that keeps turning has lately been above and below where it is now."""
 
     def terms(self) -> list[float]:
         return [self.rest_kw, *self.up, *self.down, *self[3:]]
@@ -102,11 +105,13 @@ def move(
     *,
     stretch: float = 1.0,
     calm: float = 0.0,
+    slow: bool = False,
 ) -> Move:
     """Every home works this out from the same total, so the parts add up.
 
     `stretch` is the slot's length over the time in which it must be made up. One battery feeding another loses
-    energy, and is stopped where it exceeds `calm` times the street's restlessness.
+    energy, and is stopped where it exceeds `calm` times the street's restlessness. A `slow` inverter cannot give
+    way each time that an oven comes on, so it leaves room for that in the connection.
     """
     sign, street = (1, total.up) if total.rest_kw > 0 else (-1, total.down)
     # What batteries draw on purpose is left to the grid.
@@ -116,6 +121,11 @@ def move(
         total.now_kw - (inf if import_limit_kw is None else import_limit_kw),
         total.now_kw + (inf if export_limit_kw is None else export_limit_kw),
     )
+    if slow:
+        within = within.narrowed(
+            min(within.low_kw + total.rise_kw, total.up.stop_wanted),
+            max(within.high_kw - total.fall_kw, -total.down.stop_wanted),
+        )
     moved_kw = within.clamp(sign * pays_kw)
     pressed = moved_kw != sign * pays_kw
 

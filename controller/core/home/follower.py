@@ -5,13 +5,14 @@ its own load then counts at once, as it does for its inverter.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from controller.core.control import following
 from controller.core.control.following import LEVEL_1_TERMS, Move, Offer
-from controller.core.control.leeway import Leeway
+from controller.core.control.leeway import SLOW_S, Leeway
 from controller.core.control.limits import Range
 from controller.core.control.recent import Recent, Samples
 from controller.core.control.settings import ControlSettings
@@ -118,7 +119,7 @@ class Follower:
             unsure = abs(unseen_s) > _UNSEEN_S or len(self._members) > len(plan.members)
             own = own._replace(slot_kwh=slot_kws / 3600, unsure=float(unsure))
         self._offer = _Offered(plan, np.array(own.terms()), snapshot.now)
-        move, summed = self._move(plan, own, float(weights @ start.from_kw), stance, snapshot.now)
+        move, summed = self._move(plan, own, float(weights @ start.from_kw), stance, snapshot)
         if leeway is None:
             self._moves.clear()
             return None
@@ -190,13 +191,18 @@ class Follower:
             charging_kw=max(-from_kw, 0.0) if stance.flexible and stance.willing.up else 0.0,
             discharging_kw=max(from_kw, 0.0) if stance.flexible and stance.willing.down else 0.0,
             restless_kw=float(recent.weights @ abs(loads_kw - recent.weights @ loads_kw)),
+            rise_kw=float(loads_kw.max() - loads_kw[-1]),
+            fall_kw=float(loads_kw[-1] - loads_kw.min()),
         )
 
-    def _move(self, plan: Plan, own: Offer, from_kw: float, stance: Stance, now: Now) -> tuple[Move, bool]:
+    def _move(
+        self, plan: Plan, own: Offer, from_kw: float, stance: Stance, snapshot: Snapshot
+    ) -> tuple[Move, bool]:
         """The battery's move, and whether it comes from a total of this very plan."""
-        self.street_kw = None
+        self.street_kw, now = None, snapshot.now
+        move_for = partial(following.move, own, slow=snapshot.reading.modes.change_every_s > SLOW_S)
         if plan.agreement is None or len(plan.members) == 1:
-            return following.move(own, own, *_limits(plan)), True
+            return move_for(own, *_limits(plan)), True
         others, settings = self._others, self._settings
         if others is None or settings.fresh_s < max(
             now.monotonic_s - others.made.monotonic_s, abs(now.unix_s - others.made.unix_s) - settings.hold_s
@@ -206,10 +212,10 @@ class Follower:
         self.street_kw, self._unshared_kw = total.on_plan_kw, total.unshared_kw
         if others.plan is not plan:
             # A total from the plan before bridges a cycle or two, but what its slot owed is past.
-            return following.move(own, total, *_limits(plan), calm=math.inf), False
+            return move_for(total, *_limits(plan), calm=math.inf), False
         if not self._nets_by_slot(plan):
             calm = _CALM["instant"] if plan.level > 1 else math.inf
-            return following.move(own, total, *_limits(plan), calm=calm), True
+            return move_for(total, *_limits(plan), calm=calm), True
         left_s, make_up_s = self._left_s, self._ahead_s(plan)
         made_up_kws = self._others_moved_kw * (now.unix_s - others.made.unix_s)
         owed_kws = 3600 * total.slot_kwh - total.rest_kw * left_s - made_up_kws
@@ -218,7 +224,7 @@ class Follower:
             # What one home gave, the missing one may have taken. Making up half of that would only buy or sell.
             owed_kws, stretch = 0.0, 1.0
         total = total._replace(rest_kw=total.rest_kw + owed_kws / make_up_s)
-        move = following.move(own, total, *_limits(plan), stretch=stretch, calm=_CALM["slot"])
+        move = move_for(total, *_limits(plan), stretch=stretch, calm=_CALM["slot"])
         self._others_moved_kw = total.rest_kw - move.street_kw - move.battery_kw
         return move, True
 

@@ -154,3 +154,14 @@ def test_a_restless_home_is_not_taken_for_a_broken_meter(seed):
     )
     street.live(1800, lambda: [pytest.fail(problem) for problem in report.problems(street.sites[0].home)])
     assert street.sites[0].house.charged_wh + street.sites[0].house.discharged_wh > 100
+
+
+@pytest.mark.parametrize("netting", ["slot", "instant"])
+def test_a_rationed_charge_leaves_room_in_the_connection_for_a_neighbours_oven(netting):
+    homes = home("Ada", FULL | {"initial_kwh": 3}, load_kw=[1]), home("Ben", load_kw=[2.5], appliances=[OVEN])
+    street = street_of(*homes, tariff=CHEAP_NOW, import_limit_kw=7.0, netting=netting)
+    street.live(400)
+    grid_w, before_wh = [], street.sites[0].house.charged_wh
+    street.live(900, lambda: grid_w.append(sum(site.house.grid_w for site in street.sites)))
+    assert sum(each > 7100 for each in grid_w) <= 2
+    assert street.sites[0].house.charged_wh - before_wh > 280
