@@ -9,7 +9,7 @@ from pathlib import Path
 from controller.config.case import Case
 from controller.core.home.status import PlanSummary
 from controller.core.home.street import MAX_PLAN_SLOTS
-from controller.demo.files import FINE_STEP_S, SLOTS_PER_WINDOW, DemoFiles, Options
+from controller.demo.files import SLOTS_PER_WINDOW, DemoFiles, Options
 from controller.demo.outcome import State, outcome
 from controller.documents.errors import InputError
 from controller.simulation.plan import Result
@@ -108,14 +108,27 @@ class Demo:
             # A device without counters is metered by its power, which must be seen within the step: at its
             # end, the load has changed and the battery may just have filled.
             glance_s = self._unix_s + _GLANCE_AT * min(unix_s - self._unix_s, self.files.step_s)
-            earlier = int((glance_s - self._unix_s) // FINE_STEP_S) if self.files.lacks_counters else 1
-            for at_s in [*(self._unix_s + n * FINE_STEP_S for n in range(1, earlier)), glance_s]:
+            for at_s in self._glances_s(glance_s, unix_s):
                 self.rig.ask_sims(now=at_s)
                 self.rig.ask_daemons(now=at_s, write=False)
             if self.files.repeats:
                 self.rig.talk()  # Plan ahead of the slot, or the pages would show each home alone meanwhile.
         self._unix_s = unix_s
         return self.rig.step(unix_s)
+
+    def _glances_s(self, glance_s: float, end_s: float) -> list[float]:
+        """In its own mode a battery fills or empties within a step, so it is also read just before that."""
+        times_s = {glance_s}
+        if self.files.lacks_counters:
+            for home, house in zip(self._case.homes, self.rig.ask_sims(), strict=True):
+                if (battery := home.battery) and (battery_kw := house["battery_w"] / 1000):
+                    spare_kwh = house["stored_wh"] / 1000 - (
+                        battery.min_kwh if battery_kw > 0 else battery.capacity_kwh
+                    )
+                    factor = 1 / battery.discharge_efficiency if battery_kw > 0 else battery.charge_efficiency
+                    times_s.add(self._unix_s + 3600 * spare_kwh / (battery_kw * factor) - 1)
+            times_s.add(end_s - 1)
+        return sorted(at_s for at_s in times_s if self._unix_s < at_s < end_s)
 
     def _first_plans(self) -> list[PlanSummary]:
         statuses = self.rig.statuses()

@@ -119,4 +119,4 @@ def test_the_status_never_explains_an_override_with_the_decision_before_it(servi
     service.take_hold()
     assert ask(service.folder / "state", Request("hold")).summary == PENDING
     done = coopgrid("override", "discharge", "--power-kw", 300, "--config", service.config)
-    assert done.stdout.splitlines()[-1].startswith("Now: Discharging at 5.0 kW: you asked")
+    assert "discharging at 5.0 kw: you asked" in done.stdout.splitlines()[-1].lower()

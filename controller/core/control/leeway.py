@@ -17,6 +17,7 @@ SLOW_S = 30.0
 _RESERVE_SLACK = 0.005  # of the capacity: a coarse charge reading must not start the charger again and again
 # A battery that is never offered clearly more than it once took can never show that it takes more.
 _TAPER_HEADROOM, _LEAST_OFFER_KW = 1.25, 0.3
+_SURPLUS_KW = 0.2
 _CRUMB_KW = 1e-9
 
 
@@ -79,7 +80,7 @@ def leeway(snapshot: Snapshot, recent_kw: Vector) -> Leeway | None:
     if modes.change_every_s > SLOW_S and spare_kwh < _RESERVE_SLACK * battery.capacity_kwh:
         forced = forced.narrowed(-inf, 0.0)  # Creeping up on the reserve would take a write for each step.
     kept = caps = snapshot.caps
-    if snapshot.keeps_reserve and forced.high_kw < battery.discharge_kw:
+    if snapshot.keeps_reserve and forced.high_kw < battery.discharge_kw and not _refills(snapshot, recent_kw):
         kept = kept.narrowed(-inf, forced.high_kw)
     able = Range(
         -inf if able.low_kw <= caps.low_kw else able.low_kw,
@@ -97,6 +98,13 @@ def leeway(snapshot: Snapshot, recent_kw: Vector) -> Leeway | None:
     if battery.fuse_kw is not None:
         forced = forced.narrowed(min(peak_kw - battery.fuse_kw, 0.0), max(trough_kw + battery.fuse_kw, 0.0))
     return Leeway(able, forced, kept, modes, Range(trough_kw, peak_kw))
+
+
+def _refills(snapshot: Snapshot, recent_kw: Vector) -> bool:
+    """Whether the own mode gains charge on the whole. Setpoints in its place would spill the sun between clouds."""
+    surplus_kw = -float(recent_kw.mean())
+    by_setpoints = not snapshot.reading.modes.offers(Range(-inf, 0.0))
+    return by_setpoints and len(recent_kw) > 1 and surplus_kw > (_SURPLUS_KW if snapshot.held else 0.0)
 
 
 def forced_kw(battery: Battery, overrides: Overrides) -> float | None:

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from math import inf
 
 from controller.core.control.leeway import forced_kw
+from controller.core.control.limits import Range
 from controller.core.control.premise import PROBLEMS
 from controller.core.control.snapshot import Snapshot
 from controller.core.home import open_days
@@ -16,6 +18,7 @@ from controller.core.protocol.messages import Objection
 
 _COUNTS = ("negotiations_failed", "datagrams_sent", "datagrams_received", "datagrams_dropped")
 _STUCK_GAUGE_PART = 0.15  # of the capacity; some batteries show 100 % for their first tenth
+_NEAR_RESERVE_PART = 0.02
 _SILENT = "does not answer; check that its daemon runs and that the two can reach each other"
 _AWAITED = "has no plan with this home yet"
 _OBJECTIONS = {
@@ -207,6 +210,11 @@ def _steering_problems(home: Home, snapshot: Snapshot) -> list[str]:
         problems.append(PROBLEMS[finding])
     if monitor.learner.problem:
         problems.append(monitor.learner.problem)
+    if home.command.reason is None and _needs_a_hold(snapshot):
+        problems.append(
+            "This inverter cannot be made to rest just now, so your hold or reserve may be passed. Set the "
+            "reserve in the inverter, or see what its make needs in the manual's table of devices."
+        )
     if not (own and battery and home.settings.control and snapshot.reading.modes.darkens):
         return problems
     if snapshot.keeps_reserve:
@@ -220,3 +228,12 @@ def _steering_problems(home: Home, snapshot: Snapshot) -> list[str]:
             "would leave the house dark in a power cut. Set the reserve in the inverter itself."
         )
     return problems
+
+
+def _needs_a_hold(snapshot: Snapshot) -> bool:
+    """And is offered none."""
+    battery, action, modes = snapshot.battery, snapshot.overrides.action, snapshot.reading.modes
+    if battery is None or modes.offers(Range(0.0, 0.0)) or modes.offers(Range(-inf, 0.0)):
+        return False
+    low = battery.initial_kwh < battery.min_kwh + _NEAR_RESERVE_PART * battery.capacity_kwh
+    return (action is not None and action.kind == "hold") or (snapshot.keeps_reserve and low)

@@ -165,3 +165,21 @@ def test_a_rationed_charge_leaves_room_in_the_connection_for_a_neighbours_oven(n
     street.live(900, lambda: grid_w.append(sum(site.house.grid_w for site in street.sites)))
     assert sum(each > 7100 for each in grid_w) <= 2
     assert street.sites[0].house.charged_wh - before_wh > 280
+
+
+def test_a_battery_below_its_reserve_is_not_kept_from_the_sun_by_setpoints():
+    house = {"load_kw": [0.5], "pv_kw": [3], "clouds": {}, "appliances": [OVEN]}
+    street = street_of(home("Ada", {"initial_kwh": 1, "loop_s": 1}, {"reserve_percent": 50}, **house))
+    street.live(1500)
+    house = street.sites[0].house
+    assert house.export_wh < 0.08 * house.pv_wh and house.stored_wh > 1000
+
+
+@pytest.mark.parametrize(("owner", "request_"), [({}, Request("hold")), ({"reserve_percent": 50}, None)])
+def test_a_hold_that_the_inverter_does_not_offer_is_reported(owner, request_):
+    modes = Modes(setpoints_kw=None, windows=False)
+    street = street_of(home("Ada", {"initial_kwh": 5}, owner, load_kw=[2]), modes=modes)
+    if request_:
+        street.sites[0].home.override(request_, MIDNIGHT)
+    street.live(9)
+    assert "cannot be made to rest" in report.problems(street.sites[0].home)[0]
