@@ -7,7 +7,9 @@ from controller.core.ledger import gaps, split
 from tests.campaign import lives
 
 
-@pytest.mark.parametrize(("seed", "homes"), [(0, 1), (5, 2), (4, 3), (14, 6)])
+@pytest.mark.parametrize(
+    ("seed", "homes"), [(0, 1), (5, 2), (4, 3), pytest.param(14, 6, marks=pytest.mark.long)]
+)
 def test_each_payment_is_right_or_the_list_says_that_it_is_not(seed, homes):
     events, breach = lives.live(seed, days=14 if homes < 6 else 5, homes=homes)
     assert breach is None and events["payments checked"] >= homes and len(events) > 2
