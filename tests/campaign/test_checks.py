@@ -22,7 +22,7 @@ NAMED = {mishap.name: mishap for mishap in MISHAPS}
 def assert_caught(words, *faults):
     """Not every street gives a bug its chance, so several may be tried."""
     breaches = []
-    for seed in range(12):
+    for seed in range(24):
         breach = days.live_day(seed, [NAMED[name] for name in faults], streets.COARSE, homes=2).breach
         if breach and words in breach:
             assert breach.startswith(f"--seed {seed}:")
