@@ -10,7 +10,7 @@ import highspy
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from controller.core.planning.problem import Household, Market, Vector
+from controller.core.planning.problem import Battery, Household, Market, Vector
 
 Indices = NDArray[np.int32]
 
@@ -64,6 +64,39 @@ class Program:
         return highs.getObjectiveValue(), np.array(highs.getSolution().col_value)
 
 
+def _most_kw(home: Household, hours: float) -> tuple[Vector, Vector]:
+    """Charging and discharging in each slot, within the home's fuse, AC limit, rules and taper."""
+    battery, net_kw = home.battery, home.net_kw
+    fuse_kw = np.inf if battery.fuse_kw is None else battery.fuse_kw
+    charge_kw, discharge_kw = fuse_kw - net_kw, fuse_kw + net_kw
+    if battery.inverter_kw is not None:
+        discharge_kw = np.minimum(
+            discharge_kw, battery.inverter_kw - (0 if home.pv_kw is None else home.pv_kw)
+        )
+    if battery.charge_from == "surplus":
+        charge_kw = np.minimum(charge_kw, -net_kw)
+    if battery.discharge_to == "home":
+        discharge_kw = np.minimum(discharge_kw, net_kw)
+    if battery.taper:
+        charge_kw = np.minimum(charge_kw, _tapered_kw(battery, hours, len(net_kw)))
+    return np.clip(charge_kw, 0, battery.charge_kw), np.clip(discharge_kw, 0, battery.discharge_kw)
+
+
+def _tapered_kw(battery: Battery, hours: float, slots: int) -> Vector:
+    """What it takes in the first slot, and then the mean power of a whole charge."""
+    low = min(battery.min_kwh, battery.initial_kwh)
+    high = max(battery.ceiling_kwh or battery.capacity_kwh, battery.initial_kwh)
+    edges = np.unique([low, high, *(kwh for kwh, _ in battery.taper if low < kwh < high)])
+    kw = [min([battery.charge_kw, *(kw for kwh, kw in battery.taper if kwh <= edge)]) for edge in edges[:-1]]
+    if not len(kw) or not min(kw):
+        return np.zeros(slots)
+    taken_kwh = (edges - low) / battery.charge_efficiency
+    at_h = np.cumsum([0, *np.diff(taken_kwh) / kw])
+    now_h = np.interp(battery.initial_kwh, edges, at_h)
+    first_kwh = np.interp(now_h + hours, at_h, taken_kwh) - np.interp(now_h, at_h, taken_kwh)
+    return np.array([first_kwh / hours, *[taken_kwh[-1] / at_h[-1]] * (slots - 1)])
+
+
 def solve_central(market: Market, households: Sequence[Household], *, one_way: bool = False) -> Optimum:
     """The optimum. `one_way` forbids charging and discharging at once, which negative prices can reward."""
     hours, slots = market.slot_hours, len(market.buy)
@@ -86,12 +119,13 @@ def solve_central(market: Market, households: Sequence[Household], *, one_way: b
         if battery is None:
             continue
         free = slot >= battery.idle_slots
-        out = program.columns(hours * battery.wear_per_kwh, 0, free * battery.discharge_kw)
-        into = program.columns(0, 0, free * battery.charge_kw)
+        charge_kw, discharge_kw = _most_kw(households[i], hours)
+        out = program.columns(hours * battery.wear_per_kwh, 0, free * discharge_kw)
+        into = program.columns(0, 0, free * charge_kw)
         stored = program.columns(
             (slot == slots - 1) * -battery.end_value_per_kwh,
             min(battery.min_kwh, battery.initial_kwh),
-            max(battery.capacity_kwh, battery.initial_kwh),
+            max(battery.ceiling_kwh or battery.capacity_kwh, battery.initial_kwh),
         )
         at_start += battery.end_value_per_kwh * battery.initial_kwh
         flows[i] = out, into

@@ -97,6 +97,10 @@ def leeway(snapshot: Snapshot, recent_kw: Vector) -> Leeway | None:
     forced = within_home(forced, replace(battery, charge_from="any", discharge_to="any"), net_kw, pv_kw)
     if battery.fuse_kw is not None:
         forced = forced.narrowed(min(peak_kw - battery.fuse_kw, 0.0), max(trough_kw + battery.fuse_kw, 0.0))
+    if kept != caps:
+        # At the reserve, a limit that the inverter keeps by itself beats any guess at the load.
+        drawn_kw = (snapshot.reading.grid_kw or 0.0) + (snapshot.reading.battery_kw or 0.0)
+        peak_kw = inf if modes.offers(Range(-inf, kept.high_kw)) else max(peak_kw, drawn_kw)
     return Leeway(able, forced, kept, modes, Range(trough_kw, peak_kw))
 
 
