@@ -81,8 +81,8 @@ def export(files: tuple[str, ...], measured_too: bool, columns: tuple[str, ...],
         calendar = Calendar(street.zone, street.slot_s)
         sources = [file_source(file, columns, given) for file in files]
         starts_s = range(calendar.start_s(first), calendar.end_s(last), street.slot_s)
-        slots = utility_export.slots(sources, starts_s, street.zone.key)
-        return corrections.Export(first, last, reason, slots, measured_too)
+        slots, totals = utility_export.read(sources, starts_s, street.zone.key)
+        return corrections.Export(first, last, reason, slots, measured_too, totals)
 
     _send(make, **common)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -19,8 +20,16 @@ _LONGEST_S = 3600
 _MOST_KW = 5000.0
 
 
-def slots(sources: Sequence[FileSource], starts_s: range, zone: str) -> list[tuple[int, int, int | None]]:
-    """The start, import and export in Wh of each slot that the files cover. Export is None if they have none."""
+class Figures(NamedTuple):
+    """What the files say about a period."""
+
+    slots: list[tuple[int, int, int | None]]
+    """The start, import and export in Wh of each slot that they cover. Export is None if they have none."""
+    totals: list[tuple[int, int]]
+    """Start and end of each reading that spans several slots."""
+
+
+def read(sources: Sequence[FileSource], starts_s: range, zone: str) -> Figures:
     files = []
     for source in sources:
         context, data = (
@@ -38,7 +47,8 @@ def slots(sources: Sequence[FileSource], starts_s: range, zone: str) -> list[tup
     if not any("import" in grid for _, grid in files):
         raise InputError(f"{names}: holds only export; name the file with the import too")
     has_export = any("export" in grid for _, grid in files)
-    imported, exported = (_wh(series, starts_s) for series in load_and_pv(files))
+    readings = load_and_pv(files)
+    imported, exported = (_wh(series, starts_s) for series in readings)
     covered = np.flatnonzero(~np.isnan(imported + exported))
     if not len(covered):
         raise InputError(
@@ -48,10 +58,12 @@ def slots(sources: Sequence[FileSource], starts_s: range, zone: str) -> list[tup
     both = np.concatenate([imported[covered], exported[covered]])
     if both.min() < 0 or both.max() > min(_MOST_KW * starts_s.step / 3.6, 1e8):
         raise InputError(f"{names}: some energy is negative, or more than any home draws; check --unit")
-    return [
+    slots = [
         (starts_s[i], round(imported[i]), round(exported[i]) if has_export else None)
         for i in covered.tolist()
     ]
+    spans = zip(map(int, readings[0].start_s), map(int, readings[0].end_s), strict=True)
+    return Figures(slots, [(s, e) for s, e in spans if s in starts_s and starts_s.step < e - s <= _LONGEST_S])
 
 
 def _read(source: FileSource, zone: str) -> FileData:

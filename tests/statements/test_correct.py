@@ -130,3 +130,39 @@ def test_a_correction_that_cannot_be_made_says_why_and_changes_nothing(street, t
         assert "no finished day" in run("correct", "close", "-p", "2031", "--reason", "x", status=1)
     assert ada.days() == before
     assert "no daemon is running" in run("correct", "close", *GAP_DAY, status=1)
+
+
+def test_an_hourly_export_gives_a_gap_only_what_was_not_measured_in_its_hour(tmp_path):
+    load_kw = [0.5] * 48 + [7.5] + [0.5] * 47
+    street = Neighbourhood([household("Ada", load_kw, slot_s=1800)], standing=0, slot_s=1800)
+    (ada,) = street.homes
+    street.live(1, 0.5)
+    street.switch_off(ada)
+    street.live(hours=4)
+    street.switch_on(ada)
+    street.live(hours=20)
+    rows = [f"2027-03-02 {hour:02}:00,{0.5 if hour else 4}" for hour in range(24)]
+    (tmp_path / "utility.csv").write_text("\n".join(["start,import kWh", *rows]))
+    with commands(street, ada, tmp_path) as run:
+        run("correct", "export", tmp_path / "utility.csv", *GAP_DAY)
+    street.live(hours=1)
+    assert (ada.paid()[1], ada.days()[1].import_wh, ada.days()[1].estimated_slots) == (465, 15_500, 0)
+
+
+@pytest.mark.parametrize(
+    ("kwh", "words"),
+    [
+        ([0] * 12 + [0.5] * 12, "0.0 kWh in the gap"),
+        ([7.5] * 4 + [0.5] * 8 + [2] * 12, "24.0 kWh in the measured slots"),
+    ],
+)
+def test_an_export_that_contradicts_the_meter_is_taken_only_on_request(street, tmp_path, kwh, words):
+    ada, _ = street.homes
+    rows = [f"2027-03-02 {hour:02}:00,{amount}" for hour, amount in enumerate(kwh)]
+    (tmp_path / "utility.csv").write_text("\n".join(["start,import kWh", *rows]))
+    with commands(street, ada, tmp_path) as run:
+        assert words in run("correct", "export", tmp_path / "utility.csv", *GAP_DAY, status=1)
+        assert ada.days()[1].import_wh == 40_000
+        run("correct", "export", tmp_path / "utility.csv", "--all", *GAP_DAY)
+    street.live(hours=2)
+    assert ada.days()[1].import_wh == 1000 * sum(kwh)

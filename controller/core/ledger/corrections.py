@@ -9,9 +9,10 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from controller.core.ledger import counter, gaps, verdict
+from controller.core.ledger.book import Book
 from controller.core.ledger.folder import Folder
 from controller.core.ledger.papers import MAX_REASON, Entry
-from controller.core.ledger.records import Gap, Pair
+from controller.core.ledger.records import Gap, Pair, Slot
 from controller.core.ledger.reporting import Reporter
 from controller.core.ledger.terms import LEARN_DAYS
 
@@ -21,6 +22,7 @@ Wh = Annotated[int, Meta(ge=0, le=10**8)]
 _SIDES = ("import", "export")
 _MOST_KW = 5000.0
 _TOLERANCE_KWH = 1.0  # Meters are read in whole kWh.
+_TOLERANCE_PART = 0.1  # between the utility's meter and the home's
 
 
 class _Correction(msgspec.Struct, frozen=True, tag_field="correct", forbid_unknown_fields=True):
@@ -47,6 +49,8 @@ class Export(_Correction, frozen=True, tag="export"):
 
     slots: list[tuple[int, Wh, Wh | None]]
     measured_too: bool = False
+    totals: list[tuple[int, int]] = []
+    """Start and end of each reading that spans several slots, and was divided evenly among them."""
 
 
 class Accept(_Correction, frozen=True, tag="accept"):
@@ -104,12 +108,17 @@ def _take_export(reporter: Reporter, days: list[date], export: Export) -> list[d
         raise ValueError("this home feeds in, but the file has no export; name the file with the export too")
     found = gaps.within(book, book.calendar.start_s(days[0]), book.calendar.end_s(days[-1]))
     in_gaps = {start_s for gap in found for start_s in gaps.starts_s(gap)}
-    slots = [
-        replace(
-            slot, import_wh=given[slot.start_s][0], export_wh=given[slot.start_s][1] or 0, estimated=False
-        )
+    theirs = {start_s: (wh[0], wh[1] or 0) for start_s, wh in given.items()}
+    kept = {
+        slot.start_s: slot
         for slot in held
-        if slot.estimated or slot.start_s in in_gaps or export.measured_too
+        if not (slot.estimated or slot.start_s in in_gaps or export.measured_too)
+    }
+    wh = theirs | _rest_of_totals(export.totals, theirs, kept, book.calendar.slot_s)
+    slots = [
+        replace(slot, import_wh=wh[slot.start_s][0], export_wh=wh[slot.start_s][1], estimated=False)
+        for slot in held
+        if slot.start_s not in kept
     ]
     if any(slot.length_s != book.calendar.slot_s for slot in slots):
         raise ValueError("some of these days were recorded with another slot_minutes; leave them out")
@@ -117,8 +126,53 @@ def _take_export(reporter: Reporter, days: list[date], export: Export) -> list[d
         raise ValueError(
             "the file covers no estimated slot of that period; check its dates, or replace measured ones with --all"
         )
+    if not export.measured_too:
+        _compare_with_gaps(book, found, slots)
+        _compare([(slot, wh[start_s]) for start_s, slot in kept.items()], "the measured slots")
     gaps.supply(book, slots, export.reason)
     return sorted({book.calendar.day_of(slot.start_s) for slot in slots})
+
+
+def _rest_of_totals(
+    totals: list[tuple[int, int]], theirs: dict[int, tuple[int, int]], kept: dict[int, Slot], slot_s: int
+) -> dict[int, tuple[int, int]]:
+    """Where only part of a reading was measured, that part stays as it is and the other slots get the rest."""
+    found: dict[int, tuple[int, int]] = {}
+    for from_s, to_s in totals:
+        starts = range(from_s, min(to_s, from_s + 86400), slot_s)
+        rest = [start_s for start_s in starts if start_s not in kept]
+        if 0 < len(rest) < len(starts) and all(start_s in theirs for start_s in starts):
+            measured = {s: (kept[s].import_wh, kept[s].export_wh) for s in starts if s in kept}
+            imported, exported = (
+                max(sum(theirs[s][side] for s in starts) - sum(wh[side] for wh in measured.values()), 0)
+                for side in (0, 1)
+            )
+            found |= measured | dict.fromkeys(
+                rest, (round(imported / len(rest)), round(exported / len(rest)))
+            )
+    return found
+
+
+def _compare_with_gaps(book: Book, found: list[Gap], slots: list[Slot]) -> None:
+    new = {slot.start_s: (slot.import_wh, slot.export_wh) for slot in slots}
+    for gap in found:
+        starts = gaps.starts_s(gap)
+        if starts and None not in gap.kwh and all(start_s in new for start_s in starts):
+            held = book.slots(range(starts[0], starts[-1] + 1, gap.slot_s))
+            pairs = [(slot, new[slot.start_s]) for slot in held if slot.start_s not in gap.supplied]
+            _compare(pairs, f"the gap of {book.calendar.day_of(starts[0])}")
+
+
+def _compare(pairs: list[tuple[Slot, tuple[int, int]]], what: str) -> None:
+    """Import less export, since meters differ in how they net their phases."""
+    own_kwh = sum(slot.grid_wh for slot, _ in pairs) / 1000
+    file_kwh = sum(imported - exported for _, (imported, exported) in pairs) / 1000
+    passed_kwh = sum(slot.import_wh + slot.export_wh for slot, _ in pairs) / 1000
+    if abs(own_kwh - file_kwh) > _TOLERANCE_KWH + _TOLERANCE_PART * passed_kwh:
+        raise ValueError(
+            f"the file has {file_kwh:.1f} kWh in {what}, import less export, and this home's meter {own_kwh:.1f}; "
+            "check that it is this home's, complete and in the right unit, or overrule the meter with --all"
+        )
 
 
 def _fill_gaps(reporter: Reporter, days: list[date], correction: Energy | MeterChange) -> list[date]:

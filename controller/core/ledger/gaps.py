@@ -26,6 +26,7 @@ _SURPRISE_KWH = 20.0  # on top of three times the usual, and some hours at the h
 _PEAK_HOURS = 6.0
 _STANDSTILL_S = 6 * 3600
 _STANDSTILL_KWH = 0.5
+_STANDSTILL_PART = 0.02  # of the usual
 _BRIEF_S = 60.0
 _AGAIN = "a gap's energy was placed again"
 
@@ -91,6 +92,22 @@ def absorb(book: Book, earlier: Gap, gap: Gap) -> Gap:
     # The amount that was believed so far has reached the totals, and must not do so twice.
     _add_to_totals(book, earlier.kwh, (None, None))
     return replace(gap, from_s=earlier.from_s, cause=cause, kwh=(imported, exported), before=earlier.before)
+
+
+def caught_up(book: Book, gap: Gap, stood_since_s: float) -> Gap:
+    """A frozen meter shows zero and then all that it has counted: so its gap began when it froze."""
+    if gap.kwh[0] is None:
+        return gap
+    usual = Usual(book, stood_since_s, stood_since_s + LONGEST_S)
+    stood_kwh = _usual_kwh(usual, Gap(stood_since_s, gap.from_s, gap.slot_s))
+    if sum(filter(None, gap.kwh)) < _usual_kwh(usual, gap) + stood_kwh / 2:
+        return gap
+    gap = replace(gap, from_s=stood_since_s)
+    for inner in within(book, stood_since_s, gap.to_s):
+        _write(book, replace(inner, void=True), {}, _AGAIN)
+        _add_to_totals(book, inner.kwh, (None, None))
+        gap = replace(gap, from_s=min(gap.from_s, inner.from_s), supplied=gap.supplied | inner.supplied)
+    return gap
 
 
 def place(book: Book, gap: Gap, reason: str, usual: Usual | None = None) -> None:
@@ -167,7 +184,13 @@ def find(book: Book, day: date, began_s: float, trusts_zeros: bool) -> None:
             _unrecorded(book, from_s, start_s)
         from_s = max(from_s, stop_s)
     if not trusts_zeros:
-        _standstills(book, [slot for _, slot in sorted(slots.items())])
+        evening = book.between(calendar.start_s(day) - _STANDSTILL_S, calendar.start_s(day))
+        for gap in within(book, calendar.start_s(day) - _STANDSTILL_S, calendar.start_s(day)):
+            evening = {start_s: slot for start_s, slot in evening.items() if start_s >= gap.to_s}
+        _standstills(book, [slot for _, slot in sorted((evening | slots).items())])
+        for gap in within(book, calendar.start_s(day), end_s):
+            if gap.cause == "unread" and gap.before.kwh[0] is not None and not gap.supplied:
+                _doubt_standing(book, gap)
 
 
 def bound(book: Book, day: date) -> None:
@@ -208,12 +231,25 @@ def _standstills(book: Book, slots: Sequence[Slot]) -> None:
     for still, group in groupby(slots, stands):
         run = list(group)
         from_s, to_s = run[0].start_s, run[-1].start_s + run[-1].length_s
-        if not still or sum(slot.length_s for slot in run) < _STANDSTILL_S or within(book, from_s, to_s):
-            continue
-        gap = Gap(from_s, to_s, book.calendar.slot_s, "standstill")
-        usual, starts = Usual(book, from_s, from_s + LONGEST_S), starts_s(gap)
-        if usual.has_seen(starts) and usual.kwh(starts, hours(gap, starts)).sum() > _STANDSTILL_KWH:
-            place(book, replace(gap, highest_kw=usual.highest_kw), _AGAIN, usual)
+        if still and sum(slot.length_s for slot in run) >= _STANDSTILL_S and not within(book, from_s, to_s):
+            _doubt_standing(book, Gap(from_s, to_s, book.calendar.slot_s))
+
+
+def _doubt_standing(book: Book, gap: Gap) -> None:
+    """Hours in which next to nothing was counted are unknown, if that is unlike the home. Counters may be off too."""
+    if gap.to_s - gap.from_s < _STANDSTILL_S:
+        return
+    usual = Usual(book, gap.from_s, gap.from_s + LONGEST_S)
+    usual_kwh, counted_kwh = _usual_kwh(usual, gap), sum(filter(None, gap.kwh))
+    is_little = counted_kwh < max(_CRUMB_KWH, _STANDSTILL_PART * usual_kwh)
+    if is_little and usual_kwh > _STANDSTILL_KWH and usual.has_seen(starts_s(gap)):
+        gap = replace(gap, cause="standstill", kwh=(None, None), highest_kw=usual.highest_kw)
+        place(book, gap, _AGAIN, usual)
+
+
+def _usual_kwh(usual: Usual, gap: Gap) -> float:
+    starts = starts_s(gap)
+    return float(usual.kwh(starts, hours(gap, starts)).sum())
 
 
 def _is_crumb(gap: Gap) -> bool:

@@ -282,6 +282,9 @@ class Ledger:
         while self._unplaced:
             gap, last_kw = self._unplaced[0].gap, self._unplaced[0].last_kw
             assert gap is not None
+            if stood_s := self._unplaced[0].stood_since_s:
+                is_start, gap = gap.from_s == self._start_gap_s, gaps.caught_up(book, gap, stood_s)
+                self._start_gap_s = gap.from_s if is_start else self._start_gap_s
             start = book.gaps.get(self._start_gap_s or -1.0)
             only_time_passed = gap.kwh[0] is not None and all((kwh or 0.0) <= 0.05 for kwh in gap.kwh)
             if start and not start.supplied and only_time_passed:

@@ -26,6 +26,7 @@ Binding: TypeAlias = float | Free | Literal["own_mode", "unavailable"]
 
 IMPORT, EXPORT, CHARGED, DISCHARGED, PV = range(5)
 _CLOSE_S = 60.0
+_STOOD_S = 3600.0
 _BRIEF_S = 300.0  # a gap so brief that power alone will do
 _DEVICES = ("grid", "grid", "battery", "battery", "pv")
 _MAX_KW = 5000.0
@@ -65,6 +66,8 @@ class Measured(NamedTuple):
     gap: Gap | None = None
     last_kw: tuple[float, float] = (0.0, 0.0)
     """Import and export around the gap."""
+    stood_since_s: float | None = None
+    """If the meter stood at zero before the gap, its counters may have caught up on that time."""
 
 
 class Meter:
@@ -98,7 +101,9 @@ class Meter:
             max(channel.power_kw or 0.0, power_kw or 0.0)
             for channel, power_kw in zip(progress.channels, powers_kw, strict=True)
         ]
-        gap = self._gap(reading, unix_s, is_gap, around_kw)
+        stood_s = progress.stood_since_s
+        has_stood = stood_s is not None and min(progress.read_s, unix_s) - stood_s >= _STOOD_S
+        gap = self._gap(reading, unix_s, is_gap, around_kw, has_stood)
         stepped_back = seconds < 0
         if stepped_back:
             seconds = self._slot_s + _CLOSE_S  # unknown, so too long to integrate power over
@@ -142,11 +147,15 @@ class Meter:
             estimated |= caught_up or (seconds > 0 and not measured and index in self._needed)
         self._previous, self.missed = reading, False
         _note_leap(progress, unix_s)
+        if any(powers_kw[:PV]):
+            progress.stood_since_s = None
+        elif stood_s is None or stepped_back or any(kwh[:PV]) or (gap and (gap.kwh[0] != 0 or gap.kwh[1])):
+            progress.stood_since_s = unix_s
         from_s, progress.read_s = progress.read_s, unix_s
         if stepped_back:
             self._add(kwh, 1.0, 0.0, estimated)
         finished = self._rewind(unix_s) if stepped_back else self._spread(kwh, from_s, unix_s, estimated)
-        return Measured(finished, gap, (around_kw[IMPORT], around_kw[EXPORT]))
+        return Measured(finished, gap, (around_kw[IMPORT], around_kw[EXPORT]), stood_s if has_stood else None)
 
     def mark(self, less: OpenSlot | None = None) -> Mark:
         """The grid meter as booked so far, or as it was before that slot."""
@@ -157,12 +166,24 @@ class Meter:
         )
         return Mark((imported, exported), channels[IMPORT].source)
 
-    def _gap(self, reading: Reading, unix_s: float, is_gap: bool, around_kw: list[float]) -> Gap | None:
+    def _gap(
+        self, reading: Reading, unix_s: float, is_gap: bool, around_kw: list[float], has_stood: bool
+    ) -> Gap | None:
         from_s = min(self.progress.read_s, unix_s)
         seconds = unix_s - from_s
-        if not (self._previous is None or (is_gap and seconds > _BRIEF_S)):
+        follows_silence = self._previous is None or (is_gap and seconds > _BRIEF_S)
+        if not (follows_silence or has_stood):
             return None
         gap = between(self.mark(), _mark(reading), from_s, unix_s, self._slot_s)
+        has_leapt = any(
+            before and (kwh or 0.0) > _LUMP_KWH + 2 * power_kw * seconds / 3600
+            for before, kwh, power_kw in zip(gap.before.kwh, gap.kwh, around_kw, strict=False)
+        )
+        # A counter with several tracks may only be coming back from a dip.
+        if has_stood and has_leapt and all(len(channel.tracks) < 2 for channel in self.progress.channels[:2]):
+            return gap
+        if not follows_silence:
+            return None
         if self._stepped and self._previous is not None and not self.missed:
             if seconds <= self._slot_s:
                 return None
@@ -171,11 +192,7 @@ class Meter:
         if is_gap and seconds > _BRIEF_S:
             return gap
         # A board without a clock chip starts at the time at which it stopped: only its counters know better.
-        leaps = (
-            before and (kwh or 0.0) > _LUMP_KWH + 2 * power_kw * seconds / 3600
-            for before, kwh, power_kw in zip(gap.before.kwh, gap.kwh, around_kw, strict=False)
-        )
-        return gap if any(leaps) else None
+        return gap if has_leapt else None
 
     def _waits_for(self, counters_kwh: Values, unix_s: float) -> bool:
         """After a gap, devices get a minute to show their counters, so that their energy is spread over it."""

@@ -142,6 +142,8 @@ class Progress(msgspec.Struct):
     """The meter at `since_s`."""
     began_s: float | None = None
     """The street's first reading, where that came before this ledger's."""
+    stood_since_s: float | None = None
+    """Since when the grid meter and the battery have shown nothing at all."""
 
 
 class Mark(msgspec.Struct, frozen=True, array_like=True):

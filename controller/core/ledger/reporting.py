@@ -105,7 +105,8 @@ class Reporter:
         entry = replace(entry, basis=basis.id, rounding=round(claim_cents) - claim_cents)
         if not (settled and settled.final and entry == prior):
             others = [member for member in basis.terms.members if member != book.public]
-            left = tuple(member for member in others if self.roll.has_left(member, book.open_day))
+            named = sorted({*others, *(other.member for other in folder.file.entries)} - {book.public})
+            left = tuple(member for member in named if self.roll.has_left(member, book.open_day))
             is_overdue = (book.open_day - day).days > self.roll.wait_days
             is_missed = any(folder.file.entry_of(member) is None for member in others)
             entry = replace(entry, left=left, overdue=is_overdue and is_missed)

@@ -21,7 +21,7 @@ _UNPRICED_WH = 100  # what may fall in slots without a price and not hold up the
 
 @dataclass
 class Verdict:
-    """A day under the terms and prices that most members vouch for."""
+    """A day under the terms and prices that most remaining members vouch for."""
 
     day: date
     basis: Basis
@@ -56,7 +56,13 @@ def of(file: File, day: date) -> Verdict | None:
     for entry in file.entries:
         support[entry.basis].append(entry)
     found = [_under(basis, support[basis.id], file, day) for basis in file.bases]
-    found.sort(key=lambda verdict: (len(support[verdict.basis.id]), verdict.basis.known, verdict.basis.id))
+    left = {member for entry in file.entries for member in entry.left}
+
+    def rank(verdict: Verdict) -> tuple[int, int, int, bytes]:
+        supporters = [entry.member for entry in support[verdict.basis.id]]
+        return len(set(supporters) - left), len(supporters), verdict.basis.known, verdict.basis.id
+
+    found.sort(key=rank)
     finals = [verdict for verdict in found if verdict.final]
     # Two groups that each think that the other has left, or two streets that share a member.
     for verdict in finals if len(finals) > 1 else ():

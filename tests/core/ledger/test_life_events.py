@@ -502,3 +502,67 @@ def test_two_changes_of_meter_leave_the_days_between_them_as_measured():
             street.switch_on(ada)
         street.live(1, 18)
     assert ada.paid() == {0: 432, 2: 432, 4: 432} and len(ada.saved.gaps) == 2
+
+
+@pytest.mark.parametrize("drew", [True, False])
+def test_counters_that_stood_still_through_a_long_gap_keep_its_days_open(drew):
+    """An inverter that is switched off counts nothing. So does a meter in a power cut."""
+    load_kw = [0.6] * 24 + [0.6 * drew] * 24 + [0.6] * 24
+    street = Neighbourhood([household("Ada", load_kw)], standing=0.3)
+    (ada,) = street.homes
+    street.live(2)
+    ada.meter, stood_kwh = "dead", ada.shown_kwh()
+    street.live(2)
+    ada.change_meter(stood_kwh, tells=False)
+    ada.meter = "sound"
+    street.live(1, 2)
+    assert_open(street, "stood at zero")
+    street.correct(ada, Energy, 2, 4, kwh=(street.energy_kwh(ada, 2, 4)[0], None))
+    street.live(hours=2)
+    assert street.listed().complete
+    assert street.owed()["Ada"] == pytest.approx(5 * 462 - 864 * (not drew), abs=1)
+
+
+@pytest.mark.parametrize(("hours", "then"), [(12, None), (30, None), (30, "export"), (30, "restart")])
+def test_a_frozen_meter_that_catches_up_is_billed_once(hours, then):
+    street = steady(("Ada", "Ben"), standing=0.6)
+    ada = street.homes[0]
+    street.live(2)
+    ada.meter = "stuck"
+    street.live(hours=hours)
+    if then == "export":
+        street.enter_export(ada, 2, 2)
+    elif then == "restart":
+        street.switch_on(ada)
+    ada.meter = "sound"
+    street.live(hours=50 - hours)
+    assert street.listed().complete
+    assert street.owed() == pytest.approx({"Ada": 4 * 462, "Ben": 4 * 318}, abs=1)
+    assert report.status(ada.home).live.import_kwh == pytest.approx(3000 + 0.6 * 98, abs=0.01)
+
+
+def test_a_standstill_that_began_in_the_evening_opens_that_day_again():
+    street = steady(("Ada", "Ben"), standing=0.6)
+    ada = street.homes[0]
+    street.live(2, 20)
+    ada.meter = "stuck"
+    street.live(1, 6)
+    assert_open(street, "stood at zero", 2, 2)
+    street.enter_export(ada, 2, 3)
+    street.live(hours=2)
+    assert street.listed().complete
+    assert street.owed()["Ada"] == pytest.approx(4 * 462, abs=4)
+
+
+@pytest.mark.parametrize("standing", [0.6, 0.7, 0.8, 0.9])
+def test_the_survivor_of_two_can_date_a_leaving_afterwards(standing):
+    street = steady(("Ada", "Ben"), standing=standing)
+    ada, ben = street.homes
+    street.live(4, 2)
+    street.switch_off(ben)
+    street.edit_member(ben, until=day(1))
+    street.live(hours=2)
+    street.correct(ada, Amend, 0, 3)
+    street.live(hours=2)
+    assert street.listed().complete
+    assert street.owed(2, 3) == {"Ada": 2 * (432 + round(100 * standing))}

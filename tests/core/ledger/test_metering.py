@@ -306,3 +306,14 @@ def test_a_glimpse_of_power_after_minutes_counts_only_if_the_counter_is_stuck(co
     ledger.record(Reading(2.02, counters=counters), START_S + 895)
     (slot,) = ledger.record(Reading(2.0, counters=counters), START_S + 900)
     assert slot.import_wh == pytest.approx(expected_wh, abs=5)
+
+
+def test_what_a_frozen_meter_catches_up_goes_into_the_slots_that_it_missed():
+    bench = Bench().run(3600)
+    shown, power, stood_kwh = bench.shown, bench.power, bench.kwh
+    bench.shown, bench.power = lambda kwh, second: stood_kwh, lambda kw, second: 0.0
+    bench.run(7200)
+    bench.shown, bench.power = shown, power
+    bench.run(1805).assert_total()
+    missed = [bench.saved.slots[START_S + second] for second in range(3600, 10800, 900)]
+    assert all(slot.estimated and 100 < slot.import_wh < 900 for slot in missed)
