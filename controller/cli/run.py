@@ -1,5 +1,6 @@
 """`coopgrid run`: the daemon."""
 
+import gc
 from pathlib import Path
 
 import click
@@ -32,6 +33,7 @@ def command(config_path: Path, verbose: bool, step_s: float | None) -> None:
 
     config = read_config(config_path)
     config.check()
+    gc.collect()  # What importing left behind is then used again, and does not add to the peak.
     try:
         with claimed(config.state_dir):
             asyncio.run(serve(config, step_s))

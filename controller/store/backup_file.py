@@ -64,7 +64,7 @@ def write_backup(config: Config, draft: Path) -> Manifest:
         notes.append(f"The street file needs attention: {error}.")
     files: list[Entry] = []
     with (
-        tempfile.TemporaryDirectory(prefix=salvage.SCRATCH_PREFIX, dir=draft.parent) as scratch,
+        tempfile.TemporaryDirectory(prefix=schema.SCRATCH_PREFIX, dir=draft.parent) as scratch,
         zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive,
     ):
 

@@ -18,7 +18,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from controller.documents.errors import InputError
-from controller.store import salvage, schema
+from controller.store import schema
 from controller.store.schema import FILE_NAME, TROUBLE, Damaged
 from controller.store.store import Store
 
@@ -55,7 +55,7 @@ def snapshot(ledger: Path, copy: Path) -> None:
             raise OSError(errno.EBUSY, "another program keeps the ledger locked")
 
     copy.touch(0o600)
-    with closing(salvage.connect(ledger, "rw")) as source, closing(salvage.connect(copy)) as target:
+    with closing(schema.connect(ledger, "rw")) as source, closing(schema.connect(copy)) as target:
         schema.version(source, ledger)
         source.backup(target, pages=_PAGES_PER_STEP, progress=give_up_if_locked)
         if target.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
@@ -93,7 +93,7 @@ class DailyCopies:
     def open_store(self, alive: Callable[[], None] = lambda: None) -> Store:
         """The store, with whatever a damaged file and the copies hold. `alive` is called while that goes on."""
         state_dir = self._ledger.parent
-        for scratch in state_dir.glob(f"{salvage.SCRATCH_PREFIX}*"):  # Left by a power cut.
+        for scratch in state_dir.glob(f"{schema.SCRATCH_PREFIX}*"):  # Left by a power cut.
             shutil.rmtree(scratch, ignore_errors=True)
         lost = self._has_shrunk()
         store = Store(state_dir)
@@ -175,6 +175,8 @@ class DailyCopies:
             )
 
     def _carry(self, source: Path, copies: list[Path]) -> int:
+        from controller.store import salvage  # Seldom needed, and the board has little memory.
+
         try:
             return salvage.carry_over(source, self._ledger, copies[:1])
         except InputError:  # A newer release's, which is left for that release.

@@ -21,7 +21,7 @@ import msgspec
 from controller.config.home import Config, HomeFile, load_config, load_identity, load_street
 from controller.documents import parsing
 from controller.documents.errors import InputError
-from controller.store import backups, salvage
+from controller.store import backups, salvage, schema
 from controller.store.backup_file import Backup, Entry, is_inside, readable_copy
 from controller.store.schema import FILE_NAME
 
@@ -188,7 +188,7 @@ class _Restore:
         """It gets the records of both. Where they differ, the ledger that was written last is right."""
         scratch = Path(
             self._cleanup.enter_context(
-                tempfile.TemporaryDirectory(prefix=salvage.SCRATCH_PREFIX, dir=self._config.state_dir)
+                tempfile.TemporaryDirectory(prefix=schema.SCRATCH_PREFIX, dir=self._config.state_dir)
             )
         )
         theirs, ours, merged = (scratch / name for name in ("backup's ledger", "present", "merged"))

@@ -16,8 +16,8 @@ from typing import Any, BinaryIO
 
 from controller.documents.errors import InputError
 from controller.store import schema
+from controller.store.schema import SCRATCH_PREFIX, connect
 
-SCRATCH_PREFIX = ".scratch-"
 _BATCH_ROWS = 500
 # From SQLite's description of its file format.
 _HEADER_BYTES = 100
@@ -28,15 +28,6 @@ _MAX_ROWID = 2**63 - 1
 _UNREADABLE = (sqlite3.Error, schema.Damaged, ValueError, TypeError, OverflowError, MemoryError)
 
 Row = tuple[Any, ...]
-
-
-def connect(path: Path | str, mode: str = "rwc") -> sqlite3.Connection:
-    """With a small cache, since the daemon has little memory to spare."""
-    name = f"{path.absolute().as_uri()}?mode={mode}" if isinstance(path, Path) else path
-    db = sqlite3.connect(name, timeout=10, isolation_level=None, uri=True)
-    with contextlib.suppress(sqlite3.Error):  # Damage shows at the first real query.
-        db.execute("PRAGMA cache_size = -64")
-    return db
 
 
 def carry_over(source: Path, target: Path, earlier_copies: Sequence[Path] = ()) -> int:

@@ -1,5 +1,6 @@
 """The tables, the format's version, and how records become rows and rows records."""
 
+import contextlib
 import sqlite3
 from collections.abc import Iterable
 from datetime import date
@@ -12,6 +13,7 @@ from controller.core.ledger.terms import GAPS_KEPT, LEARN_DAYS, REPORT_DAYS
 from controller.documents.errors import InputError
 
 FILE_NAME = "ledger.sqlite"
+SCRATCH_PREFIX = ".scratch-"
 _APPLICATION_ID = int.from_bytes(b"CGRD")
 
 # Entry N takes a file from format N to N + 1, in one transaction. Append; never edit one that was released.
@@ -63,6 +65,15 @@ def is_damage(error: Exception) -> bool:
         code = error.sqlite_errorcode & 0xFF
         return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
     return not isinstance(error, OSError)
+
+
+def connect(path: Path | str, mode: str = "rwc") -> sqlite3.Connection:
+    """With a small cache, since the daemon has little memory to spare."""
+    name = f"{path.absolute().as_uri()}?mode={mode}" if isinstance(path, Path) else path
+    db = sqlite3.connect(name, timeout=10, isolation_level=None, uri=True)
+    with contextlib.suppress(sqlite3.Error):  # Damage shows at the first real query.
+        db.execute("PRAGMA cache_size = -64")
+    return db
 
 
 def version(db: sqlite3.Connection, path: Path) -> int:

@@ -7,9 +7,8 @@ The battery then rests and makes a small move of its own, in turn, until two tri
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import inf
-from statistics import fmean
 from typing import Literal, NamedTuple
 
 from controller.core.control.limits import Range
@@ -199,34 +198,39 @@ class Premise:
 def _judge(before: Sequence[Moment], after: Sequence[Moment]) -> Finding | Literal["shows"] | None:
     """None if the trial says nothing."""
     last = before[-1]
-    move_kw = fmean(each.battery_kw for each in after) - last.battery_kw
+    move_kw = _mean(each.battery_kw for each in after) - last.battery_kw
     if abs(move_kw) < _LEAST_MOVE_KW:
         return None
     near_kw = max(0.1, 0.2 * abs(move_kw))
 
     def as_before(meter_sign: int) -> float:
         levels_kw = {round(each.load_kw(meter_sign), 2) for each in before}
-        return fmean(any(abs(each.load_kw(meter_sign) - kw) <= near_kw for kw in levels_kw) for each in after)
+        return _mean(any(abs(each.load_kw(meter_sign) - kw) <= near_kw for kw in levels_kw) for each in after)
 
     right, backwards = as_before(1), as_before(-1)
     # Where the meter would stand if the load had stayed within what it was.
     nets_kw = Range(*(pick(each.load_kw() for each in before) for pick in (min, max)))
     due_kw = [nets_kw.clamp(each.battery_kw + each.pv_kw) - each.battery_kw - each.pv_kw for each in after]
-    pinned = fmean(
+    pinned = _mean(
         abs(each.grid_kw) <= _ZERO_KW and abs(kw) >= _LEAST_MOVE_KW and not each.evening_out
         for each, kw in zip(after, due_kw, strict=True)
     )
     if pinned >= _MOST:
-        dark = fmean(each.pv_kw for each in after) < abs(move_kw) / 2
+        dark = _mean(each.pv_kw for each in after) < abs(move_kw) / 2
         held_at_rest = all(max(abs(each.grid_kw), abs(each.battery_kw)) <= _ZERO_KW for each in before[-3:])
-        generates = fmean(each.load_kw() for each in after) < -_ZERO_KW
+        generates = _mean(each.load_kw() for each in after) < -_ZERO_KW
         return "second battery" if generates or (dark and (held_at_rest or move_kw < 0)) else "diverter"
     if backwards >= _MOST and backwards >= right + 0.3:
         return "reversed"
     if right >= _MOST:
         return "shows" if right >= backwards + 0.3 else None
     sign = 1 if move_kw > 0 else -1
-    was_kw = max(sign * last.load_kw(), fmean(sign * each.load_kw() for each in before))
-    shift_kw = fmean(sign * each.load_kw() for each in after) - was_kw
+    was_kw = max(sign * last.load_kw(), _mean(sign * each.load_kw() for each in before))
+    shift_kw = _mean(sign * each.load_kw() for each in after) - was_kw
     restless_kw = (nets_kw.high_kw - nets_kw.low_kw) / 2
     return "unseen" if shift_kw >= 0.4 * abs(move_kw) + restless_kw else None
+
+
+def _mean(values: Iterable[float]) -> float:
+    listed = list(values)
+    return sum(listed) / len(listed)

@@ -136,7 +136,8 @@ def waiting(verdict: Verdict, me: bytes, file: File, roll: Roll, today: date) ->
     agreeing = roll.named([entry.member for entry in file.entries if entry.basis == verdict.basis.id])
     if verdict.other_terms:
         said.append(
-            f"the street file of {roll.named(verdict.other_terms)} differs from that of {agreeing}; {amend}"
+            f"the street file of {roll.named(verdict.other_terms)} differs from that of {agreeing}, or did "
+            f"when they last reported; {amend}"
         )
     if verdict.other_prices:
         said.append(
