@@ -18,7 +18,7 @@ class Endpoint(Protocol):
 
 
 @dataclass(frozen=True)
-class Weather:
+class LinkQuality:
     """How the network treats datagrams: the parts that it loses and doubles, and their delay."""
 
     loss: float = 0.0
@@ -40,9 +40,9 @@ class Traffic:
 class Network:
     """Carries datagrams between endpoints and wakes each at its deadline, in order of simulated time."""
 
-    def __init__(self, seed: int, weather: Weather = Weather()) -> None:
+    def __init__(self, seed: int, quality: LinkQuality = LinkQuality()) -> None:
         self.now_s = 0.0
-        self.weather = weather
+        self.quality = quality
         self.random = random.Random(seed)
         self.cut: set[tuple[bytes, bytes]] = set()
         """Pairs of sender and receiver between which nothing passes."""
@@ -97,7 +97,7 @@ class Network:
                 self._serve(key, datagram)
 
     def _serve(self, key: bytes, datagram: bytes | None) -> None:
-        endpoint, traffic, weather = self._endpoints[key], self.traffic[key], self.weather
+        endpoint, traffic, quality = self._endpoints[key], self.traffic[key], self.quality
         began_s = self.cpu_clock()
         if datagram is not None:
             endpoint.receive(datagram, self.now_s)
@@ -110,9 +110,9 @@ class Network:
             if self.tap:
                 self.tap(key, receiver, sent)
             if (key, receiver) not in self.cut:
-                for _ in range(1 + (chance() < weather.duplication)):
-                    if chance() >= weather.loss:
-                        self.inject(receiver, sent, weather.delay_s + weather.jitter_s * chance())
+                for _ in range(1 + (chance() < quality.duplication)):
+                    if chance() >= quality.loss:
+                        self.inject(receiver, sent, quality.delay_s + quality.jitter_s * chance())
         # An endpoint may crash, and be detached, in the middle of its own turn.
         if key in self._endpoints:
             self.notice(key)

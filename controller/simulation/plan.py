@@ -10,7 +10,7 @@ from controller.core.negotiation.negotiate import negotiate
 from controller.core.planning.problem import Agreement, Household, Method
 from controller.core.protocol.circle import Circle, Script
 from controller.documents.errors import InputError
-from controller.simulation.network import Network, Weather
+from controller.simulation.network import LinkQuality, Network
 from controller.simulation.scripts import ScriptResults, run_scripts
 
 MAX_SLOTS = 3000
@@ -47,11 +47,11 @@ def plan_case(
         agreement, _ = yield from negotiate(circle, method, market, household, max_rounds=max_rounds)
         return agreement
 
-    weather = Weather(loss=loss, jitter_s=0.004, duplication=loss / 10) if loss else Weather()
+    quality = LinkQuality(loss=loss, jitter_s=0.004, duplication=loss / 10) if loss else LinkQuality()
     scripts: list[Callable[[Circle], Script[Agreement]]] = [
         partial(script, h.household()) for h in case.homes
     ]
-    network = Network(seed, weather)
+    network = Network(seed, quality)
     network.cpu_clock = time.thread_time
     return run_scripts(network, scripts)
 

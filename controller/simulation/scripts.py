@@ -30,7 +30,7 @@ class ScriptResults(Generic[T]):
 
 
 def run_scripts(network: Network, scripts: Sequence[Callable[[Circle], Script[T]]]) -> ScriptResults[T]:
-    """Home `i` gets seat `i`. A `Nonsense` that ends a script is raised from here."""
+    """Home `i` gets seat `i`. A `ProtocolViolation` that ends a script is raised from here."""
     entropy = network.random.randbytes
     identities = [Identity(entropy(KEY_BYTES)) for _ in scripts]
     keys = [identity.public for identity in identities]

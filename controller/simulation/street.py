@@ -29,7 +29,7 @@ from controller.core.ledger.terms import Calendar
 from controller.core.protocol.convening import Timing
 from controller.core.protocol.identity import KEY_BYTES, Identity, key_text
 from controller.core.protocol.sealing import VERSION
-from controller.simulation.network import Network, Weather
+from controller.simulation.network import LinkQuality, Network
 from sim_devices.house import Command, House, HouseSpec
 
 _SETTLE_LIMIT_S = 3600.0
@@ -148,12 +148,12 @@ class SimStreet:
         *,
         prices: Published | None = None,
         seed: int = 0,
-        weather: Weather = Weather(),  # noqa: B008 (frozen)
+        quality: LinkQuality = LinkQuality(),  # noqa: B008 (frozen)
         timing: Timing = Timing(),  # noqa: B008 (frozen)
         make_site: Callable[[SimHome, Identity, Street, float], Site] = Site,
     ) -> None:
         """`terms` holds the keys of a `Street` but for `homes`."""
-        self.network = Network(seed, weather)
+        self.network = Network(seed, quality)
         identities = [Identity(self.network.random.randbytes(KEY_BYTES)) for _ in residents]
         members = (Member(r.name, key_text(i.public)) for r, i in zip(residents, identities, strict=True))
         self.terms = Street(homes=tuple(members), **terms)

@@ -13,6 +13,8 @@ _RUNS_NAMED = 5
 
 
 class Period(NamedTuple):
+    """Whole local days, both ends included."""
+
     first: date
     last: date
 

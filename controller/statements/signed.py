@@ -27,6 +27,8 @@ _SUMMED = (
 
 
 class Statement(msgspec.Struct, frozen=True, kw_only=True):
+    """One home's days in a period, as it signs them for the treasurer."""
+
     format: int
     street: str
     currency: str

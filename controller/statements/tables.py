@@ -23,6 +23,8 @@ _DATE_LIKE = r"(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-
 
 
 class Table(NamedTuple):
+    """Figures that can be printed for a person or saved as CSV."""
+
     title: str
     columns: dict[str, str | None]
     """CSV names, with the heading for a person; None keeps a column out of the printed table."""

@@ -35,14 +35,14 @@ class Fault(NamedTuple):
     places: tuple[tuple[str, str], ...] = ()
 
 
-def _weather(**ranges: tuple[float, float]) -> Act:
+def _quality(**ranges: tuple[float, float]) -> Act:
     def act(scene: Timetable, _: Board) -> Iterator[None]:
         network = scene.network
-        before = {name: getattr(network.weather, name) for name in ranges}
+        before = {name: getattr(network.quality, name) for name in ranges}
         drawn = {name: scene.rng.choice((scene.rng.uniform(*span), span[1])) for name, span in ranges.items()}
-        network.weather = replace(network.weather, **drawn)
+        network.quality = replace(network.quality, **drawn)
         yield
-        network.weather = replace(network.weather, **before)
+        network.quality = replace(network.quality, **before)
 
     return act
 
@@ -244,10 +244,10 @@ def _override(scene: Timetable, board: Board) -> Iterator[None]:
 
 OVERRIDE = Fault("the owner's overrides", _override, parts=False)
 MISHAPS = (
-    Fault("loss, up to 50 %", _weather(loss=(0.05, 0.5))),
-    Fault("delay, up to 3 s", _weather(delay_s=(0.02, 3.0))),
-    Fault("duplication", _weather(duplication=(0.1, 1.0)), parts=False),
-    Fault("reordering", _weather(jitter_s=(0.01, 1.0))),
+    Fault("loss, up to 50 %", _quality(loss=(0.05, 0.5))),
+    Fault("delay, up to 3 s", _quality(delay_s=(0.02, 3.0))),
+    Fault("duplication", _quality(duplication=(0.1, 1.0)), parts=False),
+    Fault("reordering", _quality(jitter_s=(0.01, 1.0))),
     Fault("one-way split", partial(_split, both_ways=False)),
     Fault("two-way split", partial(_split, both_ways=True)),
     Fault("crash between steps", _crash, meters=False),

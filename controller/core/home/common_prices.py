@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.core.forecast.prices import Prices
 from controller.core.home.street import MAX_PLAN_SLOTS
-from controller.core.protocol.circle import Circle, Nonsense, Script
+from controller.core.protocol.circle import Circle, ProtocolViolation, Script
 from controller.core.protocol.group import OtherPrices
 
 _ROW = np.dtype([("buy", "<f8"), ("sell", "<f8"), ("firm", "u1")])
@@ -43,9 +43,9 @@ def _encode(prices: Prices) -> bytes:
 
 def _decode(message: bytes) -> Prices:
     if len(message) % _ROW.itemsize or len(message) > MAX_PLAN_SLOTS * _ROW.itemsize:
-        raise Nonsense("a list of prices of an impossible length")
+        raise ProtocolViolation("a list of prices of an impossible length")
     rows = np.frombuffer(message, _ROW)
     prices = Prices(rows["buy"].copy(), rows["sell"].copy(), rows["firm"] != 0)
     if not ((abs(prices.buy) <= _MOST_PER_KWH).all() and (abs(prices.sell) <= _MOST_PER_KWH).all()):
-        raise Nonsense("an impossible price")
+        raise ProtocolViolation("an impossible price")
     return prices

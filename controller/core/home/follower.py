@@ -22,7 +22,7 @@ from controller.core.control.wish import Wish
 from controller.core.home.plan import MOST_KW_PER_HOME, Plan
 from controller.core.home.street import Street
 from controller.core.planning.problem import Vector
-from controller.core.protocol.circle import Circle, Nonsense, Script
+from controller.core.protocol.circle import Circle, ProtocolViolation, Script
 from controller.core.protocol.conversation import PAUSE
 
 _UNITS_PER_KW = 1e6
@@ -148,7 +148,7 @@ class Follower:
             least_kw = min(*rest.up, *rest.down, rest.charging_kw, rest.discharging_kw, rest.restless_kw)
             if max(map(abs, others[:LEVEL_1_TERMS])) > MOST_KW_PER_HOME * circle.size or least_kw < -1e-5:
                 self._others = None
-                raise Nonsense("an impossible total while following")
+                raise ProtocolViolation("an impossible total while following")
             self._others = _Offered(offer.plan, np.array(rest.terms()), offer.made)
 
     def _take_up(self, plan: Plan, stance: Stance, lived_s: float) -> None:

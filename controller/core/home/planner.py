@@ -10,10 +10,10 @@ from controller.core.home.common_prices import agree_on_prices
 from controller.core.home.outlook import Outlook
 from controller.core.home.plan import MOST_KW_PER_HOME, Plan, PlanInputs, draw_up
 from controller.core.home.street import Street
-from controller.core.negotiation.negotiate import Memory, negotiate
+from controller.core.negotiation.negotiate import WarmStart, negotiate
 from controller.core.planning.alone import plan_alone
 from controller.core.planning.problem import Agreement
-from controller.core.protocol.circle import Circle, Nonsense, Script
+from controller.core.protocol.circle import Circle, ProtocolViolation, Script
 from controller.core.protocol.group import Group
 
 _MOST_MONEY = 1e12
@@ -30,7 +30,7 @@ class Planner:
         self._settings = settings
         self._book = book
         self._outlook = outlook
-        self._memory: tuple[int, Memory] | None = None
+        self._memory: tuple[int, WarmStart] | None = None
         self._own: Plan | None = None
         self._prices: dict[int, Prices] = {}
 
@@ -91,7 +91,7 @@ class Planner:
 def _check_possible(agreement: Agreement, homes: int) -> None:
     """Masks hide each home's term, so a total is all that can be judged."""
     if not abs(agreement.grid_kw).max() <= MOST_KW_PER_HOME * homes:
-        raise Nonsense("a plan with an impossible street power")
+        raise ProtocolViolation("a plan with an impossible street power")
     money = agreement.cost, agreement.bill, agreement.discount, agreement.payment
     if not all(abs(amount) < _MOST_MONEY for amount in money):
-        raise Nonsense("a plan with impossible costs")
+        raise ProtocolViolation("a plan with impossible costs")

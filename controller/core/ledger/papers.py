@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from controller.core.ledger.records import Cause, Mark, Slot
 from controller.core.ledger.terms import MAX_MEMBERS, Key, Price, Terms, digest
-from controller.core.protocol.circle import Nonsense
+from controller.core.protocol.circle import ProtocolViolation
 from controller.core.protocol.identity import Identity, verify
 
 T = TypeVar("T")
@@ -204,7 +204,7 @@ def merged(files: Iterable[File], day: date, trusted: File = File()) -> File:  #
     for entry in (entry for file in files[1:] for entry in file.entries):
         if entry.member not in entries or entry.rank > entries[entry.member].rank:
             if entry.day != day or entry.basis not in bases or not entry.is_genuine():
-                raise Nonsense(f"an entry for {day} that its member did not make")
+                raise ProtocolViolation(f"an entry for {day} that its member did not make")
             entries[entry.member] = entry
 
     def rank(total: Total) -> tuple[int, int, bytes]:
@@ -231,4 +231,4 @@ def decode(message: bytes, shape: type[T]) -> T:
     try:
         return msgspec.msgpack.decode(message, type=shape)
     except (msgspec.DecodeError, RecursionError, UnicodeDecodeError) as error:
-        raise Nonsense(f"a settlement message that cannot be read: {error}") from None
+        raise ProtocolViolation(f"a settlement message that cannot be read: {error}") from None

@@ -11,7 +11,7 @@ from typing import Annotated, Literal, TypeAlias
 import msgspec
 
 from controller.core.planning.problem import Battery
-from controller.core.protocol.circle import Nonsense
+from controller.core.protocol.circle import ProtocolViolation
 
 Rule = Literal["bargain", "price"]
 Cause = Literal["unread", "no counter", "other meter", "implausible", "no record", "standstill"]
@@ -281,7 +281,7 @@ def key(record: Record) -> object:
     return record.day if isinstance(record, DayState) else None
 
 
-class Unreadable(Nonsense):
+class Unreadable(ProtocolViolation):
     """The disk cannot be read just now. What needed it is put off, since missing is not the same as lost."""
 
 

@@ -27,7 +27,7 @@ from controller.core.ledger.folder import Folder
 from controller.core.ledger.papers import Basis, Count, File, Total, decode, encode
 from controller.core.ledger.reporting import Reporter
 from controller.core.ledger.terms import LEARN_DAYS, REPORT_DAYS, Key
-from controller.core.protocol.circle import Circle, Nonsense, Script, Wide
+from controller.core.protocol.circle import Circle, ProtocolViolation, Script, Wide
 
 GRACE_S = 6 * 3600
 """How long a day's first sum waits for all members, since whoever adds a report later, alone, reveals it."""
@@ -144,7 +144,7 @@ class Meeting:
 
         joined = decode((yield from self._circle.merge(join)), Agenda)
         if abs(joined.today - today).days > 1:
-            raise Nonsense("an agenda for another date")
+            raise ProtocolViolation("an agenda for another date")
         return joined
 
     def _fingerprint(self, day: date, today: date, visited: bool) -> int:
@@ -259,7 +259,7 @@ class Meeting:
         def read(message: bytes) -> list[_Pile]:
             piles = decode(message, list[_Pile])
             if len(piles) != len(days):
-                raise Nonsense(f"papers for {len(piles)} days where {len(days)} were due")
+                raise ProtocolViolation(f"papers for {len(piles)} days where {len(days)} were due")
             return piles
 
         def join(parts: list[bytes]) -> bytes:
@@ -322,14 +322,16 @@ class _Sum:
         for sign, id in ((1, self.adders[me]), (-1, before)):
             report = folder.reports.get(id) if folder and id else None
             if id and (report is None or len(report.slots) != len(self._basis.tariffs)):
-                raise Nonsense(f"a sum for {self.day} that asks for a report which this home never made")
+                raise ProtocolViolation(
+                    f"a sum for {self.day} that asks for a report which this home never made"
+                )
             if report:
                 wh += sign * np.array(split.energies(report.slots), dtype=np.int64)
         return wh
 
     def file_with(self, added_wh: Wide) -> File:
         if max(map(abs, added_wh.tolist())) > len(self.adders) * _MAX_WH:
-            raise Nonsense(f"an impossible total for {self.day}")
+            raise ProtocolViolation(f"an impossible total for {self.day}")
         base, basis = self._base, self._basis
         reports = (dict(base.reports) if base else {}) | self.adders
         wh = added_wh + (np.array(base.wh, dtype=np.int64) if base else 0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.core.planning.problem import Vector
-from controller.core.protocol.circle import Circle, Nonsense, Script
+from controller.core.protocol.circle import Circle, ProtocolViolation, Script
 
 _LARGEST = 1e30
 _MOST_NODES_ANALYSED = 200
@@ -68,12 +68,12 @@ class Graph:
         for seat, peer in self._peers.items():
             due = length * len(peer.received)
             if len(heard[seat]) != due:
-                raise Nonsense(f"estimates of {len(heard[seat])} bytes where {due} were due")
+                raise ProtocolViolation(f"estimates of {len(heard[seat])} bytes where {due} were due")
             for part, row in enumerate(peer.received):
                 rows[row] = heard[seat][part * length : (part + 1) * length]
         known = np.frombuffer(b"".join(rows), "<f8").reshape(len(rows), -1)
         if not np.abs(known).max() < _LARGEST:
-            raise Nonsense("estimates that are not finite numbers of a possible size")
+            raise ProtocolViolation("estimates that are not finite numbers of a possible size")
         return np.asarray(self._weights @ known)
 
     def rounds_to_agree(self, precision: float) -> int | None:

@@ -7,13 +7,13 @@ from controller.core.negotiation import admm, codes
 from controller.core.negotiation.bargain import bargain
 from controller.core.negotiation.graph import Graph
 from controller.core.negotiation.search import open_search
-from controller.core.negotiation.warm_start import Memory
+from controller.core.negotiation.warm_start import WarmStart
 from controller.core.planning.alone import plan_alone
 from controller.core.planning.money import bill, overload_kwh, own_cost
 from controller.core.planning.problem import Agreement, Household, Market, Method, Schedule
 from controller.core.protocol.circle import Circle, Script
 
-__all__ = ["Memory", "negotiate", "never"]
+__all__ = ["WarmStart", "negotiate", "never"]
 
 
 def never() -> bool:
@@ -26,11 +26,11 @@ def negotiate(
     market: Market,
     household: Household,
     *,
-    memory: Memory | None = None,
+    memory: WarmStart | None = None,
     links: Sequence[tuple[int, int]] = (),
     max_rounds: int | None = None,
     hurry: Callable[[], bool] = never,
-) -> Script[tuple[Agreement, Memory]]:
+) -> Script[tuple[Agreement, WarmStart]]:
     """One home's part. All homes must give the same `method`, `market`, `links` and `max_rounds`.
 
     `links` is CoDES's graph, in seats. Once any home's `hurry()` is true, all stop with the best plan so far.
@@ -77,7 +77,7 @@ def negotiate(
         payment=selfish_cost - terms.discount - cost_in_plan,
         consumption_cost=bill(market, grid_kw),
     )
-    return agreement, Memory(search.battery_kw, search.price)
+    return agreement, WarmStart(search.battery_kw, search.price)
 
 
 def _at_least_one(rounds: int | None, default: int) -> int:

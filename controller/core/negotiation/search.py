@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.core.negotiation.sums import masked_sum
-from controller.core.negotiation.warm_start import Memory
+from controller.core.negotiation.warm_start import WarmStart
 from controller.core.planning.connection import Connection
 from controller.core.planning.limits import power_limits_kw
 from controller.core.planning.money import overload_kwh
 from controller.core.planning.problem import Household, Market, Vector
 from controller.core.planning.response import Responder
-from controller.core.protocol.circle import Circle, Nonsense, Script
+from controller.core.protocol.circle import Circle, ProtocolViolation, Script
 
 TOLERANCE = 1e-3  # of the batteries' value
 _LEAST_VALUE = 0.01  # per battery
@@ -127,7 +127,7 @@ class Search:
         own_costs, bounds, hurried = totals.scalars
         self.hurried = hurried != 0
         if np.abs(totals.vector).max() > street.power_kw * (1 + _SLACK):
-            raise Nonsense("a plan beyond the power of all batteries")
+            raise ProtocolViolation("a plan beyond the power of all batteries")
         lower = grid.bound(price, street.net_kw) + bounds
         if lower > self.lower:
             self.lower, self.price, self.worth = lower, price, worth
@@ -136,7 +136,7 @@ class Search:
         self._keep_if_better(own_kw, cost, overload_kwh(grid.market, grid_kw))
         turnover = (grid.dearest + street.price_unit) * street.power_kw * grid.hours * len(price)
         if self.lower - self._best_cost > _SLACK * (turnover + abs(self._idle_cost)):
-            raise Nonsense("a plan that costs less than any plan can")
+            raise ProtocolViolation("a plan that costs less than any plan can")
         self._checks += 1
         if self._checks % _WASTE_CHECKS == 0 and not (self.certified or self.hurried):
             yield from self._forbid_more_waste(price)
@@ -172,7 +172,7 @@ class Search:
 
 
 def open_search(
-    circle: Circle, market: Market, household: Household, memory: Memory | None, hurry: Callable[[], bool]
+    circle: Circle, market: Market, household: Household, memory: WarmStart | None, hurry: Callable[[], bool]
 ) -> Script[Search]:
     """Add up what sets the scales. `memory` must be `fitted` to the market."""
     grid, battery = Connection(market), household.battery
@@ -191,10 +191,10 @@ def open_search(
     )
     batteries, total_kw, end_values, memories = totals.scalars
     if not all(count.is_integer() and 0 <= count <= circle.size for count in (batteries, memories)):
-        raise Nonsense("more batteries or memories than homes")
+        raise ProtocolViolation("more batteries or memories than homes")
     least_kw = max(power_kw, batteries * _LEAST_POWER_KW) * (1 - _SLACK)
     if total_kw < least_kw or (battery and not batteries) or (total_kw and not batteries):
-        raise Nonsense("a battery power that does not fit the batteries")
+        raise ProtocolViolation("a battery power that does not fit the batteries")
     street = StreetTotals(
         net_kw=totals.power_kw,
         batteries=int(batteries),

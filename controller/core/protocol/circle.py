@@ -24,7 +24,7 @@ MASK_REACH = 4  # seats to either side, so up to eight partners
 _NOTHING: Narrow = np.zeros(0, dtype=np.int32)
 
 
-class Nonsense(Exception):
+class ProtocolViolation(Exception):
     """A member sent what no honest one would. The script ends; it is no fault of this home."""
 
 
@@ -112,4 +112,4 @@ class Circle:
 
 def _expect(message: bytes, length: int) -> None:
     if len(message) != length:
-        raise Nonsense(f"a sum of {len(message)} bytes where {length} were due")
+        raise ProtocolViolation(f"a sum of {len(message)} bytes where {length} were due")

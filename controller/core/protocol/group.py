@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 
-from controller.core.protocol.circle import Circle, Nonsense, Script
+from controller.core.protocol.circle import Circle, ProtocolViolation, Script
 from controller.core.protocol.conversation import Conversation, Pace, Silence
 from controller.core.protocol.identity import Identity
 from controller.core.protocol.messages import LABEL_BYTES, Ask, Leave, Message, Part, Topic
@@ -75,7 +75,7 @@ class Group:
             if self.failure is None:
                 try:
                     conversation.tick(now_s)
-                except (Silence, Nonsense, OtherPrices) as failure:
+                except (Silence, ProtocolViolation, OtherPrices) as failure:
                     self.leave(failure)
 
     def receive(self, peer: bytes, message: Part | Ask | Leave, now_s: float) -> bool:
@@ -93,7 +93,7 @@ class Group:
             elif self.failure is None:
                 try:
                     return conversation.take(seat, message, now_s)
-                except (Nonsense, OtherPrices) as failure:
+                except (ProtocolViolation, OtherPrices) as failure:
                     self.leave(failure)
         return False
 

@@ -17,7 +17,7 @@ from controller.core.forecast.tariff import AS_PUBLISHED, Tariff
 from controller.core.home import reasons as words
 from controller.core.home import report
 from controller.simulation import generated
-from controller.simulation.network import Weather
+from controller.simulation.network import LinkQuality
 from controller.simulation.plan import plan_case
 from tests.core.home.streets import CHEAP_NOW, MIDNIGHT, PEAK_NOW, case_street, field_street, grid_kw, groups
 
@@ -29,7 +29,7 @@ def reasons(site):
 @pytest.mark.parametrize("method", ["admm", "codes"])
 def test_homes_agree_on_what_the_plan_command_gives(method):
     case = msgspec.structs.replace(generated.paper_street(), method=method)
-    street = case_street(case, weather=Weather(loss=0.02))
+    street = case_street(case, quality=LinkQuality(loss=0.02))
     street.step(MIDNIGHT)
     expected = plan_case(case, method).results
     for site, own in zip(street.sites, expected, strict=True):
@@ -220,7 +220,7 @@ def test_with_no_sum_a_home_follows_only_its_own_departure():
     street = field_street([1, 0, 1])
     street.live(30)
     before = [1000 * site.home.plan.battery_kw[0] for site in street.sites]
-    street.network.weather = Weather(loss=1)
+    street.network.quality = LinkQuality(loss=1)
     street.sites[0].house.set_extra_load(1000)
     street.sites[1].house.set_extra_load(700)
     street.live(18)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from controller.core.ledger.ledger import Planned, Saved
 from controller.core.ledger.records import DayState
 from controller.core.planning.problem import Battery
-from controller.core.protocol.circle import Nonsense
+from controller.core.protocol.circle import ProtocolViolation
 from controller.core.protocol.identity import key_text
 from tests import lockstep
 from tests.core.ledger.street import DAY, ScriptResults, Street
@@ -413,7 +413,7 @@ def test_nonsense_ends_the_circle_and_the_day_settles_later(number, change):
     street = Street(slot_s=COARSE_S)
     street.run_days()
     *honest, faulty = street.scripts(street.homes)
-    with pytest.raises(Nonsense):
+    with pytest.raises(ProtocolViolation):
         lockstep.run([*honest, tampered(faulty, number, change)])
     assert not any(home.day().final for home in street.homes)
     street.settle()
@@ -435,7 +435,7 @@ def test_an_altered_message_raises_nothing_but_nonsense(number, seat, place, byt
     scripts[seat] = tampered(scripts[seat], number, change)
     try:
         lockstep.run(scripts)
-    except Nonsense:
+    except ProtocolViolation:
         pass
     except AssertionError as error:
         assert "wait for ever" in str(error)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from controller.core.negotiation.negotiate import negotiate
-from controller.core.protocol.circle import Circle, Nonsense
+from controller.core.protocol.circle import Circle, ProtocolViolation
 from controller.simulation.generated import paper_street, street
 from tests import lockstep
 from tests.core.planning.streets import parts, walked_cost
@@ -123,7 +123,7 @@ def test_absurd_numbers_end_in_nonsense_or_in_a_possible_schedule(method, rounds
         scripts[0] = garbled(scripts[0], rng, rng.integers(1, operations + 1))
         try:
             results = lockstep.run(scripts)
-        except Nonsense:
+        except ProtocolViolation:
             refused += 1
             continue
         for home, (agreement, memory) in zip(homes, results, strict=True):

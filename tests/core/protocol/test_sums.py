@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from controller.core.protocol.circle import Nonsense
-from controller.simulation.network import Network, Weather
+from controller.core.protocol.circle import ProtocolViolation
+from controller.simulation.network import LinkQuality, Network
 from controller.simulation.scripts import run_scripts
 from tests import lockstep
 
-STORM = Weather(loss=0.5, jitter_s=0.3, duplication=0.3)
+STORM = LinkQuality(loss=0.5, jitter_s=0.3, duplication=0.3)
 
 
 @pytest.mark.parametrize("homes", [1, 2, 3, 9, 10, 75])
@@ -52,5 +52,5 @@ def test_the_same_seed_gives_the_same_datagrams():
 
 def test_a_term_of_the_wrong_length_ends_the_sum():
     one, other = lockstep.circles(2)
-    with pytest.raises(Nonsense):
+    with pytest.raises(ProtocolViolation):
         lockstep.run([one.total(np.array([1])), other.total(np.array([1, 2]))])
