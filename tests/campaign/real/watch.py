@@ -42,10 +42,11 @@ def unsafe(household: Household, state: State, away_since_s: float | None) -> It
 
 
 def on_course(household: Household, state: State) -> bool:
-    best_w = household.best_w
-    return state.commanded and (
-        state.battery_w >= 0 if best_w is None else abs(state.battery_w - best_w) <= _SLACK_W
-    )
+    if household.best_w is not None:
+        return state.commanded and abs(state.battery_w - household.best_w) <= _SLACK_W
+    # On its reserve and with no load, it needs no command.
+    on_reserve = state.stored_wh <= 10 * household.capacity_kwh * (RESERVE_PERCENT + 0.2)
+    return state.battery_w >= 0 and (state.commanded or on_reserve)
 
 
 class Watch:
