@@ -121,12 +121,11 @@ class Demo:
         times_s = {glance_s}
         if self.files.lacks_counters:
             for home, house in zip(self._case.homes, self.rig.ask_sims(), strict=True):
-                if (battery := home.battery) and (battery_kw := house["battery_w"] / 1000):
+                if (battery := home.household().battery) and (battery_kw := house["battery_w"] / 1000):
                     spare_kwh = house["stored_wh"] / 1000 - (
                         battery.min_kwh if battery_kw > 0 else battery.capacity_kwh
                     )
-                    factor = 1 / battery.discharge_efficiency if battery_kw > 0 else battery.charge_efficiency
-                    times_s.add(self._unix_s + 3600 * spare_kwh / (battery_kw * factor) - 1)
+                    times_s.add(self._unix_s + 3600 * spare_kwh / battery.drawn_kwh(battery_kw, 1.0) - 1)
             times_s.add(end_s - 1)
         return sorted(at_s for at_s in times_s if self._unix_s < at_s < end_s)
 

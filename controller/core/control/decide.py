@@ -39,11 +39,6 @@ class Command(NamedTuple):
     urgent: bool = False
     """The fuse, the reserve or the owner asks for this, so it must not wait for its turn."""
 
-    @property
-    def battery_kw(self) -> float | None:
-        """The setpoint, if it is one."""
-        return self.range.low_kw if self.range and self.range.low_kw == self.range.high_kw else None
-
 
 class Decider:
     """Chooses each cycle's command, and remembers when it last changed."""

@@ -12,7 +12,7 @@ from controller.core.control.overrides import Overrides
 from controller.core.control.premise import Moment, Premise
 from controller.core.control.reading import Reading
 from controller.core.control.settings import BatterySettings, ControlSettings
-from controller.core.planning.problem import Battery, Taper
+from controller.core.planning.problem import Battery
 
 _MOST_KW = 1e5
 _LATEST_S = 2**36
@@ -65,7 +65,7 @@ class Snapshot:
     """The owner's limits on power, where they are lower than the inverter's. They hold in its own mode too."""
     own_mode_rests: bool = False
     """Whether the inverter, left alone, fails to even out the meter."""
-    worst_taper: Taper = ()
+    learnt: Learnt = Learnt()  # noqa: RUF009 (frozen)
     probe_kw: float | None = None
     """The power that a trial of the meter asks for."""
     meter_sign: int = 1
@@ -134,7 +134,7 @@ class Monitor:
             keeps_reserve=bool(own and battery and self._keeps_reserve(own, battery, reading, overrides)),
             caps=self._caps,
             own_mode_rests=self.learner.own_mode_rests,
-            worst_taper=self.learner.learnt.worst_taper(own.capacity_kwh) if own else (),
+            learnt=self.learner.learnt,
             probe_kw=probe_kw,
             meter_sign=-1 if finding == "reversed" else 1,
         )

@@ -111,7 +111,8 @@ def draw_up(
 
 
 def _risks(settings: ControlSettings, outlook: Outlook, snapshot: Snapshot, battery: Battery) -> Risks | None:
+    worst_taper = snapshot.learnt.worst_taper(battery.capacity_kwh)
     if outlook.given is None:
-        return Risks.of(snapshot.worst_taper, outlook.highest_load_kw)
+        return Risks.of(worst_taper, outlook.highest_load_kw)
     # On the stepped bench a given case is the truth, until its battery shows otherwise.
-    return None if settings.stepped and not battery.taper else Risks(snapshot.worst_taper, may_wait=False)
+    return None if settings.stepped and not battery.taper else Risks(worst_taper, may_wait=False)

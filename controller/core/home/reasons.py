@@ -29,11 +29,12 @@ def summary(street: Street, mode: Mode, snapshot: Snapshot, command: Command, pl
     if power_kw is None:
         return "The battery's power cannot be read just now."
     doing = _doing(power_kw)
+    doing = doing[0].upper() + doing[1:]
     if snapshot.probe_kw is not None:
         return f"{doing}, to check that the meter shows the battery's moves."
     asked_kw = command.range.clamp(power_kw) if command.range else power_kw
     if abs(asked_kw - power_kw) > max(_NEAR_KW, 0.1 * abs(asked_kw)):
-        doing = f"{doing}, but set to be {_doing(asked_kw).lower().replace('kw', 'kW')}"
+        doing = f"{doing}, but set to be {_doing(asked_kw)}"
         power_kw = asked_kw
     action, reserve = snapshot.overrides.action, snapshot.overrides.reserve
     if action:
@@ -48,8 +49,8 @@ def summary(street: Street, mode: Mode, snapshot: Snapshot, command: Command, pl
 
 def _doing(power_kw: float) -> str:
     if abs(power_kw) < _REST_KW:
-        return "Resting"
-    return f"{'Discharging' if power_kw > 0 else 'Charging'} at {abs(power_kw):.1f} kW"
+        return "resting"
+    return f"{'discharging' if power_kw > 0 else 'charging'} at {abs(power_kw):.1f} kW"
 
 
 def _rules(snapshot: Snapshot) -> str:

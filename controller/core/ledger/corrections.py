@@ -96,7 +96,7 @@ def apply(reporter: Reporter, correction: Correction) -> list[date]:
         changed = _fill_gaps(reporter, days, correction)
     for day in changed:
         folder = Folder(book, day)
-        reporter.speak(folder, (), book.progress.began_s or book.progress.since_s, correction.reason)
+        reporter.speak(folder, (), book.progress.accounts_from_s, correction.reason)
         reporter.show(folder, book.open_day)
     return changed
 
@@ -270,7 +270,7 @@ def _amend(reporter: Reporter, days: list[date], reason: str) -> list[date]:
             continue
         book.update(replace(state, amending=True))
         others = [basis for basis in folder.file.bases if basis != held and own.fits(basis)]
-        reporter.speak(folder, others, book.progress.began_s or book.progress.since_s)
+        reporter.speak(folder, others, book.progress.accounts_from_s)
         if entry := folder.entry:
             reporter.sign(folder, replace(entry, reason=reason), folder.file.basis_of(entry))
         reporter.show(folder, book.open_day)
@@ -313,9 +313,7 @@ def _closing(reporter: Reporter, folder: Folder, close: Close) -> Entry | None:
     )
     absent = [m for m in found.awaited if m != reporter.book.public] if found else []
     silent = [member for member in absent if folder.file.entry_of(member) is None] or absent
-    is_due = (today - folder.day).days > roll.wait_days or all(
-        roll.has_left(member, today) for member in silent
-    )
+    is_due = roll.may_close(folder.day, silent, today)
     return replace(entry, closes=True, reason=close.reason) if entry and absent and is_due else None
 
 

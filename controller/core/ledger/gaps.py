@@ -87,7 +87,7 @@ def absorb(book: Book, earlier: Gap, gap: Gap) -> Gap:
         None if one is None or other is None else one + other
         for one, other in zip(leap.kwh, gap.kwh, strict=True)
     )
-    _write(book, replace(earlier, void=True), {}, _AGAIN)
+    _void(book, earlier)
     cause = gap.cause if leap.cause == "unread" else leap.cause
     # The amount that was believed so far has reached the totals, and must not do so twice.
     _add_to_totals(book, earlier.kwh, (None, None))
@@ -104,7 +104,7 @@ def caught_up(book: Book, gap: Gap, stood_since_s: float) -> Gap:
         return gap
     gap = replace(gap, from_s=stood_since_s)
     for inner in within(book, stood_since_s, gap.to_s):
-        _write(book, replace(inner, void=True), {}, _AGAIN)
+        _void(book, inner)
         _add_to_totals(book, inner.kwh, (None, None))
         gap = replace(gap, from_s=min(gap.from_s, inner.from_s), supplied=gap.supplied | inner.supplied)
     return gap
@@ -163,7 +163,7 @@ def cut_at(book: Book, unix_s: float) -> None:
         elif gap.from_s < unix_s:
             book.put(replace(gap, to_s=unix_s))
         elif None in gap.kwh:
-            _write(book, replace(gap, void=True), {}, _AGAIN)
+            _void(book, gap)
         else:
             book.put(replace(gap, void=True))
 
@@ -202,7 +202,7 @@ def bound(book: Book, day: date) -> None:
         ):
             continue
         if min(starts_s(gap), default=None) == end_s and not any(s > end_s for s in gap.supplied):
-            _write(book, replace(gap, void=True), {}, _AGAIN)
+            _void(book, gap)
             begin(book, meter.between(mark, progress.first, end_s, gap.to_s, gap.slot_s))
 
 
@@ -263,6 +263,11 @@ def _add_to_totals(book: Book, before: Pair, now: Pair) -> None:
     ):
         if channel.total_kwh is not None:
             channel.total_kwh += (new_kwh or 0.0) - (old_kwh or 0.0)
+
+
+def _void(book: Book, gap: Gap) -> None:
+    """Take its energy out of the slots again."""
+    _write(book, replace(gap, void=True), {}, _AGAIN)
 
 
 def _write(book: Book, gap: Gap, placed: Mapping[int, tuple[int, int]], reason: str) -> None:

@@ -262,7 +262,7 @@ class Ledger:
 
     def _begin_at(self, began_s: float) -> None:
         progress = self._book.progress
-        if progress and began_s < (progress.began_s or progress.since_s):
+        if progress and began_s < progress.accounts_from_s:
             progress.began_s, self._checkpoint_due = began_s, True
             self._turn_to(self._book.open_day)
 
@@ -272,7 +272,7 @@ class Ledger:
         if day != book.open_day:
             self._quiet_s = (0.0, 0.0)
         book.turn_to(day)
-        first = self._calendar.day_of(progress.began_s or progress.since_s)
+        first = self._calendar.day_of(progress.accounts_from_s)
         past = (day - timedelta(age) for age in range(1, REPORT_DAYS + 1))
         new = [one for one in past if one >= first and not book.state(one).shown and book.terms(one)]
         self._unreviewed = sorted({*(one for one in self._unreviewed if one < day), *new})

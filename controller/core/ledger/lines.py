@@ -148,7 +148,7 @@ def waiting(verdict: Verdict, me: bytes, file: File, roll: Roll, today: date) ->
     said += [_doubted(entry, len(verdict.basis.terms.members), roll) for entry in verdict.doubted[:4]]
     silent = [member for member in verdict.awaited if file.entry_of(member) is None and member != me]
     if silent:
-        is_due = (today - verdict.day).days > roll.wait_days or all(roll.has_left(m, today) for m in silent)
+        is_due = roll.may_close(verdict.day, silent, today)
         close = "; if that will not come, the remaining owners run `coopgrid correct close`" if is_due else ""
         said.append(f"no report from {roll.named(silent)}{close}")
     if file.entry_of(me) is None and not verdict.final:

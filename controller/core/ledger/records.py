@@ -145,6 +145,11 @@ class Progress(msgspec.Struct):
     stood_since_s: float | None = None
     """Since when the grid meter and the battery have shown nothing at all."""
 
+    @property
+    def accounts_from_s(self) -> float:
+        """The street's first reading, as far as this home knows."""
+        return self.began_s or self.since_s
+
 
 class Mark(msgspec.Struct, frozen=True, array_like=True):
     """Where a grid meter's counters stood at some moment."""

@@ -44,7 +44,7 @@ class Reporter:
         slots = book.slots(starts_s)
         tariffs = book.tariffs(slots)
         plans = [(slot.plan_homes, slot.internal_price or 0.0) for slot in slots if terms.split == "price"]
-        guesses = None in tariffs and (book.open_day - day).days > self.roll.wait_days
+        guesses = None in tariffs and self.roll.is_overdue(day, book.open_day)
         return Basis(terms, starts_s.start, starts_s.step, tariffs, tuple(plans), guesses)
 
     def lacks(self, folder: Folder) -> bool:
@@ -107,7 +107,7 @@ class Reporter:
             others = [member for member in basis.terms.members if member != book.public]
             named = sorted({*others, *(other.member for other in folder.file.entries)} - {book.public})
             left = tuple(member for member in named if self.roll.has_left(member, book.open_day))
-            is_overdue = (book.open_day - day).days > self.roll.wait_days
+            is_overdue = self.roll.is_overdue(day, book.open_day)
             is_missed = any(folder.file.entry_of(member) is None for member in others)
             entry = replace(entry, left=left, overdue=is_overdue and is_missed)
         if entry != prior:

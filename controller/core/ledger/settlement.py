@@ -129,9 +129,7 @@ class Meeting:
         began_s = None
         if book.progress:
             own = [day for day, found in zip(days, fingerprints, strict=True) if found != _NO_PART]
-            began_s = int(
-                max(book.progress.began_s or book.progress.since_s, calendar.start_s(min(own, default=today)))
-            )
+            began_s = int(max(book.progress.accounts_from_s, calendar.start_s(min(own, default=today))))
         today_s = max(int(unix_s) - calendar.start_s(today), 0)
         homes = max(len(self._reporter.roll.names), len(self._seats))
         agenda = Agenda(today, today_s, calendar.slot_s, homes, fingerprints, began_s, trusts_clock)
@@ -194,7 +192,7 @@ class Meeting:
                     reporter.recover(folder, copy)
         for day, folder in folders.items():
             if book.progress:
-                reporter.speak(folder, opened[day].offers, book.progress.began_s or book.progress.since_s)
+                reporter.speak(folder, opened[day].offers, book.progress.accounts_from_s)
             folder.save()
 
         def entering(folder: Folder) -> _Pile:

@@ -57,6 +57,12 @@ class Roll:
     def has_left(self, member: bytes, today: date) -> bool:
         return self.until.get(member, today) < today
 
+    def is_overdue(self, day: date, today: date) -> bool:
+        return (today - day).days > self.wait_days
+
+    def may_close(self, day: date, silent: Sequence[bytes], today: date) -> bool:
+        return self.is_overdue(day, today) or all(self.has_left(member, today) for member in silent)
+
     def named(self, members: Sequence[bytes]) -> str:
         names = sorted(self.names.get(key) or f"the home with key {key_text(key)[:8]}" for key in members)
         if len(names) > 4:
