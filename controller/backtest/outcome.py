@@ -1,11 +1,12 @@
 """What a strategy did over the scored slots, and what that cost."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from controller.backtest.scenario import Scenario
+from controller.core.ledger.records import Rule
 from controller.core.planning.money import bill, own_cost
 from controller.core.planning.problem import Vector
 
@@ -23,6 +24,8 @@ class Payments:
     alone_cents: Sequence[int]
     battery_cents: Sequence[int]
     standing_cents: Sequence[int]
+    by_rule: Mapping[Rule, Sequence[Sequence[int]]]
+    """The payments under each way of splitting, by day and then by home."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.backtest.outcome import Outcome, Payments, Progress
 from controller.backtest.scenario import History, Scenario
+from controller.backtest.splits import payments_by_rule
 from controller.config.case import Case, CaseBattery, CaseHome
 from controller.core.forecast.prices import Published
 from controller.core.forecast.tariff import AS_PUBLISHED
@@ -44,7 +45,11 @@ def _build(scenario: Scenario, *, following: bool) -> SimStreet:
         export_limit_kw=market.export_limit_kw,
         overload_per_kwh=market.overload_per_kwh,
     )
-    terms = street_terms(case) | {"timezone": scenario.zone.key, "following": following}
+    terms = street_terms(case) | {
+        "timezone": scenario.zone.key,
+        "following": following,
+        "split": scenario.split,
+    }
     if list(scenario.tariffs) != [AS_PUBLISHED]:
         final = {"buy": AS_PUBLISHED.buy, "sell": AS_PUBLISHED.sell, "bands": ()}
         terms["tariffs"] = tuple(msgspec.structs.replace(tariff, **final) for tariff in scenario.tariffs)
@@ -106,4 +111,5 @@ def _payments(street: SimStreet, scenario: Scenario) -> Payments | None:
         [sum(day.alone_cents for day in days) for days in statements],
         [sum(day.battery_cents for day in days) for days in statements],
         [sum(day.standing_cents for day in days) for days in statements],
+        payments_by_rule(street.sites, statements),
     )

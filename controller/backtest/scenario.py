@@ -6,6 +6,7 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from controller.core.forecast.tariff import AS_PUBLISHED, Tariff
+from controller.core.ledger.records import Rule
 from controller.core.planning.problem import Battery, Household, Market, Method, Vector
 
 
@@ -36,6 +37,7 @@ class Scenario:
     tariffs: Sequence[Tariff] = (AS_PUBLISHED,)
     """Only for their terms of settlement: `market` has the prices."""
     method: Method = "admm"
+    split: Rule = "bargain"
 
     @property
     def scored(self) -> range:

@@ -10,6 +10,7 @@ from msgspec import Meta
 
 from controller.config.case import Charge, Efficiency, Limit, Price, Rating
 from controller.core.forecast.tariff import Tariff, in_order
+from controller.core.ledger.records import Rule
 from controller.core.planning.problem import Method
 from controller.documents.file_source import FileSource
 
@@ -62,6 +63,8 @@ class Terms(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     export_limit_kw: Limit | None = None
     overload_per_kwh: Charge | None = None
     method: Method | None = None
+    price: Annotated[float, Meta(gt=0, le=1e12)] | None = None
+    """What it costs to buy: in the study, coopgrid itself; in a variant, only what that changes."""
 
     def __post_init__(self) -> None:
         in_order(self.tariffs)
@@ -81,6 +84,8 @@ class Study(Terms, frozen=True, kw_only=True):
 
     case: str | None = None
     timezone: str | None = None
+    currency: Annotated[str, Meta(max_length=8)] = ""
+    split: Rule = "bargain"
     slot_minutes: Literal[5, 10, 15, 20, 30, 60] | None = None
     first_day: date | None = None
     last_day: date | None = None

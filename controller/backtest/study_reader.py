@@ -157,6 +157,7 @@ class _Reader:
             market=market,
             tariffs=tariffs,
             method=next((layer.method for layer in layers if layer.method), "admm"),
+            split=self._study.split,
         )
 
     def _read_case(self, case: Case) -> list[_Readings]:
