@@ -1,7 +1,7 @@
 """What is planned, and what comes of it. Battery power > 0 is discharge; grid power > 0 is import."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,6 +37,8 @@ class Battery:
     fuse_kw: float | None = None
     charge_from: ChargeFrom = "any"
     discharge_to: DischargeTo = "any"
+    export_limit_kw: float | None = None
+    """The most that the home may feed in."""
 
     @property
     def full_kwh(self) -> float:
@@ -47,6 +49,54 @@ class Battery:
         return (
             hours * battery_kw * (1 / self.discharge_efficiency if battery_kw > 0 else self.charge_efficiency)
         )
+
+
+class Stay(NamedTuple):
+    """A car at its charger, from the start of `first_slot` to the end of `last_slot`, and the energy that it needs."""
+
+    first_slot: int
+    last_slot: int
+    kwh: float
+
+
+@dataclass(frozen=True, eq=False)
+class Car:
+    """A charger and its stays. Where stays overlap, they share its power."""
+
+    charge_kw: float
+    stays: tuple[Stay, ...]
+    most_kw: Vector | None = None
+    """Per slot, where that is less than `charge_kw`, as in a slot that is partly over."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tank:
+    """Hot water, counted as the heat that can be drawn before it runs cold."""
+
+    capacity_kwh: float
+    initial_kwh: float
+    heat_kw: float
+    draw_kw: Vector
+    least_kwh: Vector | None = None
+    """What it must hold at the end of each slot. By default nothing, and at the last what it began with."""
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """A charge on the highest import of one billing period."""
+
+    per_kw: float
+    free_kw: Vector
+    """Per slot, the import that adds nothing to it: the peak so far, or infinity where the slot does not count."""
+
+
+class Limits(NamedTuple):
+    """A home's own limits."""
+
+    fuse_kw: float | None = None
+    export_limit_kw: float | None = None
+    inverter_kw: float | None = None
+    """The AC limit that PV and battery share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +110,10 @@ class Market:
     export_limit_kw: float | None = None
     overload_per_kwh: float | None = None
     """None stands for five times the highest absolute buy price."""
+    sharing_fee: Vector | None = None
+    """On each kWh that one home exports and another imports."""
+    peaks: tuple[Peak, ...] = ()
+    """On the street's import. No slot counts in two of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,19 +121,48 @@ class Household:
     """What only one home knows."""
 
     net_kw: Vector
-    """Load less PV, per slot."""
+    """Load less PV, per slot, with nothing curtailed and without the car and the tank."""
     battery: Battery | None = None
     pv_kw: Vector | None = None
-    """Matters only to a battery that shares its inverter with PV."""
+    """Matters where PV shares an inverter, or can be cut off."""
+    car: Car | None = None
+    tank: Tank | None = None
+    curtail: bool = False
+    """Whether the plan may curtail PV."""
+    peaks: tuple[Peak, ...] = ()
+    """On this home's own import."""
+    limits: Limits = Limits()  # noqa: RUF009 (immutable)
+    """Those that its battery names hold too."""
+
+
+class Steered(NamedTuple):
+    """The power of what is steered beside the battery, per slot. Each adds to the home's import."""
+
+    car_kw: Vector
+    tank_kw: Vector
+    curtailed_kw: Vector
+    car_short_kwh: float = 0.0
+    tank_short_kwh: float = 0.0
+    """What no schedule could supply of each need."""
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """One battery's part of a plan; zeros in a home without one."""
+    """One home's part of a plan; zeros for what it does not have."""
 
     battery_kw: Vector
     worth: Vector
     """What one more stored kWh is worth in each slot (μ). Following is decided by it."""
+    steered: Steered | None = None
+    """None in a home that has only a battery to steer."""
+
+    @property
+    def steered_kw(self) -> Vector:
+        steered = self.steered
+        return steered.car_kw + steered.tank_kw + steered.curtailed_kw if steered else 0 * self.battery_kw
+
+    def grid_kw(self, household: Household) -> Vector:
+        return household.net_kw + self.steered_kw - self.battery_kw
 
 
 @dataclass(frozen=True, eq=False)
