@@ -263,7 +263,7 @@ class Device:
         true = self.house.state(self.faults.lag_s)
         seen = {name: getattr(true, name) for name in _POWERS}
         seen |= {name: max(getattr(true, name) + wh, 0.0) for name, wh in self._counter_offsets.items()}
-        seen["load_w"] += true.diverter_w - true.second_w
+        seen["load_w"] += true.car_w + true.heater_w + true.diverter_w - true.second_w
         if step_wh := self.house.storage.share_wh(self.house.battery.percent_step):
             seen["stored_wh"] = min((true.stored_wh + TOLERANCE_WH) // step_wh * step_wh, true.stored_wh)
         seen["pv_w"] *= self.pv_share

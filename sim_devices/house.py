@@ -2,7 +2,7 @@
 
 Every power is constant between two events (a profile's edge, a command starting or lapsing, a control loop
 answering, a store reaching a level), and `advance` integrates from event to event. So one long jump and many
-short ones give the same result, and at all times grid = load + diverter - pv - battery - second battery.
+short ones give the same result, and at all times grid = load + car + heater + diverter - pv - batteries.
 
 Battery power > 0 is discharge, measured on the AC side. Grid power > 0 is import.
 """
@@ -10,6 +10,7 @@ Battery power > 0 is discharge, measured on the AC side. Grid power > 0 is impor
 import math
 from collections import deque
 
+from sim_devices.consumers import Car, Consumer, Supply, Tank
 from sim_devices.profiles import conditions
 from sim_devices.specs import BatterySpec, HouseSpec, Surprises
 from sim_devices.state import Command, Limits, State
@@ -18,6 +19,7 @@ from sim_devices.storage import TOLERANCE_WH, Balancer, Follower, Storage
 __all__ = ["BatterySpec", "Command", "House", "HouseSpec", "Limits", "State", "Surprises"]
 
 _REMEMBERED_CHANGES = 4096
+_NO_CAR, _NO_TANK = (False, 0.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 0.0)
 
 
 class House:
@@ -45,6 +47,9 @@ class House:
         self._second = spec.second_battery and Balancer(spec.second_battery, now)
         self._diverter = spec.diverter and Balancer.diverter(spec.diverter, now)
         self._balancers = [balancer for balancer in (self._second, self._diverter) if balancer]
+        self.car = spec.car and Car(spec.car)
+        self.tank = spec.tank and Tank(spec.tank, spec.step_s, spec.repeat)
+        self._consumers = [consumer for consumer in (self.car, self.tank) if consumer]
         self._sluggish = bool(battery.loop_s or battery.ramp_w_per_s)
         self._meter = Follower(lag_s=battery.loop_s)
         self._ramp = Follower(ramp_w_per_s=battery.ramp_w_per_s)
@@ -93,6 +98,17 @@ class House:
         self._apply_limits()
         self._settle()
 
+    def allow(
+        self, consumer: Consumer, most_w: float, for_s: float = math.inf, then_w: float = math.inf
+    ) -> None:
+        """Hold the car or the tank to a power until a timer ends, and to `then_w` after it."""
+        until_s = self.now + for_s
+        self.set_supply(consumer, lambda now: (most_w, until_s) if now < until_s else (then_w, math.inf))
+
+    def set_supply(self, consumer: Consumer, supply: Supply) -> None:
+        consumer.supply = supply
+        self._settle()
+
     def set_extra_load(self, load_w: float) -> None:
         self.extra_load_w = load_w
         self._settle()
@@ -128,6 +144,7 @@ class House:
     def state(self, lag_s: float = 0.0) -> State:
         """The house now, or `lag_s` ago as far as it remembers."""
         now, diverter, second = self.now, self._diverter, self._second
+        car, tank = self.car, self.tank
         state = State(
             now, self.grid_w, self.battery_w, self.pv_w, self.load_w, self.stored_wh,
             self.commanded, self.power_cut, self.import_wh, self.export_wh,
@@ -138,6 +155,8 @@ class House:
             second.power_w if second else 0.0, second.storage.stored_wh(now) if second else 0.0,
             self.second_charged_wh, self.second_discharged_wh,
             self.dark, self.dark_s, self.unserved_wh,
+            *((car.plugged, car.power_w, car.taken_wh, car.wanted_wh, car.short_wh) if car else _NO_CAR),
+            *((tank.power_w, tank.taken_wh, tank.stored_wh, tank.cold_wh) if tank else _NO_TANK),
         )  # fmt: skip
         if lag_s and self._past:
             at = max(now - lag_s, self._past[0].now)
@@ -186,6 +205,8 @@ class House:
         if self.dark:
             self.dark_s += 3600 * hours
             self.unserved_wh += max(self._demand_w + self.extra_load_w, 0.0) * hours
+        for consumer in self._consumers:
+            consumer.integrate(hours)
         if self._diverter:
             self.diverted_wh -= self._diverter.power_w * hours
         if self._second:
@@ -202,6 +223,8 @@ class House:
         if self.power_cut != (self._cut or self._switched_off):
             self._switch_grid()
         self.load_w = self._demand_w + self.extra_load_w
+        for consumer in self._consumers:
+            consumer.settle(now, self._start_s, not self.power_cut)
         if self.power_cut:
             self._run_island()
         else:
@@ -213,6 +236,8 @@ class House:
             event_s = min(event_s, self._backup_from_s)
         for balancer in self._balancers:
             event_s = min(event_s, balancer.due_s)
+        for consumer in self._consumers:
+            event_s = min(event_s, consumer.due_s)
         self._own_event_s = event_s  # the next change that no command causes
         self._event_s = due[0][0] if due and due[0][0] < event_s else event_s
         if self._past is not None:
@@ -227,14 +252,16 @@ class House:
 
     def _run_on_grid(self) -> None:
         """The inverter answers first. Whenever other equipment moves, all look at the meter again."""
-        load_w = self.load_w
+        demand_w = self.load_w
+        for consumer in self._consumers:
+            demand_w += consumer.power_w
         while True:
+            load_w = demand_w
             for balancer in self._balancers:
                 load_w -= balancer.power_w
             self._run_inverter(load_w)
             if not (self._balancers and any(other.react(self.now, self.grid_w) for other in self._balancers)):
                 return
-            load_w = self.load_w
 
     def _run_inverter(self, load_w: float) -> None:
         command = self._command or self._self_consumption

@@ -1,6 +1,6 @@
 """What a bench file says about a house. Every default is the ideal: no lag, ramp, loss, limit or noise."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta
@@ -106,6 +106,47 @@ class DiverterSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError(f"initial_kwh is {self.initial_kwh:g}; use at most tank_kwh, {self.tank_kwh:g}")
 
 
+class Stay(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A time in which the car is plugged in, counted from the start of the profiles, and what it has room for."""
+
+    at_s: UnixTime = 0.0
+    for_s: UnixTime = 1e10
+    kwh: KilowattHours = 30.0
+
+
+class CarSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """An electric car. Without a charger among the devices, it charges as soon as it comes."""
+
+    charge_kw: Annotated[float, Meta(gt=0, le=100_000)] = 11.04
+    phases: Literal[1, 2, 3] = 3
+    stays: Annotated[tuple[Stay, ...], Meta(max_length=1000)] = (Stay(),)
+    every_s: Annotated[float, Meta(ge=60, le=1e11)] | None = None  # the stays repeat
+    min_amps: Annotated[float, Meta(ge=6, le=63)] = 6.0  # offered less, it draws a little and gives up
+    sleeps_after_s: Period | None = None  # of waiting for current
+    wakes_by: Literal["offer", "pilot"] = "offer"  # a second offer, or only a drop of the pilot signal
+    cools_after_s: Delay | None = None  # of each charge, it stops to start its cooling
+    cools_for_s: Delay = 60.0
+
+
+class TankSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A hot-water tank. Without a heater among the devices, only its thermostat switches it."""
+
+    capacity_kwh: Annotated[float, Meta(gt=0, le=1e6)] = 5.0
+    initial_kwh: KilowattHours | None = None  # half full
+    heat_kw: Annotated[float, Meta(gt=0, le=100_000)] = 3.0
+    draw_kw: Annotated[tuple[Kilowatts, ...], Meta(max_length=1_000_000)] = (0.25,)
+    band_kwh: KilowattHours = 0.0  # how far it cools before the thermostat closes again
+    cold_c: Percent = 40.0  # when empty
+    hot_c: Percent = 60.0
+
+    def __post_init__(self) -> None:
+        for key in ("initial_kwh", "band_kwh"):
+            if (kwh := getattr(self, key) or 0) > self.capacity_kwh:
+                raise ValueError(f"{key} is {kwh:g}; use at most capacity_kwh, {self.capacity_kwh:g}")
+        if 0 < self.band_kwh < 0.01:
+            raise ValueError(f"band_kwh is {self.band_kwh:g}; use 0, or 0.01 and more")
+
+
 class Backup(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """How the inverter carries the house in a power cut."""
 
@@ -138,6 +179,8 @@ class HouseSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     feed_in_kw: Kilowatts | None = None
     diverter: DiverterSpec | None = None
     second_battery: BatterySpec | None = None
+    car: CarSpec | None = None
+    tank: TankSpec | None = None
     backup: Backup = Backup()
     power_cuts: Annotated[tuple[PowerCut, ...], Meta(max_length=1000)] = ()
 

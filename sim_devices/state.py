@@ -44,7 +44,7 @@ class Limits(NamedTuple):
 
 
 class State(msgspec.Struct, frozen=True):
-    """The truth about a house. `load_w` is the household's own, without the diverter and second battery."""
+    """The truth about a house. `load_w` is the household's own, without the other equipment's."""
 
     now: float
     grid_w: float
@@ -73,6 +73,15 @@ class State(msgspec.Struct, frozen=True):
     dark: bool = False
     dark_s: float = 0.0
     unserved_wh: float = 0.0
+    car_plugged: bool = False
+    car_w: float = 0.0
+    car_wh: float = 0.0
+    car_wanted_wh: float = 0.0
+    car_short_wh: float = 0.0  # what it lacked when it left, over all its stays
+    heater_w: float = 0.0
+    heated_wh: float = 0.0
+    water_wh: float = 0.0
+    cold_wh: float = 0.0  # hot water that was wanted and not there
 
     def towards(self, later: "State", now: float) -> "State":
         """The state at a time before `later`, given that no power changes in between."""
