@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Meta
 
 from controller.config.panel import MqttSettings, WebSettings
-from controller.core.control.settings import BatterySettings, ControlSettings
+from controller.core.control.settings import BatterySettings, CarSettings, ControlSettings, TankSettings
 from controller.core.home.street import DEFAULT_PORT, Street
 from controller.core.protocol.convening import Timing
 from controller.core.protocol.conversation import Pace
@@ -84,21 +84,35 @@ class HomeFile(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     feeds: FeedSettings = FeedSettings()
     web: WebSettings | None = None
     mqtt: MqttSettings | None = None
+    car: CarSettings | None = None
+    tank: TankSettings | None = None
+    curtail: bool = False
+    export_limit_kw: Annotated[float, Meta(ge=0, le=100_000)] | None = None
 
     def __post_init__(self) -> None:
         if self.revert_s < 4 * self.cycle_s:
             raise ValueError(
                 f"revert_s is {self.revert_s:g}; use at least four times cycle_s, {4 * self.cycle_s:g}"
             )
-        if self.control and self.battery is None:
+        if self.control and not (self.battery or self.car or self.tank or self.curtail):
             raise ValueError(
-                "control is true but there is no [battery] table; add one, or set control = false"
+                "control is true but there is no [battery] table, nor [car], [tank] or curtail; "
+                "add one, or set control = false"
             )
 
     @property
     def control_settings(self) -> ControlSettings:
         return ControlSettings(
-            self.battery, self.control, self.fuse_kw, self.cycle_s, self.revert_s, self.lag_s
+            self.battery,
+            self.control,
+            self.fuse_kw,
+            self.cycle_s,
+            self.revert_s,
+            self.lag_s,
+            car=self.car,
+            tank=self.tank,
+            curtail=self.curtail,
+            export_limit_kw=self.export_limit_kw,
         )
 
 

@@ -30,7 +30,7 @@ _NOTHING_KW = 1e-6
 
 
 class Command(NamedTuple):
-    """What the inverter is told in one cycle."""
+    """What the devices are told in one cycle."""
 
     range: Range | None
     """Within this it evens out its own meter; one point is a setpoint. None leaves it in its own mode."""
@@ -38,6 +38,10 @@ class Command(NamedTuple):
     """Why it cannot be steered. None if it can, even where its own mode is the choice."""
     urgent: bool = False
     """The fuse, the reserve or the owner asks for this, so it must not wait for its turn."""
+    car_kw: float | None = None
+    tank_kw: float | None = None
+    pv_limit_kw: float | None = None
+    """The most that each may take or make, renewed in every cycle. None leaves it to itself."""
 
 
 class Decider:
@@ -58,7 +62,7 @@ class Decider:
         if asked_kw is not None:
             return self._insist(snapshot, leeway, asked_kw, recent)
         if wish is None or not isfinite(wish.mean_kw):
-            if leeway.is_safe(OWN_MODE) and snapshot.overrides == Overrides():
+            if leeway.is_safe(OWN_MODE) and not (snapshot.overrides.action or snapshot.overrides.reserve):
                 return Command(None, "there are no prices to plan with")
             wish = Wish.plain(leeway.able.narrowed(*leeway.kept), recent.columns[0], recent.weights)
         return self._choose(snapshot, leeway, wish)

@@ -55,6 +55,36 @@ class Modes:
 
 
 @dataclass(frozen=True, slots=True)
+class CarReading:
+    """What a charger said."""
+
+    plugged: bool
+    power_kw: float | None = None
+    least_kw: float = 0.0
+    most_kw: float | None = None
+    """It gives nothing, or a power between these two, on the phases that the car uses."""
+    session_kwh: float | None = None
+    """Since the car was plugged in."""
+    full: bool = False
+    """The car is offered power and has stopped taking it."""
+    uncontrollable: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class TankReading:
+    """What a water heater said."""
+
+    power_kw: float | None = None
+    most_kw: float | None = None
+    on_off: bool = False
+    """It heats with all of its power or none."""
+    temperature_c: float | None = None
+    satisfied: bool = False
+    """It may heat, but its thermostat has cut out."""
+    uncontrollable: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class Reading:
     """One cycle's values from all of a home's devices."""
 
@@ -80,3 +110,9 @@ class Reading:
     """Whether the owner's own setting in the inverter lets it charge from the grid."""
     sources: Mapping[str, str] = field(default_factory=dict)
     """Which device the counters of "grid", "battery" and "pv" belong to, where that is known."""
+    car: CarReading | None = None
+    tank: TankReading | None = None
+    """None also while the device does not answer."""
+    can_curtail: bool = False
+    pv_limited: bool = False
+    """Whether the limit that this home set is holding PV back."""

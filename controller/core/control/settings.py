@@ -1,11 +1,13 @@
-"""What the owner says about the battery, and how it is driven."""
+"""What the owner says about the battery, the car and hot water, and how they are driven."""
 
+import re
 from dataclasses import dataclass
 from typing import Annotated
 
 import msgspec
 from msgspec import Meta
 
+from controller.core.forecast.bands import weekdays
 from controller.core.planning.problem import ChargeFrom, DischargeTo
 
 Power = Annotated[float, Meta(ge=0, le=100_000)]
@@ -39,6 +41,54 @@ class BatterySettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         return _DEFAULT_RESERVE_PERCENT if self.reserve_percent is None else self.reserve_percent
 
 
+class CarNeed(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """So many kWh by a time of day, on the days on which the car leaves."""
+
+    kwh: Annotated[float, Meta(ge=0, le=1000)]
+    by: Annotated[str, Meta(max_length=20)] = "07:00"
+    days: Annotated[str, Meta(max_length=400)] | None = None
+
+    def __post_init__(self) -> None:
+        weekdays(self.days)
+        _ = self.minute
+
+    @property
+    def minute(self) -> int:
+        """Of the day."""
+        clock = re.fullmatch(r"([01]?\d|2[0-4])(?:[:.]([0-5]\d)(?::00)?)?", self.by.strip())
+        if clock is None or (minute := 60 * int(clock[1]) + int(clock[2] or 0)) > 1440:
+            raise ValueError(f'by is {self.by!r}; write a time of day, like "07:00" or "17:30"')
+        return minute
+
+
+class CarSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The `[car]` table. With no need, the car charges at once."""
+
+    needs: Annotated[tuple[CarNeed, ...], Meta(max_length=50)] = ()
+    charge_kw: Annotated[float, Meta(gt=0, le=1000)] | None = None
+    """Of this and the charger's rating, the lower holds."""
+    margin_minutes: Annotated[float, Meta(ge=0, le=600)] = 30.0
+    """How long before its time the car should be ready."""
+
+
+class TankSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The `[tank]` table."""
+
+    capacity_kwh: Annotated[float, Meta(gt=0, le=1000)]
+    """The heat that can be drawn between `hot_c` and `cold_c`."""
+    heat_kw: Annotated[float, Meta(gt=0, le=1000)] | None = None
+    """The heater's when left out."""
+    reserve_percent: Annotated[float, Meta(ge=0, le=100)] = 30.0
+    """The least that is kept for a draw that nobody foresaw."""
+    cold_c: Annotated[float, Meta(ge=0, le=100)] = 40.0
+    hot_c: Annotated[float, Meta(ge=0, le=100)] = 60.0
+    """What a sensor shows when the tank is spent, and when its thermostat cuts out."""
+
+    def __post_init__(self) -> None:
+        if self.hot_c <= self.cold_c:
+            raise ValueError(f"hot_c is {self.hot_c:g}; it must be above cold_c, {self.cold_c:g}")
+
+
 @dataclass(frozen=True)
 class ControlSettings:
     """How one home steers, and by which clock."""
@@ -55,6 +105,10 @@ class ControlSettings:
     """A calendar clock that shows less has not been set."""
     stepped: bool = False
     """Whether the devices live by a calendar that someone else moves, and not by the monotonic clock."""
+    car: CarSettings | None = None
+    tank: TankSettings | None = None
+    curtail: bool = False
+    export_limit_kw: float | None = None
 
     @property
     def fresh_s(self) -> float:

@@ -53,7 +53,7 @@ class Band(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
 
     def minutes_on(self, day: date) -> Mask:
         """For each of the clock's 1,440 minutes, whether the band applies on that day."""
-        on_weekday = _weekdays(self.days)[day.weekday()]
+        on_weekday = weekdays(self.days)[day.weekday()]
         in_season = _season(self.season)[_day_of_year(day.month, day.day)]
         minutes: Mask = _minutes(self.hours) & (on_weekday and in_season)
         return minutes
@@ -111,7 +111,7 @@ def _minutes(text: str | None) -> Mask:
 
 
 @lru_cache(maxsize=256)
-def _weekdays(text: str | None) -> Mask:
+def weekdays(text: str | None) -> Mask:
     def span(first: str, last: str) -> tuple[int, int]:
         return _place(first, _DAYS), _place(last, _DAYS)
 

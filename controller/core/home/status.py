@@ -33,6 +33,8 @@ class Live(msgspec.Struct, frozen=True):
     charged_kwh: float | None = None
     discharged_kwh: float | None = None
     pv_kwh: float | None = None
+    pv_limit_kw: float | None = None
+    """While PV is curtailed."""
 
 
 class PlanSummary(msgspec.Struct, frozen=True):
@@ -104,6 +106,37 @@ class Neighbour(msgspec.Struct, frozen=True):
     reason: str | None = None
 
 
+class CarStatus(msgspec.Struct, frozen=True):
+    """The car and its charger."""
+
+    summary: str
+    """What it is doing and why, as one sentence."""
+    plugged: bool | None = None
+    power_kw: float | None = None
+    setpoint_kw: float | None = None
+    """None while the charger is left to itself."""
+    charged_kwh: float | None = None
+    needed_kwh: float | None = None
+    """What it has had in this stay, and what it is still to get by `ready_s`."""
+    ready_s: float | None = None
+    planned_kw: list[float] = []
+    """Per slot of the plan in force."""
+
+
+class TankStatus(msgspec.Struct, frozen=True):
+    """The hot-water tank and its heater."""
+
+    summary: str
+    power_kw: float | None = None
+    setpoint_kw: float | None = None
+    temperature_c: float | None = None
+    heat_percent: float | None = None
+    """An estimate, from spent to fully hot."""
+    daily_kwh: float | None = None
+    last_hot_s: float | None = None
+    planned_kw: list[float] = []
+
+
 class Status(msgspec.Struct, frozen=True):
     """Everything that the page, MQTT, the metrics and `coopgrid status` show."""
 
@@ -129,3 +162,5 @@ class Status(msgspec.Struct, frozen=True):
     """Since the start: `cycles`, `negotiations`, `negotiations_failed`, `datagrams_sent`,
     `datagrams_received` and `datagrams_dropped`."""
     open_days: list[OpenDays] = []
+    car: CarStatus | None = None
+    tank: TankStatus | None = None
