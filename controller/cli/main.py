@@ -10,7 +10,7 @@ import click
 from controller.documents.errors import InputError
 
 COMMANDS = (
-    "init", "check", "run", "status", "override", "release", "statement", "correct", "backup", "restore",
+    "setup", "init", "check", "run", "status", "override", "release", "statement", "correct", "backup", "restore",
     "probe", "inspect", "plan", "backtest", "demo", "sim",
 )  # fmt: skip
 

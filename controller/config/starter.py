@@ -29,11 +29,11 @@ def make_home(folder: Path, name: str, state_dir: str) -> NewHome:
     key_path, seed = folder / "home.key", os.urandom(KEY_BYTES)
     key = key_text((load_identity(key_path) if key_path.exists() else Identity(seed)).public)
     parsing.convert({"name": name, "key": key}, Member, "--name")
-    new = NewHome(name, key, f'{{ name = {_quoted(name)}, key = "{key}" }},', [], [])
+    new = NewHome(name, key, f'{{ name = {quoted(name)}, key = "{key}" }},', [], [])
     values = {
-        "state_dir": _quoted(state_dir),
+        "state_dir": quoted(state_dir),
         "roster_line": new.roster_line,
-        "timezone": _quoted(_local_zone()),
+        "timezone": quoted(local_zone()),
     }
     for file, text, mode in (
         ("home.key", f"{SECRET_PREFIX}{key_text(seed)}\n", 0o600),
@@ -66,11 +66,11 @@ def _create(path: Path, text: str, mode: int) -> bool:
     return True
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     """A JSON string is a TOML string too, but for the one control character that JSON lets through."""
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def _local_zone() -> str:
+def local_zone() -> str:
     _, found, zone = str(Path("/etc/localtime").resolve()).partition("zoneinfo/")
     return zone if found else "UTC"
