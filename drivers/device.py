@@ -35,6 +35,8 @@ class Device:
     takes: tuple[str, ...] = ()
     # Whether its parts are known only once it is asked.
     describes_itself = False
+    # False where no model of the make ends a command by itself.
+    may_have_timer = True
     # Its own names in the layout that are read as seldom as `SETTINGS`.
     settings: tuple[str, ...] = ()
     # The parts that must not be asked for while their `valid_when` fails.

@@ -138,6 +138,20 @@ class Site:
             changes_left=self._takeover.changes_left(device, control, self._clock()),
         )
 
+    def lacks(self, part: Part) -> bool:
+        """Whether it is certain by now that no device measures this."""
+        return all(watch.known for watch in self._watches) and not self._sources(part)
+
+    @property
+    def objections(self) -> list[str]:
+        """Why the battery that has been found cannot be commanded as it is set up."""
+        sources = self._sources("battery")
+        if len(sources) != 1 or not sources[0].known:
+            return []
+        device = sources[0].device
+        reasons = self._takeover.objections(device.control) if device.control else [device.why_no_control]
+        return [f"{device.name}: {reason}" for reason in reasons]
+
     async def read(self) -> SiteReading:
         now_s = self._clock()
         for watch in self._watches:

@@ -30,6 +30,10 @@ _QUICK_RELEASES, _SLOW_RELEASE_S = 5, 900.0
 # SunSpec allows a written value one second to show.
 _READ_BACK_WAITS_S = (0.0, 0.2, 0.8)
 
+NO_TIMER = (
+    "It has no revert timer to rely on, so it could keep its last command if this board died; "
+    "set accept_no_revert_timer = true for this device if you accept that."
+)
 FORCED = (
     "It was found in a forced mode that coopgrid has no record of, left by a lost state folder or set by "
     "another controller. Unless you want that, stop the daemon and run `coopgrid release --reset`."
@@ -91,12 +95,12 @@ class Takeover:
         return control.revert_timer and self._timer_runs is not False
 
     def objection(self, control: Control) -> str | None:
-        if control.objection or self.has_timer(control) or control.consent.lasting:
-            return control.objection
-        return (
-            "It has no revert timer to rely on, so it could keep its last command if this board died; "
-            "set accept_no_revert_timer = true for this device if you accept that."
-        )
+        return next(iter(self.objections(control)), None)
+
+    def objections(self, control: Control) -> list[str]:
+        """All of them, for an owner who is still setting up."""
+        unaccepted = not self.has_timer(control) and not control.consent.lasting
+        return [*([control.objection] if control.objection else []), *([NO_TIMER] if unaccepted else [])]
 
     def change_every_s(self, device: Device, control: Control) -> float:
         """The mean time between changes that it can keep up all day, however they are bunched."""

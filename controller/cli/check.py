@@ -1,77 +1,165 @@
-"""`coopgrid check`: validate a home's files without starting."""
+"""`coopgrid check`: say what a home's files mean, and what would keep the home from working."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
+import msgspec
 
 from controller.cli.configured import config_option, read_config
 from controller.cli.output import json_option, print_json
-from controller.documents.errors import InputError
+from controller.cli.status import say
+
+if TYPE_CHECKING:
+    from datetime import date
+
+    from controller.config.home import Config
+    from controller.core.control.reading import Reading
+    from drivers.outline import Outline
+
+
+class Checked(msgspec.Struct):
+    """The keys of `check --json`."""
+
+    name: str
+    key: str
+    homes: int
+    terms: str
+    coming_terms: str
+    understood: dict[str, list[str]]
+    problems: list[str]
+    notes: list[str]
+    """The problems, and then what is only worth a look."""
 
 
 @click.command()
 @click.argument("file", required=False, type=click.Path(readable=False, path_type=Path))
+@click.option("--devices", "ask_devices", is_flag=True, help="Also read each device once. It never writes.")
 @config_option
 @json_option
-def command(file: Path | None, config_path: Path, as_json: bool) -> None:
-    """Check a home's configuration and every file that it names. It contacts nothing."""
+def command(file: Path | None, ask_devices: bool, config_path: Path, as_json: bool) -> None:
+    """Say what a home's files mean, and what would keep it from working. Without --devices it contacts nothing."""
+    config = read_config(file or config_path)
+    checked = check(config, ask_devices)
+    if as_json:
+        print_json(checked)
+    else:
+        _show(config, checked)
+
+
+def check(config: "Config", ask_devices: bool) -> Checked:
     from datetime import datetime
 
-    from controller.config.feeds import check_feeds
-    from controller.core.home.street import host_and_port
-    from controller.core.ledger.terms import fitting_slot_s
+    from controller.config import review
     from controller.core.protocol.identity import key_text
-    from controller.daemon.forecast_files import read
-    from controller.feeds.settings import unknown_areas
+    from drivers.outline import outline
 
-    config = read_config(file or config_path)
-    config.check()
-    home, street, key = config.home, config.street, config.identity().public
-    check_feeds(home.feeds, street.tariffs, config.base)
-    for files in (home.forecast.files, home.forecast.history):
-        read(files, config)
-    if home.mqtt:
-        for name, path in (("password_file", home.mqtt.password_file), ("ca_file", home.mqtt.ca_file)):
-            if path and not (config.base / path).is_file():
-                raise InputError(f"{config.path}: mqtt.{name} names {config.base / path}, which is no file")
-
+    review.read_all(config)
+    street = config.street
     today = datetime.now(street.zone).date()
-    roster = street.planners(today)
-    listed = [host_and_port(address)[0] for member in street.homes for address in member.addresses]
-    needs_ipv6 = any(":" in host for host in listed) and ":" not in home.network.host
-    notes = [
-        note
-        for applies, note in (
-            (home.battery and not home.control, "The battery is only watched until you set control = true."),
-            (needs_ipv6, 'The roster has IPv6 addresses, which need host = "::" under [network].'),
-            (key not in roster.index, "This home is not a member today: see since and until in its line."),
-            (street.tariff_on(today) is None, "No tariff applies today, so nothing will be planned."),
-            (
-                fitting_slot_s(street.zone, street.slot_s, today) < street.slot_s,
-                f"Slots of {street.slot_minutes} minutes do not begin at midnight in {street.zone.key}, so they "
-                "may straddle the utility's intervals; lower slot_minutes.",
-            ),
-            (
-                (config.base / home.key_file).stat().st_mode & 0o007,
-                "Others can read the key file; chmod 600 it.",
-            ),
-        )
-        if applies
-    ]
-    notes += unknown_areas(street.tariffs)
-    terms = roster.digest[:6].hex()
-    if as_json:
-        print_json(
-            {
-                "name": config.name,
-                "key": key_text(key),
-                "homes": len(roster.keys),
-                "terms": terms,
-                "notes": notes,
-            }
-        )
-        return
-    click.echo(f"{config.path} is valid: {config.name}, in a street of {len(roster.keys)}.")
-    click.echo(f"Today's terms are {terms}; every neighbour must see the same.")
-    for note in notes:
-        click.echo(note)
+    devices = [outline(device, config.maps_dir) for device in config.home.devices]
+    understood = _understood(config, devices, today)
+    problems = [*review.street_problems(config, today), *review.device_problems(config, devices)]
+    remarks = list(review.remarks(config, today))
+    if ask_devices:
+        understood["Readings"], found = _ask_devices(config)
+        problems = list(dict.fromkeys(problems + found))
+    else:
+        remarks += review.unconfirmed(config, devices)
+    return Checked(
+        name=config.name,
+        key=key_text(config.identity().public),
+        homes=len(street.planners(today).keys),
+        terms=street.planners(today).digest[:6].hex(),
+        coming_terms=street.digest_from(today)[:6].hex(),
+        understood={title: lines for title, lines in understood.items() if lines},
+        problems=problems,
+        notes=problems + remarks,
+    )
+
+
+def _understood(config: "Config", devices: "list[Outline]", today: "date") -> dict[str, list[str]]:
+    from controller.config import in_words
+    from controller.core.forecast.prices import PriceBook, Published
+    from controller.core.forecast.tariff import FILE
+
+    home, street = config.home, config.street
+    tariff, book = street.tariff_on(today), PriceBook(street.tariffs, street.zone, street.slot_s)
+    if tariff and FILE in tariff.sources and home.feeds.price_source:
+        from controller.datafiles.reader import read_prices
+
+        book.update(Published(FILE, *read_prices(home.feeds.price_source, config.base)))
+
+    def device_line(device: "Outline") -> str:
+        if not device.parts:
+            return f"{device.name}, which tells what it measures once it is asked."
+        return f"{device.name}, for: {', '.join(sorted(device.parts))}."
+
+    page = (
+        f"The page is at {home.web.url()}" if home.web else "The page is off; a [web] table switches it on."
+    )
+    return {
+        "Street": in_words.street_lines(street, today),
+        "Tariff": in_words.tariff_lines(tariff, street.currency) if tariff else [],
+        "Today's prices": in_words.price_lines(street, *in_words.prices_on(street, today, book)),
+        "Coming changes": in_words.coming_lines(street, today),
+        "This home": [*map(device_line, devices), in_words.battery_line(home), page],
+    }
+
+
+def _ask_devices(config: "Config") -> tuple[list[str], list[str]]:
+    """The readings in words, and the problems. Many devices serve one client, so a running daemon is asked."""
+    import asyncio
+
+    from controller.panel.local import Unreachable, ask
+
+    try:
+        status = ask(config.state_dir)
+    except Unreachable:
+        reading = asyncio.run(_read_once(config))
+        source, problems = [], list(reading.problems)
+        values = reading.grid_kw, reading.pv_kw, reading.battery_kw, reading.charge_percent
+    else:
+        source, problems = ["From the running daemon, with the files that it has read."], status.problems
+        values = status.live.grid_kw, status.live.pv_kw, status.live.battery_kw, status.live.charge_percent
+    forms = (
+        "Grid: {:z.2f} kW; above zero is import.",
+        "Solar: {:z.2f} kW.",
+        "Battery: {:z.2f} kW; above zero is discharge.",
+        "Charge level: {:.0f} %.",
+    )
+    lines = [form.format(value) for form, value in zip(forms, values, strict=True) if value is not None]
+    return source + lines, problems
+
+
+async def _read_once(config: "Config") -> "Reading":
+    import copy
+    import tempfile
+    import time
+
+    from controller.daemon.plant import Plant
+
+    # What the drivers note about a device must leave no file of root's among the daemon's.
+    with tempfile.TemporaryDirectory() as scratch:
+        elsewhere = copy.copy(config)
+        elsewhere.state_dir = Path(scratch)
+        plant = Plant(elsewhere, time.time)
+        try:
+            return await plant.read()
+        finally:
+            await plant.close()
+
+
+def _show(config: "Config", checked: Checked) -> None:
+    verdict = "can be read, but the home will not work as it is" if checked.problems else "is valid"
+    say(f"{config.path} {verdict}: {checked.name}, in a street of {checked.homes}.")
+    say(
+        f"Today's terms are {checked.terms}, and with all that is to come {checked.coming_terms}; "
+        "every neighbour must see the same."
+    )
+    last = {"Notes": checked.notes[len(checked.problems) :], "Problems": checked.problems}
+    for title, lines in (checked.understood | last).items():
+        if lines:
+            click.echo(f"\n{title}")
+        for line in lines:
+            say(f"  {line}")

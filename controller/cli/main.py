@@ -7,6 +7,7 @@ import sys
 
 import click
 
+from controller import VERSION
 from controller.documents.errors import InputError
 
 COMMANDS = (
@@ -36,7 +37,7 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="coopgrid")
+@click.version_option(VERSION)
 def coopgrid() -> None:
     """Schedule the batteries of a street that shares one electricity bill."""
 

@@ -1,11 +1,13 @@
 """`coopgrid probe`: identify a device and show what it measures."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from controller.cli.output import json_option, print_json
+from controller.config.obstacles import RATINGS
 from controller.documents.errors import InputError
 
 if TYPE_CHECKING:
@@ -57,7 +59,7 @@ def command(
 ) -> None:
     """Identify a meter or inverter, show its values, and print its configuration. Never writes to it.
 
-    URL is tcp://HOST:PORT, rtu+tcp://HOST:PORT for a serial gateway, or
+    URL is an IPv4 address, tcp://HOST:PORT, rtu+tcp://HOST:PORT for a serial gateway, or
     'rtu:///dev/ttyUSB0?baud=9600&parity=N'.
     """
     import asyncio
@@ -66,6 +68,8 @@ def command(
     from drivers.errors import DeviceError
     from drivers.probe import probe
 
+    if re.fullmatch(r"\d+(\.\d+){3}(:\d+)?", url):
+        url = f"tcp://{url}"
     try:
         found = asyncio.run(probe(url, driver, unit, timeout_s, maps_dir))
     except ValueError as error:
@@ -100,3 +104,10 @@ def _show(found: "Findings") -> None:
     for warning in found.warnings:
         click.echo(f"\nWarning: {warning}")
     click.echo(f"\nFor the home's configuration:\n\n{found.configuration}", nl=False)
+    if found.values["grid_w"] is None:
+        click.echo(
+            "# This is not a grid meter, and a home needs one. It may be another unit here: try --unit 2."
+        )
+    unreported = [key for name, key in RATINGS.items() if found.values[name] is None]
+    if found.values["soc_percent"] is not None and unreported:
+        click.echo(f"# It does not report the battery's {', '.join(unreported)}: set them under [battery].")

@@ -91,6 +91,9 @@ def _lines(status: Status) -> Iterator[str]:
         "Today": [sentences.today(status)],
         "This month": _month(status),
         "Neighbours": list(_neighbours(status)),
+        f"coopgrid {status.version}": [
+            f"The page is at {status.page}" if status.page else "The page is off."
+        ],
     }
     for title, lines in sections.items():
         if lines:

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import socket
 from typing import Annotated
 
 import msgspec
@@ -30,6 +31,13 @@ class WebSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError(
                 "host is not an IP address; use 127.0.0.1 for this machine only, or 0.0.0.0 for every network"
             )
+
+    def url(self, port: int | None = None) -> str:
+        """Where a browser finds the page. A board that listens on every network goes by its mDNS name."""
+        host = self.host
+        if host in ("0.0.0.0", "::"):
+            host = f"{socket.gethostname().partition('.')[0]}.local"
+        return f"http://{f'[{host}]' if ':' in host else host}:{port or self.port}/"
 
 
 class MqttSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

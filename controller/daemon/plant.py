@@ -4,12 +4,13 @@ import asyncio
 import math
 from collections.abc import Callable
 
+from controller.config import obstacles
 from controller.config.home import Config
 from controller.core.control.decide import Command
 from controller.core.control.limits import Range
 from controller.core.control.reading import Counters, Modes, Reading
 from drivers.ranges import Span
-from drivers.site import Abilities, CommandResult, Site
+from drivers.site import Abilities, CommandResult, Site, SiteReading
 
 _RELEASE_TRIES = 3
 _REFUSALS = 3
@@ -37,6 +38,10 @@ class Plant:
         self._capacity_kwh = battery.capacity_kwh if battery else None
         self._commanding: asyncio.Task[CommandResult] | None = None
         self._answers = False
+        self._battery = battery
+        self._unreported = set(obstacles.RATINGS)
+        self.unsteerable: list[str] = []
+        """What the owner must put right before the battery can be steered, as far as the readings have shown."""
         self._refusals = 0
         self._refused_s = 0.0
 
@@ -67,7 +72,11 @@ class Plant:
             max_discharge_kw=_kilo(read.max_discharge_w),
             grid_present=read.grid_present,
             counters=Counters(*map(_kilo, counters)),
-            problems=read.problems + self._capacity_problems(_kilo(read.capacity_wh)),
+            problems=(
+                *read.problems,
+                *self._capacity_problems(_kilo(read.capacity_wh)),
+                *self._obstacles(read),
+            ),
             uncontrollable=self._refusal if abilities.can_control else abilities.why_not,
             modes=_modes(abilities),
             floor_percent=read.floor_percent,
@@ -76,6 +85,16 @@ class Plant:
             grid_charging=read.grid_charging,
             sources=read.sources,
         )
+
+    def _obstacles(self, read: SiteReading) -> list[str]:
+        """They are told whether or not control is on, so that all can be put right before it is."""
+        site = self._site
+        self._unreported -= {name for name in self._unreported if getattr(read, name) is not None}
+        if self._battery:
+            self.unsteerable = [obstacles.NO_BATTERY] if site.lacks("battery") else site.objections
+            if read.soc_percent is not None:
+                self.unsteerable += obstacles.unrated(self._battery, self._unreported)
+        return [*([obstacles.NO_METER] if site.lacks("grid") else []), *self.unsteerable]
 
     def _capacity_problems(self, reported_kwh: float | None) -> tuple[str, ...]:
         given_kwh = self._capacity_kwh
@@ -119,6 +138,10 @@ class Plant:
             return await self._site.find_forced(end_it=end_it)
         finally:
             await self._site.close()
+
+    async def close(self) -> None:
+        """Drop the connections. This does not release the battery."""
+        await self._site.close()
 
     async def hand_back(self) -> CommandResult:
         """Release for good, and drop the connections."""

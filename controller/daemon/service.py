@@ -11,6 +11,7 @@ from typing import Protocol
 import msgspec
 import structlog
 
+from controller import VERSION
 from controller.config.home import Config
 from controller.core.control.learning import Learnt
 from controller.core.control.overrides import Overrides, Request
@@ -126,7 +127,9 @@ class Daemon:
             for service in self._ways_in():
                 await start(service)
             stack.callback(asyncio.create_task(self.wire.follow_roster()).cancel)
-            log.info("started", home=config.name, port=self.wire.port, control=config.home.control)
+            log.info(
+                "started", home=config.name, port=self.wire.port, control=config.home.control, version=VERSION
+            )
             notify("READY=1")
             yield
         if self.plant.holding:
@@ -157,11 +160,15 @@ class Daemon:
 
     def status(self) -> Status:
         home = self.home
-        status = report.status(home, self._problems())
+        web = self._config.home.web
+        status = msgspec.structs.replace(report.status(home, self._problems()), page=web and web.url())
         decided = home.snapshot is None or home.snapshot.overrides == home.overrides
         return status if decided else msgspec.structs.replace(status, summary=PENDING)
 
     def override(self, request: Request) -> None:
+        steers = request.kind in ("hold", "charge", "discharge") and self.home.settings.control
+        if steers and self.plant.unsteerable:
+            raise Refused(" ".join(self.plant.unsteerable))
         try:
             self.home.override(request, self._clock())
         except ValueError as error:

@@ -54,7 +54,9 @@ class DemoFiles:
             token.touch(0o600)
             token.write_text(self.token + "\n")
         horizon_hours = len(case.buy) * case.step_minutes / 60
-        self.rig.write_street(street_terms(case) | {"name": "Demo street", "horizon_hours": horizon_hours})
+        self.rig.write_street(
+            street_terms(case) | {"name": "Demo street", "currency": "EUR", "horizon_hours": horizon_hours}
+        )
         self.write_series(0)
 
     def bench(self, index: int) -> dict[str, object]:

@@ -20,6 +20,7 @@ _FIXES = {
     "JSON": _BOTH | {r"//|/\*|#": "JSON has no comments; remove it", "''": "put text in double quotes"},
     "TOML": _BOTH
     | {
+        r"^\s*\{\s*name\s*=": "a home's line belongs inside homes = [ ... ], before its closing bracket",
         r"=\s*\d{1,4}[./]\d\d?[./]\d": "write dates like 2026-03-01",
         r"\{[^}]*$|,\s*\}": "keep a table in { } on one line, with no comma at its end",
         r"=\s*(?!true\b|false\b)[^\W\d]": "put text in double quotes",

@@ -69,6 +69,8 @@ def clock(status: Status, unix_s: float) -> str:
 
 
 def mode(status: Status) -> str:
+    if status.mode == "street" and not status.neighbours:
+        return _MODES["alone"]
     return "Not in a plan" if status.mode == "released" and not status.has_battery else _MODES[status.mode]
 
 
@@ -138,6 +140,7 @@ def battery_ahead(status: Status, slots: list[Slot]) -> list[str]:
     return [
         f"{'Discharge' if kwh > 0 else 'Charge'} {number(abs(kwh))} kWh, {when(from_s, to_s)}"
         for from_s, to_s, kwh in sorted(sorted(runs, key=lambda run: -abs(run[2]))[:4])
+        if abs(kwh) > 0.05  # Less would read as 0.0.
     ]
 
 

@@ -38,6 +38,7 @@ class PowerMode(Control):
 class GoodWe(Device):
     """The hybrid, with its meter behind it."""
 
+    may_have_timer = False
     settings = ("export_limited", "export_w")
 
     async def find_layout(self) -> Layout:

@@ -72,6 +72,7 @@ class GridSetpoint(Control):
 class Victron(Device):
     """The GX device, which speaks for the whole system."""
 
+    may_have_timer = False
     needs = ("battery_w", "grid_w")
     settings = ("feed_in_w",)
 

@@ -13,10 +13,6 @@ from controller.core.home.street import Street
 
 _REST_KW = 0.05
 _NEAR_KW = 0.2
-_WHOSE_PLAN = {
-    "partial": " It is planning with the neighbours who answer.",
-    "alone": " It is planning for this home alone.",
-}
 
 
 def summary(street: Street, mode: Mode, snapshot: Snapshot, command: Command, plan: Plan | None) -> str:
@@ -44,7 +40,7 @@ def summary(street: Street, mode: Mode, snapshot: Snapshot, command: Command, pl
         until = _clock(street, reserve.until_s, snapshot)
         return f"{doing}, to keep your reserve of {reserve.reserve_percent:g} % until {until}."
     why = _why(street, power_kw, snapshot, plan) if plan else ""
-    return f"{doing}{why}.{_WHOSE_PLAN.get(mode, '')}{_rules(snapshot)}"
+    return f"{doing}{why}.{_rules(snapshot)}"
 
 
 def _doing(power_kw: float) -> str:
@@ -79,6 +75,8 @@ def _why(street: Street, power_kw: float, snapshot: Snapshot, plan: Plan) -> str
     if len(discharges):
         dearest = int(discharges[np.argmax(market.buy[discharges])])
         rises = market.buy[dearest] > market.buy[0] + 1e-9
+        while rises and abs(market.buy[dearest - 1] - market.buy[dearest]) < 1e-9:
+            dearest -= 1  # A peak goes by the time at which its price begins.
         purpose = f"for the {at(dearest)} peak" if rises else f"to use from {at(int(discharges[0]))}"
     if power_kw <= -_REST_KW:
         if own_kw <= power_kw + _REST_KW:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from math import inf
 
+from controller import VERSION
 from controller.core.control.leeway import forced_kw
 from controller.core.control.limits import Range
 from controller.core.control.premise import PROBLEMS
@@ -19,7 +20,10 @@ from controller.core.protocol.messages import Objection
 _COUNTS = ("negotiations_failed", "datagrams_sent", "datagrams_received", "datagrams_dropped")
 _STUCK_GAUGE_PART = 0.15  # of the capacity; some batteries show 100 % for their first tenth
 _NEAR_RESERVE_PART = 0.02
-_SILENT = "does not answer; check that its daemon runs and that the two can reach each other"
+_SILENT = (
+    "does not answer; check that its daemon runs, that its street file lists this home, "
+    "and that the two can reach each other"
+)
 _AWAITED = "has no plan with this home yet"
 _OBJECTIONS = {
     Objection.TERMS: "has another street file; compare the terms that `coopgrid check` prints in both homes",
@@ -60,6 +64,8 @@ def status(home: Home, troubles: Sequence[str] = ()) -> Status:
         sentence = (
             f"This home has no battery. It plans and shares the bill with {len(plan.members) - 1} more."
         )
+    elif how == "street":
+        sentence = "This home has no battery, and is the only member of its street."
     else:
         sentence = "This home has no battery, and no neighbour is planning with it just now."
     return Status(
@@ -79,6 +85,7 @@ def status(home: Home, troubles: Sequence[str] = ()) -> Status:
         neighbours=_neighbours(home, snapshot),
         overrides=[override for override in (home.overrides.action, home.overrides.reserve) if override],
         problems=list(dict.fromkeys([*problems(home), *troubles])),
+        version=VERSION,
         open_days=open_days.runs(home.ledger),
         counts={"cycles": home.cycles, "negotiations": home.planner.count}
         | {name: home.node.counts[name] for name in _COUNTS},
@@ -200,7 +207,25 @@ def problems(home: Home) -> list[str]:
             f"The batteries cannot keep the street within its connection limit: {plan.agreement.overload_kwh:.1f} "
             "kWh are planned beyond it. Put off large loads."
         )
-    return problems + open_days.problems(home)
+    return problems + _coming_terms(home, snapshot) + open_days.problems(home)
+
+
+def _coming_terms(home: Home, snapshot: Snapshot) -> list[str]:
+    street = home.street
+    roster = street.planners(street.day_of(int(snapshot.now.unix_s // street.slot_s)))
+    names = sorted(
+        street.members[key].name
+        for key, then in home.node.other_future.items()
+        if then == roster.future and key in roster.index
+    )
+    if not names:
+        return []
+    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+    return [
+        f"The street file of {', '.join(names[:5])}{more} differs from this one in a change that is still to "
+        "come. Plans may already use its prices, and from that day the homes will not plan together. "
+        "Compare the coming changes that `coopgrid check` prints."
+    ]
 
 
 def _steering_problems(home: Home, snapshot: Snapshot) -> list[str]:

@@ -164,3 +164,7 @@ class Status(msgspec.Struct, frozen=True):
     open_days: list[OpenDays] = []
     car: CarStatus | None = None
     tank: TankStatus | None = None
+    version: str = "0.1.0"
+    """Of the running daemon. The default is the one release that did not say."""
+    page: str | None = None
+    """Its address, if it is switched on."""

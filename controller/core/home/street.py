@@ -167,6 +167,24 @@ class Street(
         """Also those who left lately. The terms of each day to be settled are compared by the ledger."""
         return self._rosters_on(day)[1]
 
+    def digest_from(self, day: date) -> bytes:
+        """A hash of everything in the file that is in force on that day or later."""
+        homes = [
+            (key, home.name, home.addresses, home.treasurer)
+            for key, home in self.members.items()
+            if (home.until or day) >= day
+        ]
+        links = sorted(sorted(link) for link in self.links)
+        return _digest([self.planners(day).digest, self._changes_after(day), self.name, homes, links])
+
+    def _changes_after(self, day: date) -> list[object]:
+        homes = sorted(self.members.items())
+        return [
+            [tariff for tariff in in_order(self.tariffs) if (tariff.since or day) > day],
+            [(key, home.since) for key, home in homes if home.since and home.since > day],
+            [(key, home.until) for key, home in homes if home.until and home.until >= day],
+        ]
+
     def links_among(self, seats: Sequence[bytes]) -> list[tuple[int, int]]:
         seat_of = {self.members[key].name: seat for seat, key in enumerate(seats)} if self.links else {}
         return sorted((seat_of[a], seat_of[b]) for a, b in self.links if a in seat_of and b in seat_of)
@@ -191,7 +209,10 @@ class Street(
             # By key, since names do not matter to settling. Release 0.1.0 settles in another way: it finds
             # another hash, and so stays out of the meeting while it goes on planning with everyone.
             settlers = Roster(sorted(lately), _digest([SETTLING_LEVEL, sorted(lately)]))
-            self._rosters[day] = Roster(today, _digest(terms)), settlers
+            self._rosters[day] = (
+                Roster(today, _digest(terms), _digest(self._changes_after(day))[:8]),
+                settlers,
+            )
         return self._rosters[day]
 
 

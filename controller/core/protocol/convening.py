@@ -51,8 +51,9 @@ class Timing:
 class Roster:
     """Who may take part, in a fixed order, and a hash of everything that they must agree on."""
 
-    def __init__(self, keys: Sequence[bytes], digest: bytes) -> None:
+    def __init__(self, keys: Sequence[bytes], digest: bytes, future: bytes = b"") -> None:
         self.keys = keys
+        self.future = future
         self.digest = digest
         self.index: Mapping[bytes, int] = {key: i for i, key in enumerate(keys)}
 
@@ -249,7 +250,9 @@ class Convening:
 
     def _join(self, caller: bytes, answer: _Answer, now_s: float) -> None:
         standing = self._standing_against(answer)
-        self._node.post(caller, Join(self.topic, answer.echo, answer.nonce, standing, LEVEL))
+        self._node.post(
+            caller, Join(self.topic, answer.echo, answer.nonce, standing, LEVEL, self.roster.future)
+        )
         answer.resend_s = now_s + 2 * self._node.timing.resend_s if now_s < answer.ends_s else math.inf
 
     def _repeat_call(self, call: _OwnCall, now_s: float) -> None:
@@ -259,7 +262,9 @@ class Convening:
             call.resend_s = now_s + self._node.timing.resend_s
             for key in self.roster.keys:
                 if key != self._me and key not in call.joins and key not in call.refused:
-                    self._node.post(key, Call(self.topic, self.roster.digest, call.nonce, LEVEL))
+                    self._node.post(
+                        key, Call(self.topic, self.roster.digest, call.nonce, LEVEL, self.roster.future)
+                    )
 
     def _start_if_all_answered(self, call: _OwnCall, now_s: float) -> None:
         if len(call.joins) + len(call.refused) >= len(self.roster.keys) - 1:

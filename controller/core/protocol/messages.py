@@ -54,6 +54,8 @@ class Call(_Message, tag=0, frozen=True):
     terms: bytes
     nonce: Nonce
     level: Count = 1
+    future: bytes = b""
+    """A hash of the changes of terms that are still to come. It only serves to warn."""
 
 
 class Join(_Message, tag=1, frozen=True):
@@ -65,6 +67,7 @@ class Join(_Message, tag=1, frozen=True):
     standing: tuple[Count, int]
     """The size and negated convener's rank of a group that this home would leave only for a better one."""
     level: Count = 1
+    future: bytes = b""
 
 
 class Refuse(_Message, tag=2, frozen=True):

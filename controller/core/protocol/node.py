@@ -48,6 +48,8 @@ class Node:
         self.objections: dict[bytes, Objection] = {}
         self.levels: dict[bytes, int] = {}
         """Each neighbour's `messages.LEVEL`, as last heard."""
+        self.other_future: dict[bytes, bytes] = {}
+        """The neighbours who expect other changes of terms, each with this home's own hash when that was heard."""
         self.counts: Counter[str] = Counter()
         self._seals = seals
         self._roster_for = roster_for
@@ -169,5 +171,10 @@ class Node:
                 fresh = convening.on_refuse(peer, message, now_s)
             else:
                 fresh = convening.on_start(peer, message, now_s)
+        if isinstance(message, Call | Join) and message.future and convening.roster.future:
+            if message.future == convening.roster.future:
+                self.other_future.pop(peer, None)
+            else:
+                self.other_future[peer] = convening.roster.future
         self._due_s = min(self._due_s, convening.due_s)
         return fresh

@@ -124,6 +124,7 @@ class WebServer:
             ]
         else:
             self._problems = []
+            log.info("page", url=self._settings.url(self.port))
 
     async def _handle(self, request: web.BaseRequest) -> web.Response:
         try:
