@@ -119,7 +119,7 @@ def _is_plain_url(url: str) -> bool:
 def check_tariffs(tariffs: Sequence[Tariff], place: str = "tariffs") -> None:
     """Raises InputError where a tariff names a service that there is not, or names it wrongly."""
     for number, tariff in enumerate(tariffs):
-        for side in SIDES:
+        for side in (*SIDES, "unpaid_when_negative"):
             price = getattr(tariff, side)
             try:
                 if isinstance(price, Dynamic) and price.published_by != FILE:

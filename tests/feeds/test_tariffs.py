@@ -246,3 +246,43 @@ def test_a_bands_clock_that_is_unknown_or_misleading_is_refused(clock):
 def test_a_band_without_a_clock_is_hashed_as_before():
     encoded = msgspec.json.encode(tariff('buy = 3\nbands = [{hours = "1-7", buy = 1}]'))
     assert encoded == b'{"buy":3.0,"bands":[{"hours":"1-7","buy":1.0}]}'
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (f"{SPOT}\nsell = 0.08\nunpaid_when_negative = true", [0.08, 0, 0.08]),
+        ('buy = 0.3\nsell = 0.08\nunpaid_when_negative = {source = "awattar", area = "at"}', [0.08, 0, 0.08]),
+        ('buy = 0.3\nsell = {source = "awattar", area = "at"}\nunpaid_when_negative = true', [0.1, 0, 0]),
+    ],
+)
+def test_export_earns_nothing_while_the_published_price_is_negative(text, expected):
+    prices = hours(book(text, published=Series.regular(MONDAY, 3600, np.array([0.1, -0.02, 0.0]))), MONDAY, 4)
+    assert list(prices.sell[:3]) == expected and list(prices.firm) == [True, True, True, False]
+    assert tariff(text).sources == {MARKET}
+    assert len(hours(book(text), MONDAY, 4)) == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("unpaid_when_negative = true", "name one"),
+        ('unpaid_when_negative = {source = "file", fee = 0.1}', "as published"),
+        ("own_suppliers = true\nstreet_peak = {per_kw = 4}", "no joint peak"),
+        ("home_peak = {per_kw = 4, minutes = 7}", "part of a day"),
+        ('home_peak = {per_kw = 4, hours = "evening"}', "hours is 'evening'"),
+        ("home_peak = {per_kw = 4, flor_kw = 2}", "flor_kw"),
+        ('bands = [{hours = "1-2", sharing_fe = 2}]', "sharing_fe"),
+        ("sharing_fee = -0.01", ">= 0"),
+    ],
+)
+def test_impossible_fees_and_peak_charges_are_refused(text, complaint):
+    with pytest.raises(msgspec.ValidationError, match=complaint):
+        tariff(f"buy = 0.3\n{text}")
+
+
+def test_fees_and_peak_charges_at_their_defaults_stay_out_of_the_hash():
+    spelt_out = tariff("buy = 0.3\nsharing_fee = 0\nown_suppliers = false\nunpaid_when_negative = false")
+    assert msgspec.json.encode(spelt_out) == b'{"buy":0.3}'
+    peak = tariff("buy = 0.3\nhome_peak = {per_kw = 4, floor_kw = 0}").home_peak
+    assert msgspec.json.encode(peak) == b'{"per_kw":4.0}'

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 Mask = NDArray[np.bool_]
 # Wide enough for currencies with thousands of units to the euro.
 Price = Annotated[float, msgspec.Meta(ge=-1e6, le=1e6)]
+Charge = Annotated[float, msgspec.Meta(ge=0, le=1e6)]
 _Ranges = Annotated[str, msgspec.Meta(max_length=400)]
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -24,26 +25,15 @@ _MONTHS = (
 _LEAP_YEAR = 2000
 
 
-class Band(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+class Window(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
     """Applies while its clock shows all of `hours`, `days` and `season`: the street's, or `timezone`'s."""
 
     hours: _Ranges | None = None
     days: _Ranges | None = None
     season: _Ranges | None = None
-    buy: Price | None = None
-    sell: Price | None = None
-    buy_fee: Price | None = None
-    sell_fee: Price | None = None
     timezone: Annotated[str, msgspec.Meta(max_length=100)] | None = None
 
     def __post_init__(self) -> None:
-        if (self.hours, self.days, self.season) == (None, None, None):
-            raise ValueError('a band must say when it applies; add hours = "22:00-06:00", days or season')
-        if (self.buy, self.sell, self.buy_fee, self.sell_fee) == (None, None, None, None):
-            raise ValueError("a band must change a price; add buy, sell, buy_fee or sell_fee")
-        for side, price, fee in (("buy", self.buy, self.buy_fee), ("sell", self.sell, self.sell_fee)):
-            if price is not None and fee is not None:
-                raise ValueError(f"a band's {side} is the whole price; remove it or {side}_fee")
         self.minutes_on(date(_LEAP_YEAR, 1, 1))
         _ = self.zone
 
@@ -52,11 +42,31 @@ class Band(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
         return None if self.timezone is None else _zone(self.timezone.strip())
 
     def minutes_on(self, day: date) -> Mask:
-        """For each of the clock's 1,440 minutes, whether the band applies on that day."""
+        """For each of the clock's 1,440 minutes, whether it applies on that day."""
         on_weekday = weekdays(self.days)[day.weekday()]
         in_season = _season(self.season)[_day_of_year(day.month, day.day)]
         minutes: Mask = _minutes(self.hours) & (on_weekday and in_season)
         return minutes
+
+
+class Band(Window, frozen=True, kw_only=True):
+    """Prices that replace the tariff's within a window."""
+
+    buy: Price | None = None
+    sell: Price | None = None
+    buy_fee: Price | None = None
+    sell_fee: Price | None = None
+    sharing_fee: Charge | None = None
+
+    def __post_init__(self) -> None:
+        if (self.hours, self.days, self.season) == (None, None, None):
+            raise ValueError('a band must say when it applies; add hours = "22:00-06:00", days or season')
+        if {self.buy, self.sell, self.buy_fee, self.sell_fee, self.sharing_fee} == {None}:
+            raise ValueError("a band must change a price; add buy, sell, buy_fee, sell_fee or sharing_fee")
+        for side, price, fee in (("buy", self.buy, self.buy_fee), ("sell", self.sell, self.sell_fee)):
+            if price is not None and fee is not None:
+                raise ValueError(f"a band's {side} is the whole price; remove it or {side}_fee")
+        super().__post_init__()
 
 
 @lru_cache(maxsize=256)

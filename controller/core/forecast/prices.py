@@ -13,7 +13,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from controller.core.forecast.bands import Band, Mask
+from controller.core.forecast.bands import Band, Mask, Window
 from controller.core.forecast.series import Series
 from controller.core.forecast.tariff import FILE, SIDES, Dynamic, Side, Source, Tariff, in_order, tariff_on
 from controller.core.planning.problem import Vector
@@ -102,7 +102,7 @@ class PriceBook:
             if (tariff := self.tariff_on(_date(day_number))) is None:
                 continue
             today = days == day_number
-            bands = [(band, _applies(band, times_s, band.zone or self._zone)) for band in tariff.bands]
+            bands = [(band, applies(band, times_s, self._zone)) for band in tariff.bands]
             for side in SIDES:
                 price = _set_by(bands, side, len(times_s))
                 if isinstance(terms := getattr(tariff, side), Dynamic):
@@ -114,6 +114,13 @@ class PriceBook:
                 else:
                     usual = terms
                 prices[side][today] = np.where(np.isnan(price), usual, price)[today]
+            if tariff.exchange:
+                market, published = self._market(
+                    tariff.exchange, "sell" if tariff.exchange is tariff.sell else "buy", times_s
+                )
+                firm &= ~today | published
+                prices["sell"][today & (market < 0)] = 0.0
+                prices["sell"][today & np.isnan(market)] = np.nan
         buy, sell = (_row_means(prices[side].reshape(self._block_slots, -1)) for side in SIDES)
         return Prices(buy, sell, np.asarray(firm.reshape(self._block_slots, -1).all(axis=1)))
 
@@ -133,22 +140,23 @@ def _date(day_number: int) -> date:
     return date(1970, 1, 1) + timedelta(day_number)
 
 
-def _applies(band: Band, times_s: Vector, zone: tzinfo) -> Mask:
-    days, minutes = np.divmod(_clock_s(times_s, zone).astype(np.int64) // 60, 1440)
+def applies(window: Window, times_s: Vector, street_zone: tzinfo) -> Mask:
+    """At each of these sorted times."""
+    days, minutes = np.divmod(_clock_s(times_s, window.zone or street_zone).astype(np.int64) // 60, 1440)
     first = int(days.min())
-    by_day = np.array([band.minutes_on(_date(number)) for number in range(first, days.max() + 1)])
-    applies: Mask = by_day[days - first, minutes]
-    return applies
+    by_day = np.array([window.minutes_on(_date(number)) for number in range(first, days.max() + 1)])
+    is_open: Mask = by_day[days - first, minutes]
+    return is_open
 
 
 def _set_by(bands: list[tuple[Band, Mask]], key: str, count: int) -> Vector:
     """What the bands, each with when it applies, set `key` to at each time; NaN where they leave it."""
     side = key.removesuffix("_fee")
     values = np.full(count, np.nan)
-    for band, applies in reversed(bands):
+    for band, when in reversed(bands):
         if getattr(band, side) is not None or getattr(band, f"{side}_fee") is not None:
             value = getattr(band, key)
-            values[applies] = np.nan if value is None else value
+            values[when] = np.nan if value is None else value
     return values
 
 

@@ -11,7 +11,7 @@ from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 
-from controller.core.forecast.bands import Band, Price
+from controller.core.forecast.bands import Band, Charge, Price, Window
 
 Side = Literal["buy", "sell"]
 SIDES: tuple[Side, Side] = ("buy", "sell")
@@ -79,6 +79,22 @@ class Dynamic(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
         return self.source != "file" if self.estimate is None else self.estimate
 
 
+class PeakCharge(Window, frozen=True, kw_only=True):
+    """A price on each calendar month's highest mean import within a window, which by default is always open."""
+
+    per_kw: Charge
+    minutes: Annotated[int, msgspec.Meta(ge=1, le=1440)] | None = None
+    """The averaging time; None stands for one slot."""
+    floor_kw: Annotated[float, msgspec.Meta(ge=0, le=1e6)] = 0.0
+    """So much is billed however low the peak."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _share_defaults(self)
+        if self.minutes and 1440 % self.minutes:
+            raise ValueError(f"minutes is {self.minutes}; use a part of a day, such as 15, 30 or 60")
+
+
 class Tariff(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
     """Where bands overlap, the first one that sets a side's price or fee wins."""
 
@@ -89,9 +105,29 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     standing_charge_per_day: Annotated[float, msgspec.Meta(ge=0, le=1e7)] = 0.0
     wear_per_kwh: Annotated[float, msgspec.Meta(ge=0, le=1e6)] = 0.0
     end_value_per_kwh: Price | None = None
+    sharing_fee: Charge = 0.0
+    home_peak: PeakCharge | None = None
+    street_peak: PeakCharge | None = None
+    unpaid_when_negative: bool | Dynamic = False
+    """Export earns nothing while a published price is negative: this one, or that which sell or buy follows."""
+    own_suppliers: bool = False
 
     def __post_init__(self) -> None:
         _share_defaults(self)
+        if self.own_suppliers and self.street_peak:
+            raise ValueError(
+                "homes with their own suppliers have no joint peak; write home_peak in place of street_peak"
+            )
+        if self.unpaid_when_negative and self.exchange is None:
+            raise ValueError(
+                "unpaid_when_negative is true, but neither buy nor sell follows a published price; name one, "
+                'like unpaid_when_negative = { source = "energy-charts", area = "DE-LU" }'
+            )
+        named = self.unpaid_when_negative
+        if isinstance(named, Dynamic) and (named.factor, named.fee, named.tax_percent) != (1, 0, 0):
+            raise ValueError(
+                "unpaid_when_negative goes by the price as published; remove its factor, fee and tax_percent"
+            )
         for side in SIDES:
             has_fee = any(getattr(band, f"{side}_fee") is not None for band in self.bands)
             if has_fee and not isinstance(getattr(self, side), Dynamic):
@@ -100,8 +136,15 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
                 )
 
     @property
+    def exchange(self) -> Dynamic | None:
+        """The price whose sign decides whether export is paid, if any does."""
+        named = (self.unpaid_when_negative, self.sell, self.buy) if self.unpaid_when_negative else ()
+        return next((price for price in named if isinstance(price, Dynamic)), None)
+
+    @property
     def sources(self) -> set[Source]:
-        return {price.published_by for price in (self.buy, self.sell) if isinstance(price, Dynamic)}
+        prices = self.buy, self.sell, self.exchange
+        return {price.published_by for price in prices if isinstance(price, Dynamic)}
 
 
 # For prices that are already final, as in a case.
@@ -117,6 +160,17 @@ def in_order(tariffs: Sequence[Tariff]) -> list[Tariff]:
             raise ValueError(f"two tariffs {clash}; give each its own first day, like since = 2027-01-01")
         seen.add(tariff.since)
     return sorted(tariffs, key=lambda tariff: tariff.since or date.min)
+
+
+def check_slots(tariffs: Sequence[Tariff], slot_minutes: int) -> None:
+    """Raises ValueError where a peak cannot be told from slots of this length."""
+    for number, tariff in enumerate(tariffs):
+        for key, peak in (("home_peak", tariff.home_peak), ("street_peak", tariff.street_peak)):
+            if peak and peak.minutes and peak.minutes % slot_minutes:
+                raise ValueError(
+                    f"tariffs[{number}].{key}.minutes is {peak.minutes}, which is not a whole number of slots of "
+                    f"{slot_minutes} minutes; change one of the two"
+                )
 
 
 def tariff_on(ordered: Sequence[Tariff], day: date) -> Tariff | None:

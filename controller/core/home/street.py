@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import msgspec
 from msgspec import Meta
 
-from controller.core.forecast.tariff import Tariff, in_order, tariff_on
+from controller.core.forecast.tariff import Tariff, check_slots, in_order, tariff_on
 from controller.core.planning.problem import Method
 from controller.core.protocol.convening import Roster
 from controller.core.protocol.identity import is_public_key, key_bytes
@@ -107,6 +107,7 @@ class Street(
         if not self.homes or not self.tariffs:
             raise ValueError(f"{'tariffs' if self.homes else 'homes'} is empty; give at least one")
         in_order(self.tariffs)
+        check_slots(self.tariffs, self.slot_minutes)
         seen: dict[str | bytes, int] = {}
         for i, home in enumerate(self.homes):
             name = unicodedata.normalize("NFC", home.name).strip()
