@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from urllib.parse import parse_qsl, unquote, urlsplit
 
+from drivers.meters.address import FORMS
+
 _FORMS = "tcp://HOST:PORT, rtu+tcp://HOST:PORT or rtu:///dev/ttyUSB0?baud=9600&parity=N"
 
 
@@ -42,7 +44,7 @@ def parse_url(url: str) -> Address:
     plain = not (parts.path.strip("/") or parts.query or parts.username)
     if parts.scheme in ("tcp", "rtu+tcp") and parts.hostname and port and plain:
         return NetworkAddress(parts.hostname, port, rtu=parts.scheme != "tcp")
-    raise ValueError(f"url {url!r} is not understood; write {_FORMS}")
+    raise ValueError(f"url {url!r} is not understood; write {_FORMS}, or without Modbus {FORMS}")
 
 
 def _serial(url: str, path: str, query: str) -> SerialAddress:

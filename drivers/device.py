@@ -1,34 +1,28 @@
 """A device that is read by its register map. Makes that need more build on it in drivers/inverters/."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from drivers.address import Address, parse_url
 from drivers.config import DeviceConfig
-from drivers.control import Consent, Control
+from drivers.control import Control
 from drivers.errors import DeviceError
 from drivers.link import Link, Pace
 from drivers.mapfile import PART_OF, PARTS, Condition, Part, as_sum, load_map, logic_module
 from drivers.points import Point
 from drivers.registers import Numbers, Poller, Registers
+from drivers.source import RATINGS, Source, possible
 
-RATINGS = ("capacity_wh", "max_charge_w", "max_discharge_w", "max_inverter_w")
 # These seldom change, and are not asked for in every poll.
 SETTINGS = (*RATINGS, "floor_percent", "ceiling_percent", "grid_charging")
-_NEVER_ZERO = (*RATINGS, "ceiling_percent")
 _POLLS_BETWEEN_SETTINGS = 12
-_SIGNED = ("grid_w", "battery_w", "inverter_w")
-# PV power is often a difference of two measurements, and an inverter draws a little at night.
-_PV_NOISE_W = 300.0
-_LIVE_GRID_V, _LIVE_GRID_HZ = 50.0, 40.0
-# A public grid is never this far from 50 or 60 Hz. An inverter in backup runs 3 Hz high, to keep others off.
-_ISLAND_HZ = 2.6
 
 # For each value, the sums of points that can give it, best first.
 Layout = dict[str, list[tuple[Point, ...]]]
 
 
-class Device:
-    """One meter or inverter: what it is, where its values are, and its command logic if it has any."""
+class Device(Source):
+    """One Modbus meter or inverter, and where its values are."""
 
     # The values that its map must have, and the keys of `[[devices]]` that only some makes take.
     needs: tuple[str, ...] = ()
@@ -41,40 +35,25 @@ class Device:
     settings: tuple[str, ...] = ()
     # The parts that must not be asked for while their `valid_when` fails.
     asked_only_when_valid: tuple[Part, ...] = ()
-    # Whether its battery stops answering when it is empty, until it is told to charge.
-    sleeps_when_empty = False
 
     def __init__(self, config: DeviceConfig, registers: Registers) -> None:
-        self.config = config
+        super().__init__(config, f"{config.driver} at {config.url} unit {registers.unit}")
         self.registers = registers
         self.map = registers.map
-        self.name = f"{config.driver} at {config.url} unit {registers.unit}"
         self.manufacturer = self.map.manufacturer
         self.model = self.map.model if isinstance(self.map.model, str) else None
-        self.serial: str | None = None
-        # For a part that has a serial number of its own.
-        self.serials: dict[Part, str | None] = {}
-        self.consent = Consent(lasting=config.accept_no_revert_timer)
-        self.warnings: list[str] = []
         self.layout: Layout = {}
         # Points that must keep their value for the layout to be right.
         self.anchors: dict[Point, int] = {}
         self.on_grid, self.off_grid = self.map.on_grid, self.map.off_grid
-        self.control: Control | None = None
-        self.why_no_control = "This driver only reads."
 
     @property
-    def parts(self) -> frozenset[Part]:
-        return frozenset(part for part in PARTS if f"{part}_w" in self.layout)
+    def names(self) -> Collection[str]:
+        return self.layout.keys()
 
     @property
     def sees_power_cut(self) -> bool:
         return self.off_grid is not None or "grid_v" in self.layout
-
-    def identity(self, part: Part) -> str | None:
-        """Stays the same for as long as this part's counters are the same counters."""
-        serial = self.serials.get(part, self.serial)
-        return f"{serial} reversed" if serial and part == "grid" and self.config.reversed else serial
 
     async def meets(self, condition: Condition) -> bool:
         point = condition.point
@@ -88,7 +67,6 @@ class Device:
         return bool(self.map.recognise)
 
     async def discover(self) -> None:
-        """Find out what the device is and has. Needed before `poll`, and again after any failure."""
         layout = await self.find_layout()
         self.warnings = [caution.say for caution in self.map.warnings if await self.meets(caution.when)]
         # Only values from parts that are in use cost requests.
@@ -137,7 +115,6 @@ class Device:
         """Correct, in place, what a make gets wrong or leaves to be worked out."""
 
     async def poll(self) -> tuple[dict[str, float | None], bool | None]:
-        """The values in our units and signs, and whether the grid is there."""
         numbers = self._numbers
         numbers.update(await self._live.poll())
         if self._live.saw_only_ones:
@@ -155,26 +132,14 @@ class Device:
         self.refine(values)
         for name, value in values.items():
             if name in PART_OF:
-                values[name] = None if PART_OF[name] in invalid else _possible(name, value)
+                values[name] = None if PART_OF[name] in invalid else possible(name, value)
         return values, self.grid_present(values)
 
-    def turn_meter_round(self, values: dict[str, float | None]) -> dict[str, float | None]:
-        grid_w = values.get("grid_w")
-        return values | {
-            "grid_w": grid_w and -grid_w,
-            "import_wh": values.get("export_wh"),
-            "export_wh": values.get("import_wh"),
-        }
-
     def grid_present(self, values: dict[str, float | None]) -> bool | None:
-        grid_v, grid_hz = values.get("grid_v"), values.get("grid_hz")
-        for hz in (grid_hz, values.get("inverter_hz")):
-            if hz and hz > _LIVE_GRID_HZ and min(abs(hz - 50), abs(hz - 60)) > _ISLAND_HZ:
-                return False
         if self.off_grid and self.off_grid.holds(self._numbers[self.off_grid.point]):
             return False
-        if grid_v is not None:
-            return grid_v > _LIVE_GRID_V or (grid_hz or 0) > _LIVE_GRID_HZ
+        if (measured := super().grid_present(values)) is not None:
+            return measured
         return True if self.on_grid and self.on_grid.holds(self._numbers[self.on_grid.point]) else None
 
 
@@ -184,16 +149,6 @@ def first_value(sums: list[tuple[Point, ...]], numbers: Numbers) -> float | None
         if found and all(point.optional or numbers[point] is not None for point in terms):
             return sum(found)
     return None
-
-
-def _possible(name: str, value: float | None) -> float | None:
-    if value is None or name in _SIGNED:
-        return value
-    if name == "pv_w" and -_PV_NOISE_W <= value < 0:
-        return 0.0
-    if value < 0 or (name.endswith("_percent") and value > 100) or (name in _NEVER_ZERO and value == 0):
-        return None
-    return value
 
 
 def open_device(

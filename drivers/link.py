@@ -187,7 +187,7 @@ class Link:
     async def _open(self, timeout_s: float) -> asyncio.Transport:
         self._line = _Line()
         if isinstance(self.address, SerialAddress):
-            return _open_serial(self.address, self._line)
+            return open_serial(self.address, self._line)
         host, port = self.address.host, self.address.port
         try:
             async with asyncio.timeout(timeout_s):
@@ -207,7 +207,7 @@ class Link:
             ) from None
 
 
-def _open_serial(address: SerialAddress, line: _Line) -> asyncio.Transport:
+def open_serial(address: SerialAddress, line: asyncio.Protocol) -> asyncio.Transport:
     loop = asyncio.get_running_loop()
     try:
         transport = SerialTransport(

@@ -132,9 +132,9 @@ def as_sum(terms: Terms) -> tuple[Point, ...]:
     return (terms,) if isinstance(terms, Point) else terms
 
 
-def map_files(maps_dir: Path | None = None) -> dict[str, Path]:
+def map_files(maps_dir: Path | None = None, built_in: Path = BUILT_IN) -> dict[str, Path]:
     """By driver name. An owner's map takes the place of a built-in one with its name."""
-    folders = [BUILT_IN, maps_dir] if maps_dir else [BUILT_IN]
+    folders = [built_in, maps_dir] if maps_dir else [built_in]
     return {path.stem.lower(): path for folder in folders for path in sorted(folder.glob("*.toml"))}
 
 
@@ -147,13 +147,24 @@ def load_map(driver: str, maps_dir: Path | None = None) -> RegisterMap:
         hint = f"did you mean {close[0]!r}? Use" if close else "use"
         raise ValueError(f"driver {driver!r} is unknown; {hint} one of {', '.join(sorted(files))}")
     try:
+        tables = read_tables(path)
+        if "protocol" in tables:
+            raise ValueError("it is not for Modbus, as it names a protocol; start the url with that")
+        return msgspec.convert(tables, RegisterMap)
+    except (ValueError, RecursionError, msgspec.ValidationError) as error:
+        raise ValueError(f"register map {path}: {error}") from None
+
+
+def read_tables(path: Path) -> dict[str, object]:
+    """Raise ValueError for a file that cannot be read as TOML."""
+    try:
         with path.open("rb") as file:
             raw = file.read(_LARGEST_BYTES + 1)
         if len(raw) > _LARGEST_BYTES:
             raise ValueError("it is over 64 KiB; keep only the values that coopgrid reads")
-        return msgspec.convert(_parse(raw), RegisterMap)
-    except (OSError, ValueError, RecursionError, msgspec.ValidationError) as error:
-        raise ValueError(f"register map {path}: {error}") from None
+        return _parse(raw)
+    except (OSError, RecursionError) as error:
+        raise ValueError(str(error)) from None
 
 
 def _parse(raw: bytes) -> dict[str, object]:

@@ -9,11 +9,21 @@ import msgspec
 from drivers import store
 
 
+class Netted(msgspec.Struct, frozen=True):
+    """Where the counters of a meter that counts by phase stood, and how much of that is in both."""
+
+    import_wh: float
+    export_wh: float
+    overlap_wh: float
+    began_wh: float
+
+
 class LastSeen(msgspec.Struct, frozen=True, omit_defaults=True):
     """One device's last word."""
 
     dusk_s: float | None = None  # when a PV inverter had all but stopped
     empty_battery: dict[str, float] = {}  # the values of a battery that was near its floor
+    netted: Netted | None = None
 
 
 class _File(msgspec.Struct, frozen=True):
@@ -24,7 +34,7 @@ class _File(msgspec.Struct, frozen=True):
 
 
 class Memory:
-    """Losing it costs only a needless warning or one night's charge, so no failure here is reported."""
+    """Losing it costs only a warning, a night's charge or one gap's counters, so no failure is reported."""
 
     def __init__(self, state_dir: Path) -> None:
         self._path = state_dir / "last-seen.json"

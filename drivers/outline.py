@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from drivers.config import DeviceConfig
+from drivers.config import DeviceConfig, check_device
 from drivers.device import Device
 from drivers.mapfile import PARTS, Part, load_map, logic_module
+from drivers.meters.address import parse_meter_url
 
 _RATINGS = ("capacity_wh", "max_charge_w", "max_discharge_w")
 
@@ -25,6 +26,9 @@ class Outline(NamedTuple):
 
 
 def outline(device: DeviceConfig, maps_dir: Path | None) -> Outline:
+    if parse_meter_url(device.url):
+        parts = frozenset(device.reads or check_device(device, maps_dir)[1])
+        return Outline(f"{device.driver} at {device.url}", parts, parts, (), True, False)
     register_map = load_map(device.driver, maps_dir)
     kind: type[Device] = logic_module(register_map.logic).DEVICE if register_map.logic else Device
     tables = (register_map.values, register_map.fallbacks, *(each.values for each in register_map.variants))

@@ -8,10 +8,14 @@ from msgspec.structs import replace
 
 from drivers.address import Address, parse_url
 from drivers.config import DeviceConfig, check_device
-from drivers.device import Device, open_device
+from drivers.device import open_device
 from drivers.errors import DeviceError, Refused, Silent
 from drivers.link import Link
 from drivers.mapfile import PART_OF, load_map, map_files
+from drivers.meters.address import parse_meter_url
+from drivers.meters.fieldmap import field_map_files
+from drivers.meters.probe import read_once
+from drivers.source import Source
 
 _SUNSPEC_FIRST = ("solaredge", "fronius", "sunspec")
 # SMA's SunSpec side, and Huawei on the inverter's own Wi-Fi.
@@ -27,7 +31,7 @@ class Findings:
     """What a probe found. Each field is a key of `probe --json`."""
 
     driver: str
-    unit: int
+    unit: int | None
     manufacturer: str | None
     model: str | None
     serial: str | None
@@ -47,11 +51,24 @@ async def probe(
     unit: int | None = None,
     timeout_s: float | None = None,
     maps_dir: Path | None = None,
+    user: str | None = None,
+    password: str | None = None,
 ) -> Findings:
     """Raises ValueError for bad arguments and DeviceError when the device cannot be read."""
     if timeout_s is not None and not 0.05 <= timeout_s <= 30:
         raise ValueError(f"the timeout is {timeout_s}; use 0.05 to 30 seconds")
-    config = DeviceConfig(url, (driver or "sunspec").lower(), unit, timeout_s=timeout_s)
+    address = parse_meter_url(url)
+    config = DeviceConfig(
+        url,
+        (driver or (address.protocol if address else "sunspec")).lower(),
+        unit,
+        timeout_s=timeout_s,
+        user=user,
+        password=password,
+    )
+    if address:
+        meter, values, grid_present = await read_once(config, driver is not None, address, maps_dir)
+        return _findings(meter, None, values, grid_present, _meter_warnings(values))
     check_device(config, maps_dir)
     links: dict[Address, Link] = {}
     try:
@@ -75,11 +92,21 @@ async def probe(
             link.close()
     if driver is None and config.driver.startswith("eastron"):
         warnings.append("Eastron meters do not tell their model reliably; compare it with the label.")
+    return _findings(device, device.registers.unit, values, grid_present, warnings)
+
+
+def _findings(
+    device: Source,
+    unit: int | None,
+    values: dict[str, float | None],
+    grid_present: bool | None,
+    warnings: list[str],
+) -> Findings:
     control = device.control
     why_no_control = control.objection if control else device.why_no_control
     return Findings(
-        driver=config.driver,
-        unit=device.registers.unit,
+        driver=device.config.driver,
+        unit=unit,
         manufacturer=device.manufacturer,
         model=device.model,
         serial=device.serial,
@@ -89,14 +116,19 @@ async def probe(
         revert_timer=control.revert_timer if control else None,
         why_no_control=why_no_control if "battery" in device.parts else None,
         cannot=control.cannot if control else (),
-        configuration=_configuration(device),
+        configuration=_configuration(device, unit),
         warnings=warnings,
     )
 
 
 def _candidates(asked: DeviceConfig, maps_dir: Path | None) -> list[DeviceConfig]:
     """Each driver on its usual unit, those with the most telling signs first."""
-    maps = {name: load_map(name, maps_dir) for name in map_files(maps_dir)}
+    not_modbus = field_map_files("http", maps_dir) | field_map_files("mqtt", maps_dir)
+    maps = {
+        name: load_map(name, maps_dir)
+        for name, path in map_files(maps_dir).items()
+        if path != not_modbus.get(name)
+    }
     others = sorted(
         maps.keys() - set(_SUNSPEC_FIRST), key=lambda n: (maps[n].settle_s, -len(maps[n].recognise), n)
     )
@@ -163,14 +195,17 @@ def _meter_warnings(values: dict[str, float | None]) -> list[str]:
     return []
 
 
-def _configuration(device: Device) -> str:
+def _configuration(device: Source, unit: int | None) -> str:
     config = device.config
     lines = [
         "[[devices]]",
         f"url = {json.dumps(config.url, ensure_ascii=False)}",
         f"driver = {json.dumps(config.driver, ensure_ascii=False)}",
-        f"unit = {device.registers.unit}",
     ]
+    if unit is not None:
+        lines.append(f"unit = {unit}")
+    if config.user is not None:
+        lines += [f"user = {json.dumps(config.user, ensure_ascii=False)}", 'password = "..."']
     if config.timeout_s:
         lines.append(f"timeout_s = {config.timeout_s}")
     if device.control and not device.control.revert_timer:

@@ -19,7 +19,9 @@ from drivers.errors import Declined, DeviceError, Silent, Unreachable
 from drivers.link import Link
 from drivers.mapfile import PART_OF, PARTS, Part
 from drivers.memory import Memory
+from drivers.meters.address import parse_meter_url
 from drivers.ranges import NOTHING, OWN_MODE, Offer, Span
+from drivers.source import Source
 from drivers.store import OwnerSettings
 from drivers.takeover import FORCED, Takeover
 from drivers.watch import NEEDED, Backoff, Watch
@@ -101,7 +103,7 @@ class Site:
         self._clock, self._maps_dir = clock, maps_dir
         self._links: dict[Address, Link] = {}
         self._memory = Memory(state_dir)
-        self._watches = [Watch(open_device(each, self._links, maps_dir), self._memory) for each in devices]
+        self._watches = [Watch(self._open(each), self._memory) for each in devices]
         for watch in self._watches:
             watch.device.consent = watch.device.consent._replace(grid_charging=switch_on_grid_charging)
         self._clipping = Clipping()
@@ -111,6 +113,13 @@ class Site:
         self._commanded: Watch | None = None
         self._reading: SiteReading | None = None
         self._release_backoff, self._release_problem = Backoff(), ""
+
+    def _open(self, config: DeviceConfig) -> Source:
+        if (address := parse_meter_url(config.url)) is None:
+            return open_device(config, self._links, self._maps_dir)
+        from drivers.meters.meter import open_meter
+
+        return open_meter(config, address, self._maps_dir, self._clock, self._memory)
 
     @property
     def holding(self) -> bool:
@@ -161,7 +170,7 @@ class Site:
         failed = [watch for watch in idle if watch.backoff.failures]
         # Those that failed go last, so that they cannot hold up the others on a shared bus.
         if polls := [watch.start(now_s) for watch in idle if watch not in failed]:
-            slowest_s = max(link.reply_s for link in self._links.values())
+            slowest_s = max((link.reply_s for link in self._links.values()), default=0.0)
             await asyncio.wait(polls, timeout=Span(*_READ_LIMITS_S).clamp(_READ_REPLIES * slowest_s))
         if retries := [watch.start(now_s) for watch in failed if watch.backoff.is_over(now_s)]:
             await asyncio.wait(retries, timeout=_RETRY_LIMIT_S)
@@ -387,6 +396,8 @@ class Site:
         for poll in polls:
             poll.cancel()
         await asyncio.gather(*polls, return_exceptions=True)
+        for watch in self._watches:
+            await watch.device.close()
         for link in self._links.values():
             link.close()
         await asyncio.sleep(0)  # lets the transports close their sockets

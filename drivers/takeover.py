@@ -14,10 +14,10 @@ from pathlib import Path
 from drivers import store
 from drivers.budget import Bucket, DailyBudget
 from drivers.control import Control, Known, Values, Words, Write, offsets_of
-from drivers.device import Device
 from drivers.errors import Declined, DeviceError, Refused, Silent
 from drivers.owner import OwnerFile
 from drivers.ranges import Span
+from drivers.source import Source
 
 _CHECK_EVERY_S = 30.0
 _LOOK_IN_EVERY_S = 60.0
@@ -102,7 +102,7 @@ class Takeover:
         unaccepted = not self.has_timer(control) and not control.consent.lasting
         return [*([control.objection] if control.objection else []), *([NO_TIMER] if unaccepted else [])]
 
-    def change_every_s(self, device: Device, control: Control) -> float:
+    def change_every_s(self, device: Source, control: Control) -> float:
         """The mean time between changes that it can keep up all day, however they are bunched."""
         if not control.wears:
             return control.change_every_s
@@ -111,21 +111,21 @@ class Takeover:
             budget.change_every_s if control.revert_timer and control.renewal_wears else budget.write_every_s
         )
 
-    def changes_left(self, device: Device, control: Control, now_s: float, urgent: bool = False) -> float:
+    def changes_left(self, device: Source, control: Control, now_s: float, urgent: bool = False) -> float:
         budget = self._daily(device)
         self._bucket.every_s = budget.write_every_s if control.wears else control.change_every_s
         return min(
             self._bucket.left(now_s, urgent), max(budget.left(now_s), 0) if control.wears else math.inf
         )
 
-    def _daily(self, device: Device) -> DailyBudget:
+    def _daily(self, device: Source) -> DailyBudget:
         if self._budget is None:
             path = self.owner.path.with_name("device-writes.json")
             self._budget = DailyBudget(path, device.config.writes_per_day)
         return self._budget
 
     async def command(
-        self, device: Device, values: Values, span: Span, urgent: bool, valid_for_s: float, now_s: float
+        self, device: Source, values: Values, span: Span, urgent: bool, valid_for_s: float, now_s: float
     ) -> Span | None:
         """Return the range that is in force afterwards, or None for its own mode.
 
@@ -226,7 +226,7 @@ class Takeover:
                 f"Writes cannot be counted in {self.owner.path.parent} ({error.strerror}); check the free space."
             ) from None
 
-    async def rest(self, device: Device, values: Values, now_s: float) -> None:
+    async def rest(self, device: Source, values: Values, now_s: float) -> None:
         """Leave it to its own mode. Never refused for the budget, and nothing is written while it lasts."""
         control = device.control
         assert control is not None
@@ -246,7 +246,7 @@ class Takeover:
             self._forced = control.is_forced(found) or control.is_forced(self.owner.words)
             self._looked_in_s = now_s
 
-    async def release(self, device: Device, settings: store.OwnerSettings, now_s: float) -> None:
+    async def release(self, device: Source, settings: store.OwnerSettings, now_s: float) -> None:
         """Never refused for the budget. Raises DeviceError, and keeps the file, unless all is restored."""
         self._in_force = None
         same = None in (settings.serial, device.serial) or settings.serial == device.serial
@@ -265,12 +265,12 @@ class Takeover:
         # Otherwise the inverter was replaced, and the old one's settings are not for this one.
         self.owner.remove()
 
-    async def reset(self, device: Device, values: Values, now_s: float) -> None:
+    async def reset(self, device: Source, values: Values, now_s: float) -> None:
         """End whatever command it is under, ours or not."""
         assert device.control is not None
         await self._restore(device, device.control, await device.control.reset(values), now_s)
 
-    async def _restore(self, device: Device, control: Control, writes: list[Write], now_s: float) -> None:
+    async def _restore(self, device: Source, control: Control, writes: list[Write], now_s: float) -> None:
         final = list({write.offset: write for write in writes}.values())
         found = await control.read_back(writes)
         if all(write.is_in(found) or (write.optional and write.readable) for write in final):

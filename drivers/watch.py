@@ -4,10 +4,11 @@ import asyncio
 import math
 import time
 
-from drivers.device import SETTINGS, Device
+from drivers.device import SETTINGS
 from drivers.errors import DeviceError
 from drivers.mapfile import PART_OF, Part
 from drivers.memory import LastSeen, Memory
+from drivers.source import Source
 
 _RETRY_WAITS_S = (0.0, 0.0, 1.0, 2.0, 5.0, 10.0, 20.0)
 _POLLS_BETWEEN_SURVEYS, _POLLS_BETWEEN_SEARCHES = 1024, 64
@@ -18,7 +19,7 @@ _DUSK_W, _LONGEST_NIGHT_S = 100.0, 20 * 3600
 # Dusk is saved anew only this often, and unsaved only in full daylight, to spare the board's flash.
 _DUSK_SAVED_EVERY_S, _DAYLIGHT_W = 3600.0, 300.0
 _USUAL_FLOOR_PERCENT, _NEAR_FLOOR_PERCENT = 10.0, 5.0
-_FROZEN_POLLS, _FROZEN_WH = 20, 500.0
+_FROZEN_POLLS = 20
 NEEDED: dict[Part, tuple[str, ...]] = {
     "grid": ("grid_w",),
     "pv": ("pv_w",),
@@ -45,7 +46,7 @@ class Backoff:
 class Watch:
     """`values` are those of this cycle's poll, and empty until that has succeeded."""
 
-    def __init__(self, device: Device, memory: Memory) -> None:
+    def __init__(self, device: Source, memory: Memory) -> None:
         self.device = device
         self._memory = memory
         self.values: dict[str, float | None] = {}
@@ -163,7 +164,7 @@ class Watch:
         if not grid_w or (import_wh if grid_w > 0 else export_wh) is None:
             return False
         uncounted_wh = abs(grid_w) * (now_s - self._meter_since_s) / 3600
-        return self._meter_polls > _FROZEN_POLLS and uncounted_wh > _FROZEN_WH
+        return self._meter_polls > _FROZEN_POLLS and uncounted_wh > self.device.frozen_wh
 
 
 def _drop_impossible(values: dict[str, float | None]) -> None:

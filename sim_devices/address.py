@@ -3,13 +3,16 @@
 from typing import NamedTuple
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-_FORMS = "use tcp://HOST:PORT, rtu+tcp://HOST:PORT, rtu:///dev/PORT?baud=9600&parity=N or pty://"
+_FORMS = (
+    "use tcp://HOST:PORT, rtu+tcp://HOST:PORT, rtu:///dev/PORT?baud=9600&parity=N, pty:// or mqtt://HOST:PORT"
+)
+_PORTS = {"tcp": 502, "rtu+tcp": 502, "mqtt": 1883}
 
 
 class Address(NamedTuple):
     """Where a link listens."""
 
-    scheme: str  # tcp, rtu+tcp, rtu or pty
+    scheme: str  # tcp, rtu+tcp, rtu, pty or mqtt
     host: str = ""
     port: int = 0
     path: str = ""  # a serial port, or the name of a link to a pty
@@ -21,8 +24,8 @@ class Address(NamedTuple):
     def parse(cls, url: str) -> "Address":
         try:
             parts = urlsplit(url)
-            if parts.scheme in ("tcp", "rtu+tcp") and parts.path in ("", "/") and not parts.query:
-                port = 502 if parts.port is None else parts.port
+            if parts.scheme in _PORTS and parts.path in ("", "/") and not parts.query:
+                port = _PORTS[parts.scheme] if parts.port is None else parts.port
                 return cls(parts.scheme, parts.hostname or "127.0.0.1", port)
             line = dict(parse_qsl(parts.query, strict_parsing=True))
             address = cls(

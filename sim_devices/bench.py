@@ -1,4 +1,4 @@
-"""A bench: one house and the devices that measure and drive it, served over Modbus.
+"""A bench: one house and the devices that measure and drive it, each served in its own protocol.
 
 spec = BenchSpec(HouseSpec(load_kw=(0.5,), battery=BatterySpec()), (DeviceSpec("sunspec-battery"),))
 async with Bench(spec, clock) as bench:
@@ -17,8 +17,9 @@ from sim_devices.address import Address
 from sim_devices.device import Device
 from sim_devices.house import BatterySpec, House, HouseSpec, State
 from sim_devices.kinds import KINDS
-from sim_devices.links import Link, SerialLink, TcpLink
+from sim_devices.links import Link
 from sim_devices.options import Faults, Options, Unit, Word
+from sim_devices.text_links import link_for
 
 ANY_PORT = "tcp://127.0.0.1:0"
 
@@ -36,7 +37,7 @@ FAMILY_HOUSE = HouseSpec(
 
 
 class DeviceSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """Devices with the same `url` share a link, also when it asks for any free port or a new pty."""
+    """Modbus devices with the same `url` share a link, also when it asks for any free port or a new pty."""
 
     kind: str
     url: str = ANY_PORT
@@ -49,7 +50,11 @@ class DeviceSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
         msgspec.structs.force_setattr(self, "kind", self.kind.strip().lower())
         if self.kind not in KINDS:
             raise ValueError(f"kind is {self.kind!r}; use one of {', '.join(KINDS)}")
-        Address.parse(self.url)
+        is_broker = Address.parse(self.url).scheme == "mqtt"
+        if is_broker and KINDS[self.kind].protocol != "mqtt":
+            raise ValueError(f"{self.kind} does not speak MQTT; give it a url such as {ANY_PORT}")
+        if not is_broker and KINDS[self.kind].protocol == "mqtt":
+            raise ValueError(f"{self.kind} needs a running broker; give its url, as mqtt://HOST:PORT")
         takes = (*KINDS[self.kind].takes, "max_clients")
         for name in Options.__struct_fields__:
             if name not in takes and getattr(self.options, name) != getattr(Options(), name):
@@ -90,11 +95,12 @@ class Bench:
         self._clock = clock
         self._house = House(spec.house, clock(), remember=True)
         self.devices: list[Device] = []
-        sharing: dict[Address, list[Device]] = {}
+        sharing: dict[tuple[Address, int | None], list[Device]] = {}
         # PV inverters share the roof equally. Without any, the panels are on the battery inverter.
         pv_inverters = sum(entry.kind == "sunspec-pv" for entry in spec.devices)
-        for entry in spec.devices:
-            neighbours = sharing.setdefault(Address.parse(entry.url), [])
+        for place, entry in enumerate(spec.devices):
+            alone = KINDS[entry.kind].protocol != "modbus"
+            neighbours = sharing.setdefault((Address.parse(entry.url), place if alone else None), [])
             taken = {unit for device in neighbours for unit in device.units}
             unit = entry.unit
             if unit is None:
@@ -112,10 +118,13 @@ class Bench:
             device.faults = entry.faults
             neighbours.append(device)
             self.devices.append(device)
-        self._links: list[Link] = [
-            (TcpLink if address.host else SerialLink)(address, devices)
-            for address, devices in sharing.items()
-        ]
+        self._links: list[Link] = []
+        for (address, _), devices in sharing.items():
+            while (
+                address.port and address.scheme != "mqtt" and any(address == x.address for x in self._links)
+            ):
+                address = address._replace(port=address.port + 1)
+            self._links.append(link_for(address, devices))
 
     async def __aenter__(self) -> Self:
         for link in self._links:

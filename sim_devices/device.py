@@ -30,6 +30,7 @@ class Device:
     """One Modbus device in a house. A subclass that sets `kind` can be named in a bench file."""
 
     kind: ClassVar[str]
+    protocol: ClassVar[str] = "modbus"
     default_unit: ClassVar[int] = 1
     takes: ClassVar[tuple[str, ...]] = ()  # the names of its options
     has_battery: ClassVar[bool] = False
@@ -117,6 +118,10 @@ class Device:
             self._undo = self.house.now + self.faults.undo_after_s, self.settings
         self.settings = proposed
         self.act(written)
+
+    @property
+    def modbus_unit(self) -> int | None:
+        return self.unit if self.protocol == "modbus" else None
 
     @property
     def silent(self) -> bool:
@@ -260,7 +265,10 @@ class Device:
 
     def seen(self) -> State:
         """The house as this device measures it."""
-        true = self.house.state(self.faults.lag_s)
+        return self.measured(self.faults.lag_s)
+
+    def measured(self, ago_s: float) -> State:
+        true = self.house.state(ago_s)
         seen = {name: getattr(true, name) for name in _POWERS}
         seen |= {name: max(getattr(true, name) + wh, 0.0) for name, wh in self._counter_offsets.items()}
         seen["load_w"] += true.car_w + true.heater_w + true.diverter_w - true.second_w

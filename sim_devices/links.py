@@ -178,14 +178,19 @@ class SerialLink(Link):
     _port: int | None = None
 
     def open(self) -> str:
+        address, path = self.address, self.connect()
+        line = f"?baud={address.baud}&parity={address.parity}&stopbits={address.stopbits}"
+        return f"rtu://{quote(path)}{'' if address.scheme == 'pty' else line}"
+
+    def connect(self) -> str:
+        """Return the port's path."""
         address = self.address
         port, path = self._make_pty() if address.scheme == "pty" else (self._open_port(), address.path)
         os.set_blocking(port, False)
         self._port = port
         asyncio.get_running_loop().add_reader(port, self._receive, port, RtuFraming())
         self._closing.callback(self._stop)
-        line = f"?baud={address.baud}&parity={address.parity}&stopbits={address.stopbits}"
-        return f"rtu://{quote(path)}{'' if address.scheme == 'pty' else line}"
+        return path
 
     def _make_pty(self) -> tuple[int, str]:
         ours, theirs = os.openpty()

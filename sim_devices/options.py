@@ -67,6 +67,7 @@ class Faults(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     asleep: bool = False
     counter_dip: bool = False
     meter_lost: bool = False
+    garbled: bool = False
     # The commands
     refused_writes: tuple[Word, ...] = ()
     ignore_commands: bool = False

@@ -46,8 +46,9 @@ _ROWS = {
     "--maps",
     "maps_dir",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help="A folder of your own register maps.",
+    help="A folder of your own maps.",
 )
+@click.option("--user", help="Log in to an HTTP meter or MQTT broker. The password is asked for.")
 @json_option
 def command(
     url: str,
@@ -55,12 +56,14 @@ def command(
     unit: int | None,
     timeout_s: float | None,
     maps_dir: Path | None,
+    user: str | None,
     as_json: bool,
 ) -> None:
     """Identify a meter or inverter, show its values, and print its configuration. Never writes to it.
 
     URL is an IPv4 address, tcp://HOST:PORT, rtu+tcp://HOST:PORT for a serial gateway, or
-    'rtu:///dev/ttyUSB0?baud=9600&parity=N'.
+    'rtu:///dev/ttyUSB0?baud=9600&parity=N'. Without Modbus: p1:///dev/ttyUSB0, p1+tcp://HOST:PORT,
+    http://HOST or mqtt://HOST.
     """
     import asyncio
     import dataclasses
@@ -70,8 +73,9 @@ def command(
 
     if re.fullmatch(r"\d+(\.\d+){3}(:\d+)?", url):
         url = f"tcp://{url}"
+    password = None if user is None else click.prompt("Password", hide_input=True, err=True)
     try:
-        found = asyncio.run(probe(url, driver, unit, timeout_s, maps_dir))
+        found = asyncio.run(probe(url, driver, unit, timeout_s, maps_dir, user, password))
     except ValueError as error:
         raise InputError(str(error)) from None
     except DeviceError as error:
@@ -87,7 +91,8 @@ def command(
 def _show(found: "Findings") -> None:
     name = " ".join(filter(None, (found.manufacturer, found.model))) or "A device without a name"
     serial = f", serial {found.serial}" if found.serial else ""
-    click.echo(f"{name}{serial} (driver {found.driver}, unit {found.unit})\n")
+    on_unit = "" if found.unit is None else f", unit {found.unit}"
+    click.echo(f"{name}{serial} (driver {found.driver}{on_unit})\n")
     for key, (label, unit) in _ROWS.items():
         if (value := found.values[key]) is not None:
             click.echo(f"  {label:<20}{value:>14,.1f} {unit}")

@@ -21,7 +21,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @click.option(
     "--port", type=click.IntRange(0, 65535), help="TCP port on loopback; 0 picks one.  [default: 5020]"
 )
-@click.option("--url", help="tcp://HOST:PORT, rtu+tcp://HOST:PORT, rtu:///dev/PORT or pty://.")
+@click.option("--url", help="tcp://HOST:PORT, rtu+tcp://HOST:PORT, rtu:///dev/PORT, pty:// or mqtt://HOST.")
 @click.option("--unit", type=click.IntRange(0, 255), help="Modbus unit of the first device.")
 @click.option("--speed", type=float, default=1.0, help="Run the house's clock this many times faster.")
 @click.option("--stepped", is_flag=True, help='Move the clock only by {"now": UNIX_S} lines on stdin.')
@@ -40,7 +40,7 @@ def command(
     record: Path | None,
     as_json: bool,
 ) -> None:
-    """Simulate a house with its meter and inverters, and serve them over Modbus.
+    """Simulate a house with its meter and inverters, each in its own protocol.
 
     BENCH_FILE (TOML or JSON) describes them. Without one, a family house gets a SunSpec battery inverter
     and meter. Lines of JSON on stdin switch faults and loads.
@@ -71,12 +71,13 @@ def command(
 
     def listening(bench: "Bench") -> None:
         if as_json:
-            print_json({"devices": [{"kind": d.kind, "url": d.url, "unit": d.unit} for d in bench.devices]})
+            print_json(
+                {"devices": [{"kind": d.kind, "url": d.url, "unit": d.modbus_unit} for d in bench.devices]}
+            )
             return
         for device in bench.devices:
-            click.echo(
-                f"{device.kind} at {device.url}, unit {' and '.join(map(str, device.units))}", err=stepped
-            )
+            units = "" if device.modbus_unit is None else f", unit {' and '.join(map(str, device.units))}"
+            click.echo(f"{device.kind} at {device.url}{units}", err=stepped)
         click.echo('Ctrl-C stops. Type {} for the state, or a line such as {"extra_load_w": 2000}.', err=True)
 
     try:
@@ -105,7 +106,7 @@ def _spec(
         )
 
     spec = BenchSpec() if bench_file is None else load(bench_file, BenchSpec)
-    devices = [DeviceSpec(kind, spec.devices[0].url) for kind in kinds]
+    devices = [DeviceSpec(kind, url or spec.devices[0].url) for kind in kinds]
     if replay is not None:
         devices.append(DeviceSpec("replay", spec.devices[0].url, options=Options(capture=str(replay))))
     devices = devices or list(map(beside_the_file, spec.devices))

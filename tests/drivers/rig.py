@@ -79,7 +79,7 @@ class Rig:
         await self.bench.__aenter__()
         self._pauses.__enter__()
         self.configs = [
-            DeviceConfig(each.url, driver_for(each.kind), each.unit, **extra)
+            DeviceConfig(each.url, driver_for(each.kind), each.modbus_unit, **extra)
             for each, extra in zip(self.bench.devices, self._extras, strict=False)
         ]
         self.site = self._new_site(self.configs)

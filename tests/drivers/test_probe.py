@@ -45,12 +45,12 @@ async def run(*args):
     return await asyncio.to_thread(CliRunner().invoke, coopgrid, ["probe", *args])
 
 
-@pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"replay"}))
+@pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"replay", "dsmr-reader"}))
 @in_loop
 async def test_each_device_is_identified_and_never_written_to(tmp_path, kind):
     async with Rig(tmp_path, kind) as rig:
         found = await probe(rig.device.url)
-        assert (found.driver, found.unit) == (driver_for(kind), rig.device.unit)
+        assert (found.driver, found.unit) == (driver_for(kind), rig.device.modbus_unit)
         assert found.can_control == (KINDS[kind].has_battery and kind != "deye")
         assert not rig.device.writes
         (table,) = tomllib.loads(found.configuration)["devices"]

@@ -261,7 +261,9 @@ def test_pv_inverters_share_the_roof():
     assert rig.bench.device("huawei").read(3, 3, 32064, 2) == [0, 0]
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "replay"])
+@pytest.mark.parametrize(
+    "kind", [kind for kind in KINDS if kind != "replay" and KINDS[kind].protocol == "modbus"]
+)
 @pytest.mark.parametrize(
     "house", [HOUSE, HouseSpec(), HouseSpec((9e4,), (-1.0,), battery=BatterySpec(1e6, 1e5, 0))]
 )
