@@ -17,12 +17,12 @@ _NOTHING_TO_SAVE = 0.005
 
 
 STRATEGIES = {
-    "alone": "each home billed and planned by itself",
-    "self_consumption": "each battery evens out its own home",
-    "pooled_rule": "all batteries even out the street",
-    "plan_only": "the street's plans, without following",
-    "coopgrid": "the street's plans, with following",
-    "hindsight": "the best possible, knowing the future",
+    "alone": "Own bills, planned batteries",
+    "self_consumption": "Shared, factory settings",
+    "pooled_rule": "Shared, one simple rule",
+    "plan_only": "Shared, plans never corrected",
+    "coopgrid": "With coopgrid",
+    "hindsight": "Best, knowing the future",
 }
 # With roughly how long each takes. `alone` comes with `coopgrid`, whose homes run their shadow batteries.
 _RUNS: dict[str, tuple[Callable[[Scenario, Progress], Outcome], float]] = {

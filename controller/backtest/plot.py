@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from controller.backtest.compare import Comparison
+from controller.backtest.compare import STRATEGIES, Comparison
 from controller.backtest.outcome import grid_kw
 from controller.backtest.report import period
+from controller.backtest.savings import Change, Savings
 from controller.backtest.scenario import Scenario
 from controller.core.planning.money import drawn_kwh
 from controller.core.planning.problem import Vector
@@ -31,12 +32,13 @@ _COLOURS = {
 def plot_backtest(comparisons: Sequence[Comparison], path: Path) -> None:
     """The file's ending chooses the format; PNG without one."""
     base = comparisons[0]
-    labels, families = labels_and_fonts([comparison.scenario.name for comparison in comparisons])
+    names = ["As studied", *(comparison.scenario.name for comparison in comparisons[1:])]
+    labels, families = labels_and_fonts(names, longest=40)
     layout = [["costs", "saved"], ["power", "power"], ["stored", "stored"]]
     heights = [3.2, 2.8, 2.2]
     if len(comparisons) > 1:
         layout.append(["variants", "variants"])
-        heights.append(1.2 + 0.55 * len(comparisons))
+        heights.append(1.0 + 0.3 * len(comparisons))
     with rc_context({"font.family": families, "font.size": 9, "text.parse_math": False}):
         figure = Figure(figsize=(13, sum(heights)), dpi=110, layout="constrained")
         figure.suptitle(period(base.scenario), fontsize=13)
@@ -51,12 +53,14 @@ def plot_backtest(comparisons: Sequence[Comparison], path: Path) -> None:
 
 def _draw_costs(axes: Axes, comparison: Comparison) -> None:
     costs = comparison.costs
-    bars = axes.barh(list(costs), list(costs.values()), color=[_COLOURS[name] for name in costs])
+    bars = axes.barh(
+        [STRATEGIES[name] for name in costs], list(costs.values()), color=[_COLOURS[name] for name in costs]
+    )
     axes.bar_label(bars, fmt="{:,.2f}", padding=3)
     axes.invert_yaxis()
     axes.use_sticky_edges = False
     axes.margins(x=0.15)
-    axes.set(title="The street's cost: its bill and its batteries' wear")
+    axes.set(title="The street's cost: energy and battery wear, without standing charge")
 
 
 def _draw_savings(axes: Axes, comparison: Comparison) -> None:
@@ -64,8 +68,8 @@ def _draw_savings(axes: Axes, comparison: Comparison) -> None:
     edges = _edges(axes, comparison.scenario, comparison.scenario.scored)
     for name in ("pooled_rule", "plan_only", "coopgrid", "hindsight"):
         saved = np.cumsum(np.concatenate(([0.0], factory - _slot_costs(comparison, name))))
-        axes.plot(edges, saved, color=_COLOURS[name], label=name)
-    axes.set(title="Saved so far against self_consumption")
+        axes.plot(edges, saved, color=_COLOURS[name], label=STRATEGIES[name])
+    axes.set(title="Saved so far by steering, against factory settings")
     axes.legend(frameon=False)
 
 
@@ -105,7 +109,7 @@ def _draw_detail(power: Axes, stored: Axes, comparison: Comparison) -> None:
             if home.battery:
                 stored_kwh += home.battery.initial_kwh
                 stored_kwh[1:] -= drawn_kwh(home.battery, battery_kw, market.slot_hours).cumsum()
-        stored.plot(edges, stored_kwh[-len(edges) :], color=_COLOURS[name], label=name)
+        stored.plot(edges, stored_kwh[-len(edges) :], color=_COLOURS[name], label=STRATEGIES[name])
     stored.set(title="Energy in all batteries, and the buy price (dotted)", ylabel="kWh")
     stored.margins(y=0.25)
     stored.set_ylim(bottom=0)
@@ -117,17 +121,16 @@ def _draw_detail(power: Axes, stored: Axes, comparison: Comparison) -> None:
 
 
 def _draw_variants(axes: Axes, comparisons: Sequence[Comparison], labels: list[str]) -> None:
+    base, *variants = map(Savings, comparisons)
+    cents = [base.costs().coopgrid, *(Change(base, variant, None).costs() for variant in variants)]
     rows = np.arange(len(comparisons))
-    for offset, name in zip((-0.27, 0.0, 0.27), ("alone", "self_consumption", "coopgrid"), strict=True):
-        costs = [comparison.costs[name] for comparison in comparisons]
-        bars = axes.barh(rows + offset, costs, 0.27, color=_COLOURS[name], label=name)
-        axes.bar_label(bars, fmt="{:,.2f}", padding=3, fontsize=8)
+    bars = axes.barh(rows, [each.sum() / 100 for each in cents], 0.6, color=_COLOURS["coopgrid"])
+    axes.bar_label(bars, fmt="{:,.2f}", padding=3)
     axes.set_yticks(rows, labels)
     axes.invert_yaxis()
     axes.use_sticky_edges = False
     axes.margins(x=0.08)
-    axes.set(title="The street's cost in each variant")
-    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    axes.set(title="The whole cost with coopgrid in each variant; a home that is left out pays as today")
 
 
 def _edges(axes: Axes, scenario: Scenario, slots: range) -> Vector:

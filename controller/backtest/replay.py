@@ -3,6 +3,8 @@
 A home is given its own past and the prices. All else it learns from its meter as the slots go by.
 """
 
+import sys
+
 import msgspec
 import numpy as np
 
@@ -48,7 +50,8 @@ def _build(scenario: Scenario, *, following: bool) -> SimStreet:
     terms = street_terms(case) | {
         "timezone": scenario.zone.key,
         "following": following,
-        "split": scenario.split,
+        # Terms are hashed without their defaults, which msgspec knows by identity, and a worker gets a copy.
+        "split": sys.intern(scenario.split),
     }
     if list(scenario.tariffs) != [AS_PUBLISHED]:
         final = {"buy": AS_PUBLISHED.buy, "sell": AS_PUBLISHED.sell, "bands": ()}

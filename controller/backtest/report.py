@@ -3,46 +3,63 @@
 from collections.abc import Sequence
 from typing import Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
-
+from controller.backtest import grounds
 from controller.backtest.compare import STRATEGIES, Comparison
+from controller.backtest.findings import Findings
+from controller.backtest.inputs import Inputs
+from controller.backtest.savings import Change, Savings
 from controller.backtest.scenario import Gap, Scenario
+from controller.backtest.sections import Section, counted
+from controller.backtest.splits import RULES
+from controller.backtest.terminal import print_sections
 from controller.reports.plan_table import printable
 
 
-def result(comparisons: Sequence[Comparison], gaps: Sequence[Gap]) -> dict[str, Any]:
-    base, *variants = comparisons
+def result(comparisons: Sequence[Comparison], gaps: Sequence[Gap], currency: str = "") -> dict[str, Any]:
+    base, *variants = map(Savings, comparisons)
     scenario = base.scenario
     return {
         "start": scenario.time_of(scenario.scored.start),
         "end": scenario.time_of(scenario.scored.stop),
         "step_minutes": scenario.slot_s // 60,
+        "currency": currency or None,
         **_one(base),
         "gaps": gaps,
-        "variants": [{"name": variant.scenario.name, **_one(variant)} for variant in variants],
+        "variants": [
+            {
+                "name": variant.scenario.name,
+                **_one(variant),
+                "gain_cents": int(Change(base, variant, None).gains().sum()),
+            }
+            for variant in variants
+        ],
     }
 
 
-def _one(comparison: Comparison) -> dict[str, Any]:
-    outcome = comparison.outcomes["coopgrid"]
-    payments = outcome.payments
+def _one(savings: Savings) -> dict[str, Any]:
+    comparison, payments, year = savings.comparison, savings.payments, savings.year
+    costs = savings.costs()
+    paid = {rule: savings.paid(rule).tolist() for rule in RULES if payments}
     return {
         "costs": comparison.costs,
         "score": comparison.score("coopgrid"),
         "overload_kwh": comparison.overloads_kwh,
         "bill_cents": payments.bill_cents if payments else None,
+        "saved_cents": int(costs.saved.sum()),
+        "yearly_saved_cents": int(savings.costs(year.weights).saved.sum()) if year.is_whole else None,
         "homes": [
             {
-                "name": home.name,
-                "battery_kw": (outcome.battery_kw[i].round(9) + 0.0).tolist(),
+                "name": name,
+                "battery_kw": (comparison.outcomes["coopgrid"].battery_kw[i].round(9) + 0.0).tolist(),
                 "alone_cost": comparison.alone_costs[i],
                 "payment_cents": payments.payment_cents[i] if payments else None,
                 "discount_cents": payments.discount_cents[i] if payments else None,
+                "today_cents": int(costs.today[i]),
+                "factory_cents": int(costs.factory[i]),
+                "coopgrid_cents": int(costs.coopgrid[i]) if payments else None,
+                "payment_cents_by_split": {rule: cents[i] for rule, cents in paid.items()} or None,
             }
-            for i, home in enumerate(comparison.scenario.homes)
+            for i, name in enumerate(savings.names)
         ],
     }
 
@@ -56,79 +73,29 @@ def describe_gap(gap: Gap) -> str:
 
 def doubts(comparisons: Sequence[Comparison]) -> list[str]:
     return [
-        f"{strategy} in {printable(comparison.scenario.name)}: {outcome.doubt}."
-        for comparison in comparisons
+        f"“{STRATEGIES[strategy]}” in {printable(comparison.scenario.name) if place else 'the study'}: {outcome.doubt}."
+        for place, comparison in enumerate(comparisons)
         for strategy, outcome in comparison.outcomes.items()
         if outcome.doubt
     ]
 
 
 def period(scenario: Scenario) -> str:
-    slots = scenario.scored
-    days = round(len(slots) * scenario.slot_s / 86400, 1)
-    homes = len(scenario.homes)
+    first, last = (scenario.time_of(scenario.scored[end]) for end in (0, -1))
+    days = counted(len(scenario.scored) * scenario.slot_s / 86400, "day")
     return (
-        f"{homes} home{'s' * (homes != 1)}, {scenario.time_of(slots[0]):%F} to {scenario.time_of(slots[-1]):%F}: "
-        f"{days:g} day{'s' * (days != 1)} in slots of {scenario.slot_s // 60} minutes"
+        f"{counted(len(scenario.homes), 'home')}, {first:%F} to {last:%F}: "
+        f"{days} in steps of {scenario.slot_s // 60} minutes"
     )
 
 
-def print_tables(comparisons: Sequence[Comparison]) -> None:
-    console, base = Console(), comparisons[0]
-    console.print(Text(period(base.scenario)))
-    console.print(_strategies(base))
-    if base.outcomes["coopgrid"].payments:
-        console.print(_homes(base))
-    if len(comparisons) > 1:
-        console.print(_variants(comparisons))
+def sections(findings: Findings) -> list[Section]:
+    """What both the terminal and the page show."""
+    steering = int(findings.costs.steering.sum())
+    summary, *rest = findings.sections()
+    return [summary, grounds.kindness(findings.money(steering) if steering > 0 else None), *rest]
 
 
-def _strategies(comparison: Comparison) -> Table:
-    overloads = comparison.overloads_kwh if max(comparison.overloads_kwh.values()) >= 0.005 else {}
-    table = _table("Strategy", "Cost", "Score", *["Overload kWh"] * bool(overloads))
-    table.columns[0].no_wrap = True
-    table.add_column("")
-    for name, meaning in STRATEGIES.items():
-        score = None if name == "alone" else comparison.score(name)
-        figures = [comparison.costs[name], score, *[overloads.get(name)] * bool(overloads)]
-        table.add_row(name, *map(_figure, figures), meaning, style="bold" if name == "coopgrid" else "")
-    return table
-
-
-def _homes(comparison: Comparison) -> Table:
-    payments = comparison.outcomes["coopgrid"].payments
-    assert payments
-    columns = {
-        "Alone": payments.alone_cents,
-        "Battery": payments.battery_cents,
-        "Discount": payments.discount_cents,
-        "Standing": payments.standing_cents,
-        "Payment": payments.payment_cents,
-    }
-    table = _table("Home", *columns)
-    table.caption = "Payment = alone - battery - discount + standing."
-    for home, *cents in zip(comparison.scenario.homes, *columns.values(), strict=True):
-        table.add_row(Text(printable(home.name)), *(_figure(amount / 100) for amount in cents))
-    table.add_row("Street", *(_figure(sum(cents) / 100) for cents in columns.values()), style="bold")
-    return table
-
-
-def _variants(comparisons: Sequence[Comparison]) -> Table:
-    shown = ("alone", "self_consumption", "coopgrid", "hindsight")
-    table = _table("Variant", *shown, "Score")
-    for comparison in comparisons:
-        figures = [*(comparison.costs[name] for name in shown), comparison.score("coopgrid")]
-        table.add_row(Text(printable(comparison.scenario.name)), *map(_figure, figures))
-    return table
-
-
-def _table(first: str, *figures: str) -> Table:
-    table = Table(box=box.SIMPLE, pad_edge=False)
-    table.add_column(first, overflow="fold")
-    for title in figures:
-        table.add_column(title, justify="right", no_wrap=True)
-    return table
-
-
-def _figure(value: float | None) -> str:
-    return "" if value is None else f"{round(value, 2) + 0.0:,.2f}"
+def print_tables(comparisons: Sequence[Comparison], inputs: Inputs | None = None) -> None:
+    findings = Findings(comparisons, inputs or Inputs([comparison.scenario for comparison in comparisons]))
+    print_sections(period(comparisons[0].scenario), sections(findings))

@@ -95,12 +95,16 @@ class Study(Terms, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.case is None:
-            if not self.homes:
-                raise ValueError('there are no homes; add [[homes]] with a name and files, or case = "FILE"')
-            if self.timezone is None:
-                raise ValueError('timezone is missing; add the street\'s, like timezone = "Europe/Vienna"')
-            if not self.tariffs and self.price_file is None:
-                raise ValueError("there are no prices; add [[tariffs]] with buy and sell, or a price_file")
+            lacking = {
+                'there are no homes; add [[homes]] with a name and files, or case = "FILE"': not self.homes,
+                'timezone is missing; add the street\'s, like timezone = "Europe/Vienna"': self.timezone
+                is None,
+                "there are no prices; add [[tariffs]] with buy and sell, or a price_file": (
+                    not self.tariffs and self.price_file is None
+                ),
+            }
+            if any(lacking.values()):
+                raise ValueError(". Also, ".join(text for text, lacks in lacking.items() if lacks))
         elif self.slot_minutes is not None:
             raise ValueError("the case has its own step_minutes; remove slot_minutes")
         for key in ("first_day", "last_day"):

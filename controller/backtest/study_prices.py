@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controller.backtest.inputs import FileRead
 from controller.backtest.study import File, Files, sources
 from controller.core.forecast.series import Series
 from controller.datafiles.intervals import between, common_edges, slot_values
@@ -30,6 +31,7 @@ class PriceFiles:
     def __init__(self, base: Path) -> None:
         self._base = base
         self._known: dict[tuple[str, str], FilePrices] = {}
+        self.files: dict[str, FileRead] = {}
 
     def read(self, files: File | Files, side: str) -> FilePrices:
         key = repr(files), side
@@ -37,6 +39,7 @@ class PriceFiles:
             whole = None
             for source in sources(files):
                 data = read_price_file(source, self._base, side, "buy")
+                self.files[repr(source)] = FileRead.of(source.path, None, data)
                 prices = data.channels.get(side) or data.channels["buy"]
                 part = FilePrices(prices, data.channels.get("sell"), data.currency)
                 whole = _joined(whole, part, self._base / source.path) if whole else part

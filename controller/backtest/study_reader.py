@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -11,6 +12,7 @@ from zoneinfo import ZoneInfo
 import msgspec
 import numpy as np
 
+from controller.backtest.inputs import FileRead, Inputs
 from controller.backtest.scenario import Gap, History, Scenario
 from controller.backtest.study import (
     BASE,
@@ -42,6 +44,7 @@ from controller.core.ledger.terms import HALF_YEAR, fitting_slot_s
 from controller.core.planning.problem import Battery, Market, Vector
 from controller.datafiles.clock import find_zone
 from controller.datafiles.context import FileContext, listed
+from controller.datafiles.file_data import FileData
 from controller.datafiles.intervals import IMPLAUSIBLE_KW
 from controller.datafiles.reader import read_home
 from controller.documents import parsing
@@ -59,6 +62,13 @@ def load_study(
     path: Path, learn_days: int, warn: Callable[[str], None] = lambda text: None
 ) -> tuple[list[Scenario], list[Gap]]:
     """The base scenario and then the variants, and what the meter files lack. `warn` hears of likely slips."""
+    inputs = read_study(path, learn_days)
+    for warning in inputs.warnings:
+        warn(warning)
+    return list(inputs.scenarios), list(inputs.gaps)
+
+
+def read_study(path: Path, learn_days: int) -> Inputs:
     data = parsing.parse(path, MAX_BYTES)
     keys = {key.strip().casefold() for key in data} if isinstance(data, dict) else set()
     case: Case | None
@@ -75,9 +85,16 @@ def load_study(
     reader = _Reader(path, study, case, learn_days)
     places = {f"variants[{i}].": variant for i, variant in enumerate(study.variants)}
     scenarios = [reader.scenario(*entry) for entry in {"": Variant(name=BASE), **places}.items()]
-    for warning in dict.fromkeys(reader.warnings):
-        warn(warning)
-    return scenarios, reader.gaps
+    prices = {BASE: study.price} | {variant.name: variant.price for variant in study.variants}
+    return Inputs(
+        scenarios,
+        reader.gaps,
+        reader.currency,
+        {name: price for name, price in prices.items() if price},
+        reader.files,
+        study.case,
+        list(dict.fromkeys(reader.warnings)),
+    )
 
 
 def _is_case(data: dict[str, object], keys: set[str]) -> bool:
@@ -108,11 +125,9 @@ class _Reader:
         self._price_files = PriceFiles(path.parent)
         self.warnings: list[str] = []
         self._case_prices: tuple[Series, Series] | None = None
-        homes = self._read_case(case) if case else []
-        for home in study.homes:
-            load, pv = read_home(sources(home.files), path.parent)
-            homes.append(_Readings(home.name, load, pv, home.battery))
-            self._check_size(homes[-1])
+        self._meter_files: list[FileRead] = []
+        self.currency = study.currency.strip()
+        homes = (self._read_case(case) if case else []) + self._read_homes()
         self._homes = {plain_name(home.name): home for home in homes}
         if len(self._homes) < len(homes):
             raise self._error("a home has the name of one in the case; give each its own name")
@@ -123,6 +138,10 @@ class _Reader:
         self.gaps: list[Gap] = []
         self._histories = {name: self._history(home) for name, home in self._homes.items()}
 
+    @property
+    def files(self) -> list[FileRead]:
+        return [*self._meter_files, *self._price_files.files.values()]
+
     def scenario(self, place: str, variant: Variant) -> Scenario:
         for key, names in (("members", variant.members or ()), ("batteries", variant.batteries)):
             if unknown := [name for name in names if plain_name(name) not in self._homes]:
@@ -131,7 +150,7 @@ class _Reader:
         changed = {plain_name(name): battery for name, battery in variant.batteries.items()}
         tariffs = in_order(variant.tariffs or self._study.tariffs or (AS_PUBLISHED,))
         layers = [layer for layer in (variant, self._study, self._case) if layer is not None]
-        connection = {
+        connection: dict[str, Any] = {
             key: next((value for layer in layers if (value := getattr(layer, key)) is not None), None)
             for key in ("import_limit_kw", "export_limit_kw", "overload_per_kwh")
         }
@@ -192,6 +211,34 @@ class _Reader:
 
         self._case_prices = series(case.buy), series(case.sell)
         return [_Readings(h.name, series(h.load_kw), series(h.pv_kw), h.battery) for h in case.homes]
+
+    def _read_homes(self) -> list[_Readings]:
+        """What is wrong with any of them is said in one message."""
+        homes, faults = [], []
+        for home in self._study.homes:
+            try:
+                load, pv = read_home(sources(home.files), self._path.parent, partial(self._seen, home.name))
+                homes.append(_Readings(home.name, load, pv, home.battery))
+                self._check_size(homes[-1])
+            except InputError as error:
+                faults.append(str(error))
+        if faults:
+            raise InputError("\n".join(dict.fromkeys(faults)))
+        return homes
+
+    def _seen(self, home: str, source: FileSource, data: FileData) -> None:
+        self._meter_files.append(FileRead.of(source.path, home, data))
+
+    def _check_currency(self, place: str, of_file: str | None, tariffs: list[Tariff]) -> None:
+        """A study that names none takes its price file's. A sign or a word cannot be compared with a code."""
+        if not of_file or any(map(_converts, tariffs)) or not any(tariff.sources for tariff in tariffs):
+            return
+        self.currency = self.currency or of_file
+        if len(self.currency) == 3 and self.currency.isupper() and self.currency != of_file.upper():
+            self.warnings.append(
+                f"{place}price_file is in {of_file}, but the study in {self.currency}; "
+                "give the exchange rate as a tariff's factor"
+            )
 
     def _check_size(self, home: _Readings) -> None:
         peak_kw = max(np.abs(series.values).max() for series in (home.load, home.pv))
@@ -316,6 +363,7 @@ class _Reader:
                     f"{place}price_file is in {currency} but sell_price_file in {other}; convert one, "
                     "or give the exchange rate as a tariff's factor"
                 )
+        self._check_currency(place, currency, tariffs)
         if tariffs == [AS_PUBLISHED] and sell is None:
             raise self._error(
                 f"{place}price_file has no selling price; add sell_price_file, or [[tariffs]] with "

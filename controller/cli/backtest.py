@@ -1,5 +1,6 @@
 """`coopgrid backtest`: replay history, and show what each strategy would have cost."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -8,8 +9,16 @@ from pathlib import Path
 import click
 
 from controller.cli.output import json_option, print_json
-from controller.cli.plotting import plot_option, writing_plot
+from controller.cli.plotting import check_writable, plot_option, writing, writing_plot
 from controller.documents.errors import InputError
+
+
+def _check_report(context: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
+    if path:
+        if path.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"--report {path}: end the name with .html; a browser can print that as a PDF")
+        check_writable("--report", path)
+    return path
 
 
 @click.command()
@@ -26,21 +35,44 @@ from controller.documents.errors import InputError
     "--jobs", type=click.IntRange(1, 1024), metavar="N", help="Processes to use; one per core by default."
 )
 @click.option("--cluster", metavar="ADDRESS", help="Run on this Dask scheduler, such as tcp://HOST:8786.")
+@click.option(
+    "--report",
+    "report_file",
+    type=click.Path(path_type=Path),
+    metavar="FILE.html",
+    callback=_check_report,
+    help="Write the result as one page, to print or hand round.",
+)
 @plot_option
 @json_option
 def command(
-    study_file: Path, learn_days: int, jobs: int | None, cluster: str | None, plot: Path | None, as_json: bool
+    study_file: Path,
+    learn_days: int,
+    jobs: int | None,
+    cluster: str | None,
+    report_file: Path | None,
+    plot: Path | None,
+    as_json: bool,
 ) -> None:
-    """Replay history, and show what the street would have paid."""
-    from controller.backtest import report, workers
+    """Replay history, and show what the street would have paid.
+
+    Given a folder of meter exports, it drafts a study.toml there, or runs the one that is there.
+    """
+    from controller.backtest import draft, report, workers
     from controller.backtest.compare import compare
-    from controller.backtest.study_reader import load_study
+    from controller.backtest.study_reader import read_study
 
     if cluster is not None and (jobs or not cluster.strip()):
         raise InputError("give either --jobs, or --cluster with an address such as tcp://HOST:8786")
-    scenarios, gaps = load_study(study_file, learn_days, _warn)
-    for gap in gaps:
-        _warn(report.describe_gap(gap))
+    if os.path.isdir(study_file):  # noqa: PTH112 (Path's raises for too long a name)
+        folder, study_file = study_file, study_file / draft.STUDY_FILE
+        if not os.path.lexists(study_file):
+            _draft(folder, learn_days, as_json, wants_result=bool(report_file or plot))
+            return
+        click.echo(f"Running {study_file}. For a new draft, move that file away.", err=True)
+    inputs = read_study(study_file, learn_days)
+    for warning in (*inputs.warnings, *map(report.describe_gap, inputs.gaps)):
+        _warn(warning)
     run = (
         partial(workers.run_on_cluster, cluster)
         if cluster
@@ -48,20 +80,38 @@ def command(
     )
     try:
         with _progress_bar() as progress:
-            comparisons = compare(scenarios, run, progress)
+            comparisons = compare(inputs.scenarios, run, progress)
     except workers.WorkersFailed as error:
         raise click.ClickException(str(error)) from None
     for doubt in report.doubts(comparisons):
         _warn(doubt)
     if as_json:
-        print_json(report.result(comparisons, gaps))
+        print_json(report.result(comparisons, inputs.gaps, inputs.currency))
     else:
-        report.print_tables(comparisons)
+        report.print_tables(comparisons, inputs)
+    if report_file:
+        from controller.backtest.page import page
+
+        with writing("--report", report_file):
+            report_file.write_text(page(comparisons, inputs), encoding="utf-8", errors="replace")
+        click.echo(f"The report is in {report_file}.", err=True)
     if plot:
         from controller.backtest.plot import plot_backtest
 
         with writing_plot(plot):
             plot_backtest(comparisons, plot)
+
+
+def _draft(folder: Path, learn_days: int, as_json: bool, *, wants_result: bool) -> None:
+    from controller.backtest.draft import write_draft
+
+    drafted = write_draft(folder, learn_days)
+    if wants_result:
+        raise InputError(f"nothing was replayed yet. {drafted.in_words()}")
+    if as_json:
+        print_json(drafted)
+    else:
+        click.echo(drafted.in_words())
 
 
 def _warn(text: str) -> None:

@@ -3,6 +3,7 @@
 import importlib.util
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import click
@@ -21,17 +22,21 @@ def _try_writing(path: Path) -> None:
         path.open("ab").close()
 
 
+def check_writable(flag: str, path: Path) -> None:
+    with writing(flag, path):
+        if path.is_dir():
+            raise InputError(f"{flag} {path}: this is a folder; name a file in it")
+        if not path.parent.is_dir():
+            raise InputError(f"{flag} {path}: there is no folder {path.parent}; create it first")
+        _try_writing(path)
+
+
 def _check(context: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
     if path is None:
         return None
     if path.suffix and path.suffix.lower() not in _ENDINGS:
         raise InputError(f"--plot {path}: not a known format; end the name with one of {', '.join(_ENDINGS)}")
-    with writing_plot(path):
-        if path.is_dir():
-            raise InputError(f"--plot {path}: this is a folder; name a file in it")
-        if not path.parent.is_dir():
-            raise InputError(f"--plot {path}: there is no folder {path.parent}; create it first")
-        _try_writing(path)
+    check_writable("--plot", path)
     if importlib.util.find_spec("matplotlib") is None:
         raise click.ClickException("--plot needs matplotlib; install it with: pip install matplotlib")
     return path
@@ -47,10 +52,13 @@ plot_option = click.option(
 
 
 @contextmanager
-def writing_plot(path: Path) -> Iterator[None]:
+def writing(flag: str, path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         raise InputError(
-            f"--plot {path}: cannot be written: {error.strerror}; choose another place"
+            f"{flag} {path}: cannot be written: {error.strerror}; choose another place"
         ) from None
+
+
+writing_plot = partial(writing, "--plot")

@@ -5,7 +5,7 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
 
@@ -47,7 +47,9 @@ def read_file(source: FileSource, base: Path, *, from_flags: bool = False) -> Fi
     return data
 
 
-def read_home(sources: Sequence[FileSource], base: Path) -> tuple[Series, Series]:
+def read_home(
+    sources: Sequence[FileSource], base: Path, seen: Callable[[FileSource, FileData], None] | None = None
+) -> tuple[Series, Series]:
     """A home's load and PV in kW. Without separate PV, import stands for load and export for PV."""
     if not sources:
         raise InputError("a home needs at least one meter file; add its path")
@@ -59,6 +61,8 @@ def read_home(sources: Sequence[FileSource], base: Path) -> tuple[Series, Series
         if not data.channels.keys() - set(PRICES):
             raise context.error("holds no energy or power readings; point at a meter export")
         files.append((context, data.channels))
+        if seen:
+            seen(source, data)
     return load_and_pv(files)
 
 

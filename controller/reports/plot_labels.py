@@ -7,10 +7,8 @@ from matplotlib.ft2font import FT2Font
 
 from controller.reports.plan_table import printable
 
-_LONGEST_LABEL = 18
 
-
-def labels_and_fonts(names: list[str]) -> tuple[list[str], list[str]]:
+def labels_and_fonts(names: list[str], longest: int = 18) -> tuple[list[str], list[str]]:
     """Short labels and the fonts for them. A name that no installed font can draw becomes its number."""
     names = [printable(name).strip() for name in names]
     families, lacking = ["DejaVu Sans"], {ord(c) for name in names for c in name}
@@ -25,5 +23,5 @@ def labels_and_fonts(names: list[str]) -> tuple[list[str], list[str]]:
     for number, name in enumerate(names, start=1):
         if lacking.intersection(map(ord, name)):
             name = f"home no. {number}"
-        labels.append(name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL - 7]}…{name[-6:]}")
+        labels.append(name if len(name) <= longest else f"{name[: longest - 7]}…{name[-6:]}")
     return labels, families
