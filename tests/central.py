@@ -10,14 +10,15 @@ import highspy
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from controller.core.planning.problem import Battery, Household, Market, Vector
+from controller.core.planning.problem import Battery, Household, Market, Peak, Vector
 
 Indices = NDArray[np.int32]
+_MOST_KW = 300.0
 
 
 class Optimum(NamedTuple):
     cost: float
-    """With the charge for overload, and selling at no more than the buy price."""
+    """With the charge for overload, and unless `exact`, selling at no more than the buy price."""
     battery_kw: list[Vector]
 
 
@@ -45,6 +46,11 @@ class Program:
 
     def add(self, rows: Indices, columns: Indices, factor: float) -> None:
         self._terms.append((rows, columns, np.full(len(rows), factor)))
+
+    def at_most(self, most: ArrayLike, *terms: tuple[Indices, float]) -> None:
+        rows = self.rows(np.zeros(self.slots) + most)
+        for columns, factor in (*terms, (self.columns(0, 0, np.inf), 1)):
+            self.add(rows, columns, factor)
 
     def solve(self, whole: list[Indices]) -> tuple[float, Vector]:
         cost, low, high = np.concatenate(self._columns, axis=1)
@@ -97,55 +103,59 @@ def _tapered_kw(battery: Battery, hours: float, slots: int) -> Vector:
     return np.array([first_kwh / hours, *[taken_kwh[-1] / at_h[-1]] * (slots - 1)])
 
 
-def solve_central(market: Market, households: Sequence[Household], *, one_way: bool = False) -> Optimum:
-    """The optimum. `one_way` forbids charging and discharging at once, which negative prices can reward."""
+def solve_central(
+    market: Market, households: Sequence[Household], *, one_way: bool = False, exact: bool = False
+) -> Optimum:
+    """The optimum. `one_way` forbids charging and discharging at once, which negative prices can reward.
+
+    `exact` sells at the true price where that is above the buy price, and forbids buying and selling at once.
+    """
     hours, slots = market.slot_hours, len(market.buy)
     program = Program(slots)
-    balance = program.rows(np.sum([home.net_kw for home in households], axis=0))
+    balance = program.rows(np.zeros(slots))
     overload = 5 * np.abs(market.buy).max() if market.overload_per_kwh is None else market.overload_per_kwh
-    for sign, price, limit_kw in (
-        (1, market.buy, market.import_limit_kw),
-        (-1, np.minimum(market.sell, market.buy), market.export_limit_kw),
-    ):
-        program.add(
-            balance, program.columns(hours * sign * price, 0, np.inf if limit_kw is None else limit_kw), sign
-        )
+    switches = [program.columns(0, 0, 1)] if exact else []  # 1 lets the street import, 0 export
+    bought = program.columns(hours * market.buy, 0, np.inf)
+    sold = program.columns(
+        -hours * (market.sell if exact else np.minimum(market.sell, market.buy)), 0, np.inf
+    )
+    for sign, flow, limit_kw in ((1, bought, market.import_limit_kw), (-1, sold, market.export_limit_kw)):
+        program.add(balance, flow, sign)
         if limit_kw is not None:
-            program.add(balance, program.columns(hours * (sign * price + overload), 0, np.inf), sign)
+            program.at_most(limit_kw, (flow, 1), (program.columns(hours * overload, 0, np.inf), -1))
+    if exact:
+        program.at_most(0, (bought, 1), (switches[0], -_MOST_KW))
+        program.at_most(_MOST_KW, (sold, 1), (switches[0], _MOST_KW))
+    _add_peaks(program, market.peaks, bought)
+    # What the homes import is bought, or else shared.
+    sharing = program.rows(np.zeros(slots))
+    program.add(sharing, bought, 1)
+    program.add(
+        sharing,
+        program.columns(hours * (0 if market.sharing_fee is None else market.sharing_fee), -np.inf, np.inf),
+        1,
+    )
 
-    slot = np.arange(slots)
-    flows, switches, at_start = {}, [], 0.0
-    for i, battery in enumerate(home.battery for home in households):
-        if battery is None:
-            continue
-        free = slot >= battery.idle_slots
-        charge_kw, discharge_kw = _most_kw(households[i], hours)
-        out = program.columns(hours * battery.wear_per_kwh, 0, free * discharge_kw)
-        into = program.columns(0, 0, free * charge_kw)
-        stored = program.columns(
-            (slot == slots - 1) * -battery.end_value_per_kwh,
-            min(battery.min_kwh, battery.initial_kwh),
-            max(battery.ceiling_kwh or battery.capacity_kwh, battery.initial_kwh),
-        )
-        at_start += battery.end_value_per_kwh * battery.initial_kwh
-        flows[i] = out, into
-        program.add(balance, out, 1)
-        program.add(balance, into, -1)
-        energy = program.rows((slot == 0) * float(battery.initial_kwh))
-        program.add(energy, stored, 1)
-        program.add(energy[1:], stored[:-1], -1)
-        program.add(energy, out, hours / battery.discharge_efficiency)
-        program.add(energy, into, -hours * battery.charge_efficiency)
-        if one_way:
-            switches.append(program.columns(0, 0, 1))  # 1 lets it discharge, 0 charge
-            for flow, factor, side in (
-                (out, -battery.discharge_kw, 0),
-                (into, battery.charge_kw, battery.charge_kw),
-            ):
-                gate = program.rows(np.full(slots, float(side)))
-                program.add(gate, flow, 1)
-                program.add(gate, switches[-1], factor)
-                program.add(gate, program.columns(0, 0, np.inf), 1)
+    flows, at_start = {}, 0.0
+    for i, home in enumerate(households):
+        meter = program.rows(home.net_kw)
+        imported, exported = _add_meter(program, home)
+        for rows in (meter, balance):
+            program.add(rows, imported, 1 if rows is meter else -1)
+            program.add(rows, exported, -1 if rows is meter else 1)
+        program.add(sharing, imported, -1)
+        _add_peaks(program, home.peaks, imported)
+        through_inverter = [(_add_appliances(program, home, meter, hours), -1)]
+        if battery := home.battery:
+            out, into = flows[i] = _add_battery(program, home, meter, hours)
+            at_start += battery.end_value_per_kwh * battery.initial_kwh
+            through_inverter += [(out, 1), (into, -1)]
+            if one_way:
+                switches.append(program.columns(0, 0, 1))  # 1 lets it discharge, 0 charge
+                program.at_most(0, (out, 1), (switches[-1], -battery.discharge_kw))
+                program.at_most(battery.charge_kw, (into, 1), (switches[-1], battery.charge_kw))
+        if home.limits.inverter_kw is not None:
+            program.at_most(home.limits.inverter_kw - _pv_kw(home), *through_inverter)
     cost, values = program.solve(switches)
     return Optimum(
         cost + at_start,
@@ -154,3 +164,63 @@ def solve_central(market: Market, households: Sequence[Household], *, one_way: b
             for i in range(len(households))
         ],
     )
+
+
+def _pv_kw(home: Household) -> Vector:
+    return 0 * home.net_kw if home.pv_kw is None else home.pv_kw
+
+
+def _add_meter(program: Program, home: Household) -> tuple[Indices, Indices]:
+    fuse_kw, export_kw, inverter_kw = (np.inf if kw is None else kw for kw in home.limits)
+    unsteered_kw = home.net_kw + np.maximum(_pv_kw(home) - inverter_kw, 0)
+    return program.columns(0, 0, np.maximum(fuse_kw, unsteered_kw)), program.columns(0, 0, export_kw)
+
+
+def _add_peaks(program: Program, peaks: Sequence[Peak], imported: Indices) -> None:
+    for peak in peaks:
+        rise = program.columns((np.arange(program.slots) == 0) * peak.per_kw, 0, np.inf)[:1]
+        program.at_most(np.minimum(peak.free_kw, 1e6), (imported, 1), (rise.repeat(program.slots), -1))
+
+
+def _add_appliances(program: Program, home: Household, meter: Indices, hours: float) -> Indices:
+    """Returns the columns of curtailed PV."""
+    slot, pv_kw = np.arange(program.slots), _pv_kw(home)
+    _, export_kw, inverter_kw = (np.inf if kw is None else kw for kw in home.limits)
+    cut_off_kw = np.maximum(np.maximum(pv_kw - inverter_kw, -home.net_kw - export_kw), 0)
+    curtailed = program.columns(0, 0, pv_kw if home.curtail else cut_off_kw)
+    program.add(meter, curtailed, -1)
+    for first, last, kwh in home.car.stays if home.car else ():
+        charging = program.columns(0, 0, home.car.charge_kw * ((first <= slot) & (slot <= last)))
+        need = program.rows((slot == 0) * min(kwh, home.car.charge_kw * hours * (last - first + 1)))
+        program.add(need[:1].repeat(program.slots), charging, hours)
+        program.add(meter, charging, -1)
+    if tank := home.tank:
+        heating = program.columns(0, 0, tank.heat_kw)
+        heat = program.columns(0, (slot == slot[-1]) * tank.initial_kwh, tank.capacity_kwh)
+        energy = program.rows((slot == 0) * tank.initial_kwh - hours * tank.draw_kw)
+        program.add(energy, heat, 1)
+        program.add(energy[1:], heat[:-1], -1)
+        program.add(energy, heating, -hours)
+        program.add(meter, heating, -1)
+    return curtailed
+
+
+def _add_battery(program: Program, home: Household, meter: Indices, hours: float) -> tuple[Indices, Indices]:
+    battery, slot = home.battery, np.arange(program.slots)
+    free = slot >= battery.idle_slots
+    charge_kw, discharge_kw = _most_kw(home, hours)
+    out = program.columns(hours * battery.wear_per_kwh, 0, free * discharge_kw)
+    into = program.columns(0, 0, free * charge_kw)
+    stored = program.columns(
+        (slot == slot[-1]) * -battery.end_value_per_kwh,
+        min(battery.min_kwh, battery.initial_kwh),
+        max(battery.ceiling_kwh or battery.capacity_kwh, battery.initial_kwh),
+    )
+    program.add(meter, out, 1)
+    program.add(meter, into, -1)
+    energy = program.rows((slot == 0) * float(battery.initial_kwh))
+    program.add(energy, stored, 1)
+    program.add(energy[1:], stored[:-1], -1)
+    program.add(energy, out, hours / battery.discharge_efficiency)
+    program.add(energy, into, -hours * battery.charge_efficiency)
+    return out, into

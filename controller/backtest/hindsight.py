@@ -64,4 +64,4 @@ def hindsight(scenario: Scenario, progress: Progress) -> Outcome:
                 search.tolerance = TOLERANCE
         progress(searches[0].rounds / FINE_ROUNDS if searches else 0.0)
     doubt = None if searches[0].certified else f"it was not certified as the best within {MAX_ROUNDS} rounds"
-    return Outcome([search.battery_kw for search in searches], doubt=doubt)
+    return Outcome([search.best.kw for search in searches], doubt=doubt)

@@ -64,6 +64,7 @@ def _agreement(plan: PlanSummary) -> Agreement:
         overload_kwh=plan.overload_kwh,
         price=np.array(plan.price),
         grid_kw=np.array(plan.grid_kw),
+        adjusted=(),
         schedule=Schedule(np.array(plan.battery_kw), unknown),
         alone=Schedule(np.array(plan.alone_kw), unknown),
         selfish_cost=plan.selfish_cost,

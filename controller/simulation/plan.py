@@ -5,9 +5,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from controller.config.case import Case
 from controller.core.negotiation.negotiate import negotiate
-from controller.core.planning.problem import Agreement, Household, Method
+from controller.core.planning.problem import Agreement, Household, Method, Schedule, Steered
+from controller.core.planning.unsteered import is_whole
 from controller.core.protocol.circle import Circle, Script
 from controller.documents.errors import InputError
 from controller.simulation.network import LinkQuality, Network
@@ -35,6 +38,23 @@ def check_size(case: Case, method: Method, name: str) -> None:
             f"{name}: homes has {homes} entries, and the method codes takes at most {MAX_CODES_HOMES}; "
             "use --method admm"
         )
+    if method == "codes" and (key := _beyond_codes(case)):
+        raise InputError(
+            f"{name}: the method codes plans only batteries, and the case has {key}; use --method admm"
+        )
+
+
+def _beyond_codes(case: Case) -> str | None:
+    for key in ("sharing_fee", "peak_per_kw"):
+        if np.any(getattr(case, key)):
+            return key
+    for i, home in enumerate(case.homes):
+        if home.peak_per_kw or is_whole(home.household()):
+            named = next(
+                (key for key in ("peak_per_kw", "car", "tank", "curtail") if getattr(home, key)), None
+            )
+            return f"homes[{i}].{named}" if named else f"PV that the limits of homes[{i}] cut off"
+    return None
 
 
 def plan_case(
@@ -67,6 +87,7 @@ def plan_result(names: Sequence[str], agreements: Sequence[Agreement]) -> Result
         "bill": street.bill,
         "discount": street.discount,
         "lower_bound": street.lower_bound,
+        "adjusted_for": list(street.adjusted),
         "overload_kwh": street.overload_kwh,
         "price": street.price.tolist(),
         "grid_kw": street.grid_kw.tolist(),
@@ -74,6 +95,7 @@ def plan_result(names: Sequence[str], agreements: Sequence[Agreement]) -> Result
             {
                 "name": name,
                 "battery_kw": (home.schedule.battery_kw + 0.0).tolist(),  # no negative zeros
+                **_steered(home.schedule),
                 "selfish_cost": home.selfish_cost,
                 "share": home.share,
                 "payment": home.payment,
@@ -82,3 +104,9 @@ def plan_result(names: Sequence[str], agreements: Sequence[Agreement]) -> Result
             for name, home in zip(names, agreements, strict=True)
         ],
     }
+
+
+def _steered(schedule: Schedule) -> dict[str, Any]:
+    zeros = np.zeros(len(schedule.battery_kw))
+    steered = schedule.steered or Steered(zeros, zeros, zeros)
+    return {key: np.add(value, 0.0).tolist() for key, value in steered._asdict().items()}

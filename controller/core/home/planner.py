@@ -73,7 +73,14 @@ class Planner:
             memory = self._memory[1].shifted(slot - self._memory[0])
         links = street.links_among(group.seats)
         agreement, memory = yield from negotiate(
-            circle, street.method, inputs.market, inputs.household, memory=memory, links=links, hurry=hurry
+            circle,
+            street.method,
+            inputs.market,
+            inputs.household,
+            memory=memory,
+            links=links,
+            hurry=hurry,
+            level=group.level,
         )
         _check_possible(agreement, circle.size)
         self._memory = slot, memory

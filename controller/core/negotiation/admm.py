@@ -46,8 +46,8 @@ def admm(search: Search, remembered: Proposal | None, max_rounds: int) -> Script
         rho = rho_scale * unit_rho * _CONTRAST ** (balanced - 0.5)
 
         # Each battery plans, and one sum adds the plans up.
-        own_kw = own.pulled(own_anchor_kw, offered, rho / own_part) if own else own_anchor_kw
-        proposal = yield from search.check(own_kw, price)
+        answer = own.pulled(own_anchor_kw, offered, rho / own_part) if own else None
+        proposal = yield from search.check(answer, price)
         regret_ratio = _regret_ratio(search, proposal, price)
 
         # The grid answers with the next price.

@@ -24,19 +24,27 @@ class Bargain(NamedTuple):
 
 
 def bargain(
-    circle: Circle, graph: Graph | None, market: Market, grid_kw: Vector, own_cost: float, selfish_cost: float
+    circle: Circle,
+    graph: Graph | None,
+    market: Market,
+    grid_kw: Vector,
+    own_cost: float,
+    selfish_cost: float,
+    charges: float | None = None,
 ) -> Script[Bargain]:
     """From this home's grid power and costs under the plan to the street's, in true money.
 
     With a graph, the discount comes from the paper's averaging consensus, unless that would take too long.
-    Otherwise the whole bargain is one masked sum.
+    Otherwise the whole bargain is one masked sum. `charges` is the part of the bill that follows from this home's
+    own power; all homes give one, or none does.
     """
     rounds = graph.rounds_to_agree(_AVERAGING_PRECISION) if graph else None
     averaging = rounds is not None and rounds <= _MOST_AVERAGING_ROUNDS
+    scalars = [own_cost] if averaging else [own_cost, selfish_cost]
     totals = yield from masked_sum(
-        circle, [own_cost] if averaging else [own_cost, selfish_cost], power_kw=grid_kw
+        circle, scalars if charges is None else [*scalars, charges], power_kw=grid_kw
     )
-    street_bill = bill(market, totals.power_kw)
+    street_bill = bill(market, totals.power_kw) + (0.0 if charges is None else totals.scalars[-1])
     cost = street_bill + totals.scalars[0]
     if graph and rounds and averaging:
         # The paper's x(0): one row for this home, and one for the grid if this home hosts it.

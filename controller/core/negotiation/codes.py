@@ -18,7 +18,7 @@ from controller.core.planning.connection import Connection
 from controller.core.planning.limits import bounds_kwh
 from controller.core.planning.money import stored_kwh
 from controller.core.planning.problem import Vector
-from controller.core.planning.response import Responder
+from controller.core.planning.response import BatteryResponder
 from controller.core.protocol.circle import Script
 
 MAX_ROUNDS = 50_000
@@ -59,7 +59,7 @@ def _step_sizes(search: Search) -> _StepSizes:
 class _BatteryNode:
     """One battery's primal variable and the multipliers of its energy bounds, (8) to (11)."""
 
-    def __init__(self, own: Responder, steps: _StepSizes, battery_kw: Vector, price: Vector) -> None:
+    def __init__(self, own: BatteryResponder, steps: _StepSizes, battery_kw: Vector, price: Vector) -> None:
         self.battery_kw = battery_kw
         self._own = own
         self._stride = steps.battery
@@ -123,7 +123,9 @@ def codes(search: Search, graph: Graph, remembered: Proposal | None, max_rounds:
     street, grid, steps = search.street, search.grid, _step_sizes(search)
     slots = len(street.net_kw)
     own_kw = remembered.own_kw if remembered else np.zeros(slots)
-    battery = _BatteryNode(search.own, steps, own_kw, street.price) if search.own else None
+    own = search.own
+    assert own is None or isinstance(own, BatteryResponder)
+    battery = _BatteryNode(own, steps, own_kw, street.price) if own else None
     # The grid starts by supplying exactly what is missing, so every estimate of the imbalance starts at zero.
     grid_kw = street.net_kw - remembered.all_kw if remembered else street.net_kw
     grid_node = _GridNode(steps.grid, grid_kw) if graph.hosts_grid else None
@@ -146,5 +148,7 @@ def codes(search: Search, graph: Graph, remembered: Proposal | None, max_rounds:
             # The certificate needs one price that all share. The grid's is used; the others add zeros.
             own_price = grid_node.marginal_price if grid_node else np.zeros(slots)
             shared = yield from masked_sum(search.circle, [], own_price, grid.dearest or 1.0)
-            own_kw = battery.battery_kw if battery else own_kw
-            yield from search.check(own_kw, np.clip(shared.vector, lowest, highest))
+            price = np.clip(shared.vector, lowest, highest)
+            yield from search.check(
+                own.nearest(battery.battery_kw, price) if own and battery else None, price
+            )

@@ -2,7 +2,7 @@
 
 A method proposes schedules and prices; `Search.check` adds them up and keeps the cheapest plan and the
 highest lower bound. Everything that decides when to stop comes from totals, so all homes stop together.
-Whatever the totals are, a home only ever keeps a schedule that it has itself cut to its battery's limits.
+Whatever the totals are, a home only ever keeps a schedule that it has itself cut to its own limits.
 """
 
 from collections.abc import Callable
@@ -14,13 +14,14 @@ import numpy as np
 from controller.core.negotiation.sums import masked_sum
 from controller.core.negotiation.warm_start import WarmStart
 from controller.core.planning.connection import Connection
-from controller.core.planning.limits import power_limits_kw
-from controller.core.planning.money import overload_kwh
-from controller.core.planning.problem import Household, Market, Vector
-from controller.core.planning.response import Responder
+from controller.core.planning.money import charges, overload_kwh
+from controller.core.planning.problem import Household, Market, Schedule, Vector
+from controller.core.planning.response import Answer, BatteryResponder, Responder
+from controller.core.planning.unsteered import is_whole, unsteered
 from controller.core.protocol.circle import Circle, ProtocolViolation, Script
+from controller.core.protocol.messages import LEVEL
 
-TOLERANCE = 1e-3  # of the batteries' value
+TOLERANCE = 1e-3  # of the value of steering
 _LEAST_VALUE = 0.01  # per battery
 _LEAST_POWER_KW = 1e-9
 _SLACK = 1e-4  # far more than rounding can do to an honest total
@@ -35,14 +36,20 @@ class StreetTotals(NamedTuple):
 
     net_kw: Vector
     batteries: int
+    """The homes that have anything to steer."""
     power_kw: float
-    """The sum of each battery's higher power limit."""
+    """The sum of how far each of them can move its grid power."""
     price_unit: float
     """A typical price, above zero. Step sizes are multiples of it."""
     price: Vector
     """The price to start from."""
     warm: bool
     """Whether any home remembers an earlier plan."""
+    whole: bool
+    """Whether any home has more to steer than a battery, or charges of its own."""
+    idle_kw: Vector
+    idle_cost: float
+    """With nothing steered."""
 
 
 class Proposal(NamedTuple):
@@ -63,28 +70,33 @@ class Search:
         circle: Circle,
         grid: Connection,
         street: StreetTotals,
-        household: Household | None,
+        own: Responder | None,
+        idle: Answer,
         hurry: Callable[[], bool],
     ) -> None:
+        """`own` is None in a home that can do nothing but `idle`."""
         self.circle = circle
         self.grid = grid
         self.planned_grid = grid
         """The connection that a method should plan for: a little narrower while a slight overload is removed."""
         self.street = street
-        self._lowest_price = np.where(street.net_kw < -grid.export_kw, grid.lowest, grid.sell)
-        self.own = Responder(household, self._lowest_price, grid.hours) if household else None
+        self.lowest_price = np.where(street.net_kw < -grid.export_kw, grid.lowest, grid.sell)
+        """Down to this price, no battery is paid for wasting energy."""
+        self.own = own
+        if own and grid.limited:
+            own.forbid_waste(self.lowest_price)
         self.tolerance = TOLERANCE
         self.hurried = False
         self.rounds = 0
         self._hurry = hurry
-        self._idle_cost = grid.cost(street.net_kw)
+        self._idle_cost = street.idle_cost
         # Very small batteries or prices would otherwise be certified doing nothing.
         self._least_value = _LEAST_VALUE * min(street.batteries, street.price_unit * street.power_kw)
         self._checks = self._narrowings = 0
-        # The best plan so far.
-        self.battery_kw = np.zeros_like(street.net_kw)
-        self._best_cost = self._idle_cost
-        self._overload_kwh = overload_kwh(grid.market, street.net_kw)
+        # The best plan so far. With nothing steered, a whole home may pass its fuse or miss a need.
+        self.best, self.grid_kw = idle, street.idle_kw
+        self.best_cost = inf if street.whole and street.batteries else self._idle_cost
+        self._overload_kwh = overload_kwh(grid.market, street.idle_kw)
         # The best bound so far, with its price and this battery's μ at that price.
         self.lower = -inf if street.batteries else self._idle_cost
         self.price = grid.marginal_price(street.net_kw)
@@ -92,12 +104,13 @@ class Search:
 
     @property
     def _allowed_gap(self) -> float:
-        value = max(self._idle_cost - self.lower, self._least_value)
+        # Keeping to a fuse can cost more than passing it unsteered would.
+        value = max(abs(self._idle_cost - self.lower), self._least_value)
         return self.tolerance * value if self.lower > -inf else 0.0
 
     @property
     def certified(self) -> bool:
-        return self._best_cost - self.lower <= self._allowed_gap
+        return self.best_cost - self.lower <= self._allowed_gap
 
     @property
     def _barely_overloaded(self) -> bool:
@@ -113,16 +126,12 @@ class Search:
             self.certified and (self._narrowings > _MOST_NARROWINGS or not self._barely_overloaded)
         )
 
-    def check(self, own_kw: Vector, price: Vector) -> Script[Proposal]:
+    def check(self, answer: Answer | None, price: Vector) -> Script[Proposal]:
         """One sum: cost everyone's schedule, and bound the optimum at a price in range that all share."""
-        street, grid = self.street, self.grid
-        own_cost, own_bound, worth = 0.0, 0.0, self.worth
-        if self.own:
-            own_kw = self.own.feasible(own_kw)
-            own_cost = self.own.cost(own_kw)
-            own_bound, worth = self.own.at_price(price)
+        street, grid, answer = self.street, self.grid, answer or self.best
+        own_bound, worth = self.own.at_price(price) if self.own else (answer.cost, self.worth)
         totals = yield from masked_sum(
-            self.circle, [own_cost, own_bound, self._hurry()], own_kw, street.power_kw
+            self.circle, [answer.cost, own_bound, self._hurry()], answer.kw, street.power_kw
         )
         own_costs, bounds, hurried = totals.scalars
         self.hurried = hurried != 0
@@ -133,14 +142,14 @@ class Search:
             self.lower, self.price, self.worth = lower, price, worth
         grid_kw = street.net_kw - totals.vector
         cost = grid.cost(grid_kw) + own_costs
-        self._keep_if_better(own_kw, cost, overload_kwh(grid.market, grid_kw))
+        self._keep_if_better(answer, grid_kw, cost)
         turnover = (grid.dearest + street.price_unit) * street.power_kw * grid.hours * len(price)
-        if self.lower - self._best_cost > _SLACK * (turnover + abs(self._idle_cost)):
+        if self.lower - self.best_cost > _SLACK * (turnover + abs(self._idle_cost)):
             raise ProtocolViolation("a plan that costs less than any plan can")
         self._checks += 1
         if self._checks % _WASTE_CHECKS == 0 and not (self.certified or self.hurried):
             yield from self._forbid_more_waste(price)
-        return Proposal(own_kw, totals.vector, own_costs, cost, lower)
+        return Proposal(answer.kw, totals.vector, own_costs, cost, lower)
 
     def _forbid_more_waste(self, price: Vector) -> Script[None]:
         """Treat the slots that the batteries themselves push to the export limit like those that PV does.
@@ -148,53 +157,63 @@ class Search:
         Before a surplus that cannot be exported, room in a battery is worth so much that the bound counts on
         wasting energy to make it. No real schedule could then close the gap. More wear leaves the bound valid.
         """
-        below = price < np.minimum(self._lowest_price, 0) - _SLACK * self.street.price_unit
+        below = price < np.minimum(self.lowest_price, 0) - _SLACK * self.street.price_unit
         if not below.any():
             return
-        self._lowest_price = np.where(below, self.grid.lowest, self._lowest_price)
+        self.lowest_price = np.where(below, self.grid.lowest, self.lowest_price)
         dearer = 0.0
         if self.own:
-            before = self.own.cost(self.battery_kw)
-            self.own.forbid_waste(self._lowest_price)
-            dearer = self.own.cost(self.battery_kw) - before
-        self._best_cost += max((yield from masked_sum(self.circle, [dearer])).scalars[0], 0.0)
+            self.own.forbid_waste(self.lowest_price)
+            before, self.best = self.best, self.own.costed(self.best.schedule)
+            dearer = self.best.cost - before.cost
+        self.best_cost += max((yield from masked_sum(self.circle, [dearer])).scalars[0], 0.0)
 
-    def _keep_if_better(self, own_kw: Vector, cost: float, beyond_kwh: float) -> None:
+    def _keep_if_better(self, answer: Answer, grid_kw: Vector, cost: float) -> None:
+        beyond_kwh = overload_kwh(self.grid.market, grid_kw)
         if self.certified and self._barely_overloaded:
             better = beyond_kwh < self._overload_kwh and cost - self.lower <= self._allowed_gap
         else:
-            better = cost < self._best_cost
+            better = cost < self.best_cost
         if better:
-            self.battery_kw, self._best_cost, self._overload_kwh = own_kw, cost, beyond_kwh
+            self.best, self.grid_kw, self.best_cost, self._overload_kwh = answer, grid_kw, cost, beyond_kwh
         if self._barely_overloaded and self.certified:
             self._narrowings += 1
             self.planned_grid = self.grid.narrowed(self._narrowings * _NARROWING_STEP * self.street.power_kw)
 
 
 def open_search(
-    circle: Circle, market: Market, household: Household, memory: WarmStart | None, hurry: Callable[[], bool]
+    circle: Circle,
+    market: Market,
+    household: Household,
+    memory: WarmStart | None,
+    hurry: Callable[[], bool],
+    level: int = LEVEL,
 ) -> Script[Search]:
-    """Add up what sets the scales. `memory` must be `fitted` to the market."""
+    """Add up what sets the scales. `memory` must be `fitted` to the market. Level 1 has only batteries."""
     grid, battery = Connection(market), household.battery
-    power_kw = float(np.max(power_limits_kw(household, market.slot_hours))) if battery else 0.0
-    if power_kw < _LEAST_POWER_KW:
-        battery, power_kw = None, 0.0  # it cannot move, so it takes no part
-    end_value = abs(battery.end_value_per_kwh) if battery else 0.0
+    own, idle = _responder(grid, household)
+    power_kw = own.power_kw if own else 0.0
+    is_own_whole = bool(idle.schedule.steered or household.peaks or market.sharing_fee is not None)
+    end_value = abs(battery.end_value_per_kwh) if battery and own else 0.0
     # Remembered prices travel as distances from the middle, so a home that remembers none adds zeros.
     middle = (grid.buy + grid.sell) / 2
     totals = yield from masked_sum(
         circle,
-        scalars=[battery is not None, power_kw, end_value, memory is not None],
+        scalars=[own is not None, power_kw, end_value, memory is not None, *[is_own_whole] * (level > 1)],
         vector=grid.within_range(memory.price if memory else middle) - middle,
-        reach=circle.size * float((grid.highest - grid.lowest).max()) or 1.0,
+        reach=circle.size * (float((grid.highest - grid.lowest).max()) + grid.peak_price) or 1.0,
         power_kw=household.net_kw,
     )
-    batteries, total_kw, end_values, memories = totals.scalars
+    batteries, total_kw, end_values, memories, *wholes = totals.scalars
     if not all(count.is_integer() and 0 <= count <= circle.size for count in (batteries, memories)):
         raise ProtocolViolation("more batteries or memories than homes")
     least_kw = max(power_kw, batteries * _LEAST_POWER_KW) * (1 - _SLACK)
-    if total_kw < least_kw or (battery and not batteries) or (total_kw and not batteries):
+    if total_kw < least_kw or (own and not batteries) or (total_kw and not batteries):
         raise ProtocolViolation("a battery power that does not fit the batteries")
+    idle_kw, idle_costs = totals.power_kw, 0.0
+    if any(wholes):
+        idles = yield from masked_sum(circle, [idle.cost], power_kw=idle.kw)
+        idle_kw, idle_costs = idle_kw - idles.power_kw, idles.scalars[0]
     street = StreetTotals(
         net_kw=totals.power_kw,
         batteries=int(batteries),
@@ -202,8 +221,26 @@ def open_search(
         price_unit=_price_unit(grid, end_values, batteries),
         price=grid.within_range(middle + totals.vector / max(memories, 1)),
         warm=memories > 0,
+        whole=any(wholes),
+        idle_kw=idle_kw,
+        idle_cost=grid.cost(idle_kw) + idle_costs,
     )
-    return Search(circle, grid, street, household if battery else None, hurry)
+    return Search(circle, grid, street, own, idle, hurry)
+
+
+def _responder(grid: Connection, household: Household) -> tuple[Responder | None, Answer]:
+    """None for a home that cannot move; and its answer with nothing steered."""
+    market, idle = grid.market, unsteered(household, grid.hours)
+    own: Responder | None = None
+    if is_whole(household) or (household.battery and market.sharing_fee is not None):
+        from controller.core.planning.whole_response import WholeResponder
+
+        own = WholeResponder(market, household, grid.sell)
+    elif household.battery:
+        own = BatteryResponder(household, grid.sell, grid.hours)
+    if own and own.power_kw < _LEAST_POWER_KW:
+        own, idle = None, Schedule(idle.battery_kw, idle.worth)
+    return own, Answer(-idle.steered_kw, charges(market, household, idle.grid_kw(household)), idle)
 
 
 def _price_unit(grid: Connection, end_values: float, batteries: float) -> float:

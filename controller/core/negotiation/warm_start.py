@@ -11,13 +11,14 @@ from controller.core.planning.problem import Vector
 class WarmStart:
     """This home's last schedule and the street's last price. It holds nothing about seats or members."""
 
-    battery_kw: Vector
+    own_kw: Vector
+    """The battery's power, less all else that is steered."""
     price: Vector
 
     def shifted(self, slots: int) -> "WarmStart":
         """The same for a horizon that starts this many slots later. Nothing is left of it for an earlier one."""
         kept = slice(slots, None) if slots >= 0 else slice(0)
-        return WarmStart(self.battery_kw[kept], self.price[kept])
+        return WarmStart(self.own_kw[kept], self.price[kept])
 
     def fitted(self, slots: int) -> "WarmStart | None":
         """Cut or extended to this horizon: idle in the new slots, at the last price."""
@@ -25,6 +26,6 @@ class WarmStart:
             return None
         new = max(slots - len(self.price), 0)
         return WarmStart(
-            np.concatenate([self.battery_kw[:slots], np.zeros(new)]),
+            np.concatenate([self.own_kw[:slots], np.zeros(new)]),
             np.concatenate([self.price[:slots], np.full(new, self.price[-1])]),
         )

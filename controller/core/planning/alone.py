@@ -1,18 +1,74 @@
 """What one home does for itself: the selfish optimum, equation (22)."""
 
+from dataclasses import replace
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.core.planning.battery_solver import power_kw, solve_steps
-from controller.core.planning.connection import Connection
+from controller.core.planning.connection import Connection, sided, two_sided
 from controller.core.planning.limits import power_limits_kw
+from controller.core.planning.money import bill_alone, overload_kwh, own_cost
 from controller.core.planning.problem import Household, Market, Schedule, Vector
+from controller.core.planning.unsteered import is_whole, unsteered
+
+MOST_TURNS = 6
+"""How often slots are turned to the side that a plan is on, before that plan stands."""
+_BALANCED_KW = 1e-6
+
+Mask = NDArray[np.bool]
 
 
 def plan_alone(market: Market, household: Household) -> Schedule:
-    """The cheapest schedule for a home that has the connection, and any limits on it, to itself."""
+    """The cheapest schedule for a home that has the connection, and any limits and charges on it, to itself.
+
+    Where selling pays more than buying, it is the better of two that no turning of a slot improves.
+    """
+    market = replace(market, sharing_fee=None) if market.sharing_fee is not None else market
+    turned = two_sided(market)
+    if not turned.any():
+        return _plan(market, household)
+    found = []
+    idle_kw = unsteered(household, market.slot_hours).grid_kw(household)
+    for exporting in first_sides(turned, idle_kw):
+        for _ in range(MOST_TURNS):
+            schedule = _plan(sided(market, exporting), household)
+            before, exporting = exporting, sides_of(turned, schedule.grid_kw(household), exporting)
+            if (before == exporting).all():
+                break
+        found.append(schedule)
+    overload = Connection(market).overload
+    return min(
+        found,
+        key=lambda s: (
+            cost_alone(market, household, s) + overload * overload_kwh(market, s.grid_kw(household))
+        ),
+    )
+
+
+def first_sides(turned: Mask, idle_kw: Vector) -> list[Mask]:
+    """The slots to take as exporting at first: those that export with nothing steered, and then none."""
+    exporting = turned & (idle_kw < 0)
+    return [exporting, turned & False] if exporting.any() else [exporting]
+
+
+def sides_of(turned: Mask, grid_kw: Vector, exporting: Mask) -> Mask:
+    """The slots that a plan exports in. One that is balanced keeps its side."""
+    return turned & np.where(np.abs(grid_kw) > _BALANCED_KW, grid_kw < 0, exporting)
+
+
+def cost_alone(market: Market, household: Household, schedule: Schedule) -> float:
+    bill = bill_alone(market, household, schedule.grid_kw(household))
+    return bill + own_cost(household.battery, schedule.battery_kw, market.slot_hours)
+
+
+def _plan(market: Market, household: Household) -> Schedule:
     battery, hours, slots = household.battery, market.slot_hours, len(market.buy)
+    if is_whole(household) or (battery and market.peaks):
+        from controller.core.planning.whole_response import plan_whole
+
+        return plan_whole(market, [household])[0]
     if battery is None:
         return Schedule(np.zeros(slots), np.zeros(slots))
     grid = Connection(market)

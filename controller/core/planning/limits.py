@@ -12,6 +12,10 @@ def bounds_kwh(battery: Battery) -> tuple[float, float]:
     return min(battery.min_kwh, battery.initial_kwh), max(battery.full_kwh, battery.initial_kwh)
 
 
+def lowest_kw(*limits_kw: float | None) -> float:
+    return min((kw for kw in limits_kw if kw is not None), default=inf)
+
+
 def power_limits_kw(household: Household, hours: float) -> tuple[Vector, Vector]:
     """The most that its battery can charge and discharge in each slot."""
     battery, net_kw = household.battery, household.net_kw
@@ -28,12 +32,14 @@ def power_limits_kw(household: Household, hours: float) -> tuple[Vector, Vector]
         mean_kw = (high - low) / battery.charge_efficiency / hours_to_charge(battery, low, high)
         charge_kw[1:] = np.minimum(charge_kw[1:], mean_kw)
         charge_kw[:1] = np.minimum(charge_kw[:1], chargeable_kw(battery, hours))
-    if battery.fuse_kw is not None:
-        charge_kw = np.minimum(charge_kw, np.maximum(battery.fuse_kw - net_kw, 0))
-        discharge_kw = np.minimum(discharge_kw, np.maximum(battery.fuse_kw + net_kw, 0))
-    if battery.inverter_kw is not None:
+    limits = household.limits
+    if (fuse_kw := lowest_kw(battery.fuse_kw, limits.fuse_kw)) < inf:
+        charge_kw = np.minimum(charge_kw, np.maximum(fuse_kw - net_kw, 0))
+    if (export_kw := lowest_kw(battery.fuse_kw, battery.export_limit_kw, limits.export_limit_kw)) < inf:
+        discharge_kw = np.minimum(discharge_kw, np.maximum(export_kw + net_kw, 0))
+    if (inverter_kw := lowest_kw(battery.inverter_kw, limits.inverter_kw)) < inf:
         pv_kw = 0.0 if household.pv_kw is None else household.pv_kw
-        discharge_kw = np.minimum(discharge_kw, np.maximum(battery.inverter_kw - pv_kw, 0))
+        discharge_kw = np.minimum(discharge_kw, np.maximum(inverter_kw - pv_kw, 0))
     if battery.charge_from == "surplus":
         charge_kw = np.minimum(charge_kw, np.maximum(-net_kw, 0))
     if battery.discharge_to == "home":

@@ -1,13 +1,35 @@
 """True money and true energy: what a schedule costs and what it leaves in the battery."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from controller.core.planning.problem import Battery, Market, Vector
+from controller.core.planning.problem import Battery, Household, Market, Peak, Vector
 
 
 def bill(market: Market, grid_kw: Vector) -> float:
-    """Equation (1), at the true prices."""
-    return market.slot_hours * float(np.where(grid_kw > 0, market.buy, market.sell) @ grid_kw)
+    """Equation (1) at the true prices, and the street's peak charges. Each home's `charges` come on top.
+
+    A fee on shared energy is the same as that fee on every home's import, and off the street's buy price.
+    """
+    buy = market.buy if market.sharing_fee is None else market.buy - market.sharing_fee
+    energy = market.slot_hours * float(np.where(grid_kw > 0, buy, market.sell) @ grid_kw)
+    return energy + peak_cost(market.peaks, grid_kw)
+
+
+def charges(market: Market, household: Household, grid_kw: Vector) -> float:
+    """The part of the bill that follows from one home's own grid power."""
+    fee = 0.0 if market.sharing_fee is None else float(market.sharing_fee @ np.maximum(grid_kw, 0))
+    return market.slot_hours * fee + peak_cost(household.peaks, grid_kw)
+
+
+def bill_alone(market: Market, household: Household, grid_kw: Vector) -> float:
+    """For a home that has the market to itself. The fee cancels."""
+    return bill(market, grid_kw) + charges(market, household, grid_kw)
+
+
+def peak_cost(peaks: Sequence[Peak], grid_kw: Vector) -> float:
+    return sum(peak.per_kw * max(float((grid_kw - peak.free_kw).max()), 0.0) for peak in peaks)
 
 
 def own_cost(battery: Battery | None, battery_kw: Vector, hours: float) -> float:

@@ -10,6 +10,7 @@ Vector = NDArray[np.float64]
 Method = Literal["admm", "codes"]
 ChargeFrom = Literal["any", "surplus"]
 DischargeTo = Literal["any", "home"]
+Adjustment = Literal["selling above buying", "negative prices"]
 Taper = tuple[tuple[float, float], ...]
 
 
@@ -179,6 +180,8 @@ class Agreement:
     overload_kwh: float
     price: Vector
     grid_kw: Vector
+    adjusted: tuple[Adjustment, ...]
+    """Where the problem as planned departs from true money. The certificate holds for the former."""
     # The rest is this home's own.
     schedule: Schedule
     alone: Schedule

@@ -1,15 +1,57 @@
-"""How one battery answers the street's prices, in the problem as planned."""
+"""How one home answers the street's prices, in the problem as planned."""
+
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from controller.core.planning.battery_solver import Ramps, solve_ramps, solve_steps, trimmed
 from controller.core.planning.limits import power_limits_kw
 from controller.core.planning.money import drawn_kwh
-from controller.core.planning.problem import Household, Vector
+from controller.core.planning.problem import Battery, Household, Schedule, Vector
 
 
-class Responder:
-    """One home's battery as a negotiation sees it: its cost, and its best schedule at a price."""
+class Answer(NamedTuple):
+    """A schedule that the home can keep, and its own cost with the planned wear."""
+
+    kw: Vector
+    """By how much it lowers the home's import: the battery's power, less all else that is steered."""
+    cost: float
+    schedule: Schedule
+
+
+class Responder(Protocol):
+    """One home as a negotiation sees it."""
+
+    power_kw: float
+    """No answer is further from zero."""
+
+    def forbid_waste(self, lowest_price: Vector) -> None:
+        """Raise the planned wear, so that no price down to this one pays for charging and discharging at once."""
+
+    def costed(self, schedule: Schedule) -> Answer: ...
+
+    def nearest(self, near_kw: Vector, price: Vector) -> Answer:
+        """What the home can do that is most like `near_kw`."""
+
+    def pulled(self, near_kw: Vector, price: Vector, rho: Vector) -> Answer:
+        """What minimises own cost less earnings plus `Δt · ρ/2 · |power - near_kw|²`."""
+
+    def at_price(self, price: Vector) -> tuple[float, Vector]:
+        """Its term of the lower bound, the least of own cost less earnings; and μ per slot."""
+
+
+def planned_wear(battery: Battery, lowest_price: Vector) -> Vector:
+    loss = 1 / (battery.charge_efficiency * battery.discharge_efficiency) - 1
+    return np.maximum(battery.wear_per_kwh, -lowest_price * loss)
+
+
+def planned_cost(battery: Battery, wear: Vector, battery_kw: Vector, hours: float) -> float:
+    drawn = float(drawn_kwh(battery, battery_kw, hours).sum())
+    return hours * float(wear @ np.maximum(battery_kw, 0)) + battery.end_value_per_kwh * drawn
+
+
+class BatteryResponder:
+    """A home that has only a battery to steer. It needs no solver but our own."""
 
     def __init__(self, household: Household, lowest_price: Vector, hours: float) -> None:
         assert household.battery is not None
@@ -23,23 +65,17 @@ class Responder:
         self._sizes_kwh = np.array([self._out_kwh, self._in_kwh]).T.copy()
 
     def forbid_waste(self, lowest_price: Vector) -> None:
-        """Raise the planned wear, so that no price down to this one pays for charging and discharging at once."""
-        loss = 1 / (self.battery.charge_efficiency * self.battery.discharge_efficiency) - 1
-        self.wear = np.maximum(self.battery.wear_per_kwh, -lowest_price * loss)
+        self.wear = planned_wear(self.battery, lowest_price)
 
-    def feasible(self, battery_kw: Vector) -> Vector:
-        """Any schedule, cut to what the battery can do."""
-        within_kw = np.minimum(np.maximum(battery_kw, -self.charge_kw), self.discharge_kw)
-        return trimmed(self.battery, within_kw, self.hours)
+    def costed(self, schedule: Schedule) -> Answer:
+        battery_kw = schedule.battery_kw
+        return Answer(battery_kw, planned_cost(self.battery, self.wear, battery_kw, self.hours), schedule)
 
-    def cost(self, battery_kw: Vector) -> float:
-        """Its own cost, with the planned wear."""
-        drawn = float(drawn_kwh(self.battery, battery_kw, self.hours).sum())
-        wear = self.hours * float(self.wear @ np.maximum(battery_kw, 0))
-        return wear + self.battery.end_value_per_kwh * drawn
+    def nearest(self, near_kw: Vector, price: Vector) -> Answer:
+        within_kw = np.minimum(np.maximum(near_kw, -self.charge_kw), self.discharge_kw)
+        return self.costed(Schedule(trimmed(self.battery, within_kw, self.hours), price))
 
     def at_price(self, price: Vector) -> tuple[float, Vector]:
-        """Its term of the lower bound, the least of own cost less earnings; and μ per slot."""
         battery = self.battery
         # It discharges where μ is below the first, and charges where μ is above the second.
         discharge_below = (price - self.wear) * battery.discharge_efficiency
@@ -49,11 +85,7 @@ class Responder:
         moved_kwh[:, 0] -= self._out_kwh  # from what was not discharged to the change of stored energy
         return float(((thresholds - battery.end_value_per_kwh) * moved_kwh).sum()), worth
 
-    def pulled(self, near_kw: Vector, price: Vector, rho: Vector | float) -> Vector:
-        """The power that minimises own cost less earnings plus `Δt · ρ/2 · |power - near_kw|²`.
-
-        Below the lowest price this may charge and discharge at once: make it `feasible` before use.
-        """
+    def pulled(self, near_kw: Vector, price: Vector, rho: Vector) -> Answer:
         into, out = self.battery.charge_efficiency, self.battery.discharge_efficiency
         at_rest = price + rho * near_kw  # the price that the battery sees at zero power
         discharge_below, charge_above = (at_rest - self.wear) * out, at_rest / into
@@ -72,4 +104,5 @@ class Responder:
         worth = solve_ramps(self.battery, discharge, charge)
         discharge_kw = np.minimum(np.maximum((discharge_below - worth) / (rho * out), 0), self.discharge_kw)
         charge_kw = np.minimum(np.maximum((worth - charge_above) * (into / rho), 0), self.charge_kw)
-        return discharge_kw - charge_kw
+        # Below the lowest price this may charge and discharge at once.
+        return self.costed(Schedule(trimmed(self.battery, discharge_kw - charge_kw, self.hours), worth))

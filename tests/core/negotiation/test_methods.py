@@ -14,7 +14,16 @@ from controller.core.planning.problem import Battery, Household, Market
 from controller.simulation.generated import paper_street, street
 from tests import lockstep
 from tests.central import solve_central
-from tests.core.planning.streets import agree, objective, odd_street, parts, rescaled, shortfall, walked_cost
+from tests.core.planning.streets import (
+    agree,
+    objective,
+    odd_street,
+    parts,
+    rescaled,
+    sells_above_buying,
+    shortfall,
+    walked_cost,
+)
 from tests.support import shared
 
 both_methods = pytest.mark.parametrize("method", ["admm", "codes"])
@@ -22,7 +31,9 @@ both_methods = pytest.mark.parametrize("method", ["admm", "codes"])
 
 def assert_optimal(market, homes, agreements):
     assert all(agreement.converged for agreement in agreements)
-    assert -1e-6 <= shortfall(market, homes, agreements) <= 1e-3
+    missed = shortfall(market, homes, agreements)
+    assert missed <= 1e-3
+    assert missed >= -1e-6 or sells_above_buying(market)  # which the convex optimum cannot use
 
 
 def assert_money_adds_up(market, homes, agreements):

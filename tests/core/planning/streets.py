@@ -86,15 +86,19 @@ def walked_cost(market, household, battery_kw):
 
 
 def objective(market, households, schedules_kw):
-    """What HiGHS minimises, for these schedules."""
+    """What these schedules truly cost, with the charge for overload."""
     overload = 5 * max(abs(market.buy)) if market.overload_per_kwh is None else market.overload_per_kwh
     grid_kw = sum(home.net_kw for home in households) - sum(schedules_kw)
     cost = sum(walked_cost(market, home, kw) for home, kw in zip(households, schedules_kw, strict=True))
     for kw, buy, sell in zip(grid_kw, market.buy, market.sell, strict=True):
         limit_kw = market.import_limit_kw if kw > 0 else market.export_limit_kw
         beyond_kw = 0 if limit_kw is None else max(abs(kw) - limit_kw, 0)
-        cost += market.slot_hours * (kw * (buy if kw > 0 else min(buy, sell)) + overload * beyond_kw)
+        cost += market.slot_hours * (kw * (buy if kw > 0 else sell) + overload * beyond_kw)
     return cost
+
+
+def sells_above_buying(market):
+    return bool((market.sell > market.buy).any())
 
 
 def shortfall(market, households, agreements, *, one_way=False):

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from controller.core.planning.alone import plan_alone
 from controller.core.planning.money import bill, own_cost, stored_kwh
 from controller.core.planning.problem import Battery, Household, Market
-from controller.core.planning.response import Responder
+from controller.core.planning.response import BatteryResponder
 from tests.central import solve_central
-from tests.core.planning.streets import objective, odd_battery, odd_street, walked_cost
+from tests.core.planning.streets import objective, odd_battery, odd_street, sells_above_buying, walked_cost
 
 round_prices = st.integers(0, 6).map(lambda tenths: tenths / 10)
 round_amounts = st.integers(0, 8).map(lambda halves: halves / 2)
@@ -39,7 +39,11 @@ def tied_homes(draw):
 
 def assert_selfish_optimum(market, home):
     planned = objective(market, [home], [plan_alone(market, home).battery_kw])
-    assert planned == pytest.approx(solve_central(market, [home]).cost, abs=1e-7)
+    best = solve_central(market, [home]).cost
+    if sells_above_buying(market):
+        assert planned <= best + 1e-7  # test_selling_above_buying.py holds it to the exact optimum
+    else:
+        assert planned == pytest.approx(best, abs=1e-7)
 
 
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
@@ -72,7 +76,7 @@ def priced(seed):
     rng = np.random.default_rng(seed)
     price = rng.choice([0, 0.1, 0.2, rng.random()], 30)
     home = Household(np.zeros(30), odd_battery(rng, 30))
-    return rng, Market(0.5, price, price), home, Responder(home, 0 * price, 0.5)
+    return rng, Market(0.5, price, price), home, BatteryResponder(home, 0 * price, 0.5)
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -87,7 +91,7 @@ def test_the_pulled_schedule_is_optimal_at_the_prices_it_sees(seed):
     rng, market, home, responder = priced(seed)
     rho, near_kw = 10 ** rng.uniform(-4, 0, 30), rng.normal(0, 2, 30)
     price = market.buy + rho * 30  # so that the prices it sees stay above zero
-    battery_kw = responder.pulled(near_kw, price, rho)
+    battery_kw = responder.pulled(near_kw, price, rho).kw
     seen = price + rho * (near_kw - battery_kw)
     market = Market(0.5, seen, seen)
     assert objective(market, [home], [battery_kw]) == pytest.approx(
@@ -98,7 +102,7 @@ def test_the_pulled_schedule_is_optimal_at_the_prices_it_sees(seed):
 @pytest.mark.parametrize("seed", range(20))
 def test_any_schedule_is_cut_to_a_possible_one(seed):
     rng, market, home, responder = priced(seed)
-    battery_kw = responder.feasible(rng.normal(0, 10, 30))
+    battery_kw = responder.nearest(rng.normal(0, 10, 30), market.buy).kw
     assert own_cost(home.battery, battery_kw, 0.5) == pytest.approx(walked_cost(market, home, battery_kw))
 
 

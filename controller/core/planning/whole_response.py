@@ -1,0 +1,113 @@
+"""Whole homes at the street's prices: one that answers in a negotiation, or any number planned outright."""
+
+from collections.abc import Sequence
+from math import inf
+
+import numpy as np
+
+from controller.core.planning.connection import Connection
+from controller.core.planning.limits import power_limits_kw
+from controller.core.planning.money import charges
+from controller.core.planning.problem import Household, Market, Schedule, Vector
+from controller.core.planning.program import Corner, Program, Pull, Simplex
+from controller.core.planning.response import Answer, planned_cost, planned_wear
+from controller.core.planning.whole import WholeHome, add_import_price, add_peak
+
+_TIE = 1e-5  # of the mean price
+_FIRM = 100.0  # in mean prices per the home's power: a pull that no price outweighs by much
+
+
+class WholeResponder:
+    """A home with a car, a tank, PV to curtail or charges of its own."""
+
+    def __init__(self, market: Market, household: Household, lowest_price: Vector) -> None:
+        self._market, self._household, self._hours = market, household, market.slot_hours
+        self._program = Program()
+        self._home = WholeHome(self._program, household, self._hours, market.sharing_fee)
+        self.reach_kw = self._home.reach_kw()
+        self.power_kw = float(self.reach_kw.max())
+        self._simplex = Simplex(self._program)
+        self._pull: Pull | None = None
+        self.forbid_waste(lowest_price)
+
+    def forbid_waste(self, lowest_price: Vector) -> None:
+        self._wear = _forbid_waste(self._home, lowest_price)
+
+    def costed(self, schedule: Schedule) -> Answer:
+        household = self._household
+        grid_kw = schedule.grid_kw(household)
+        cost = charges(self._market, household, grid_kw)
+        if household.battery:
+            cost += planned_cost(household.battery, self._wear, schedule.battery_kw, self._hours)
+        return Answer(household.net_kw - grid_kw, cost, schedule)
+
+    def nearest(self, near_kw: Vector, price: Vector) -> Answer:
+        rho = _FIRM * (float(np.abs(self._market.buy).mean()) or 1.0) / self.power_kw
+        return self.pulled(near_kw, price, np.full(len(price), rho))
+
+    def pulled(self, near_kw: Vector, price: Vector, rho: Vector) -> Answer:
+        if self._pull is None:
+            self._corner(price)  # Finds any shortfall.
+            self._pull = Pull(self._program, self._home.grid)
+        cost = self._cost(price - rho * (self._household.net_kw - near_kw))
+        values = self._pull.solve(cost, self._hours * rho)
+        return self.costed(self._home.schedule(self._corner(price).values if values is None else values))
+
+    def at_price(self, price: Vector) -> tuple[float, Vector]:
+        corner = self._corner(price)
+        return corner.cost - self._hours * float(price @ self._household.net_kw), self._home.worth(
+            corner.duals
+        )
+
+    def _cost(self, price: Vector) -> Vector:
+        cost = self._program.cost.copy()
+        cost[self._home.grid] += self._hours * price
+        return cost
+
+    def _corner(self, price: Vector) -> Corner:
+        corner = self._simplex.solve(self._cost(price))
+        if corner is None:
+            self._home.allow_shortfall()
+            self._simplex = Simplex(self._program)
+            corner = self._simplex.solve(self._cost(price))
+        assert corner is not None
+        return corner
+
+
+def plan_whole(market: Market, households: Sequence[Household]) -> list[Schedule]:
+    """The cheapest schedules by one who knows everything. Of equals, cars and tanks are served early."""
+    grid, program, slots = Connection(market), Program(), len(market.buy)
+    homes = [WholeHome(program, household, grid.hours, market.sharing_fee) for household in households]
+    street = program.columns(slots, -inf, inf, grid.hours * grid.sell)
+    program.rows(slots, 0.0, 0.0, (-1, street), *((1, home.grid) for home in homes))
+    add_import_price(program, street, grid.hours * (grid.buy - grid.sell))
+    for sign, limit_kw in ((1, grid.import_kw), (-1, grid.export_kw)):
+        if limit_kw < inf:
+            add_import_price(program, street, grid.hours * grid.overload, limit_kw, sign)
+    for peak in grid.peaks:
+        add_peak(program, street, peak)
+    tie = _TIE * grid.hours * (float(np.abs(grid.buy).mean()) or 1.0)
+    net_kw = np.sum([household.net_kw for household in households], axis=0)
+    for home in homes:
+        _forbid_waste(home, np.where(net_kw < -grid.export_kw, grid.lowest, grid.sell))
+        home.prefer_early(tie)
+    corner = Simplex(program).solve(program.cost)
+    if corner is None:
+        WholeHome.allow_shortfall(*homes)
+        corner = Simplex(program).solve(program.cost)
+    assert corner is not None
+    return [home.schedule(corner.values, corner.duals) for home in homes]
+
+
+def _forbid_waste(home: WholeHome, lowest_price: Vector) -> Vector:
+    """Where its own limits keep a battery from making room, any later price could pay it to waste energy."""
+    household = home.household
+    if household.battery is None:
+        return 0 * lowest_price
+    _, discharge_kw = power_limits_kw(household, home.hours)
+    hemmed_in = discharge_kw < household.battery.discharge_kw
+    if household.limits.export_limit_kw is not None or household.limits.inverter_kw is not None:
+        lowest_price = np.where(hemmed_in, np.minimum.accumulate(lowest_price[::-1])[::-1], lowest_price)
+    wear = planned_wear(household.battery, lowest_price)
+    home.set_wear(wear)
+    return wear
