@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOCK := uv pip compile --quiet --universal --generate-hashes --python-version 3.11 --no-header --no-annotate
 
-.PHONY: demo test test-long lint bench at-meter footprint faults guest wheels lock clean
+.PHONY: demo test test-long lint bench at-meter footprint flats faults guest wheels lock clean
 
 demo: .venv/demo.stamp
 	@mkdir -p build
@@ -29,6 +29,9 @@ at-meter: .venv/dev.stamp
 
 footprint: .venv/dev.stamp
 	$(BIN)/python -m tests.benchmarks.footprint $(ARGS)
+
+flats: .venv/dev.stamp
+	$(BIN)/python -m tests.benchmarks.flats $(ARGS)
 
 faults: .venv/dev.stamp
 	$(BIN)/python -m tests.campaign $(ARGS)

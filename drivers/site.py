@@ -94,14 +94,17 @@ class Site:
         clock: Callable[[], float] = time.time,
         maps_dir: Path | None = None,
         switch_on_grid_charging: bool = False,
+        shared_links: dict[Address, Link] | None = None,
     ) -> None:
         """Raises ValueError as `check_devices` does. Connects to nothing yet.
 
         Only with `switch_on_grid_charging` does a charge overrule an inverter's setting that forbids it.
+        Homes that are given the same `shared_links` take turns on them, and leave them open.
         """
         check_devices(devices, maps_dir)
         self._clock, self._maps_dir = clock, maps_dir
-        self._links: dict[Address, Link] = {}
+        self._shares_links = shared_links is not None
+        self._links = {} if shared_links is None else shared_links
         self._memory = Memory(state_dir)
         self._watches = [Watch(self._open(each), self._memory) for each in devices]
         for watch in self._watches:
@@ -171,9 +174,12 @@ class Site:
         # Those that failed go last, so that they cannot hold up the others on a shared bus.
         if polls := [watch.start(now_s) for watch in idle if watch not in failed]:
             slowest_s = max((link.reply_s for link in self._links.values()), default=0.0)
-            await asyncio.wait(polls, timeout=Span(*_READ_LIMITS_S).clamp(_READ_REPLIES * slowest_s))
+            needed_s = math.inf if self._shares_links else _READ_REPLIES * slowest_s
+            await asyncio.wait(polls, timeout=Span(*_READ_LIMITS_S).clamp(needed_s))
         if retries := [watch.start(now_s) for watch in failed if watch.backoff.is_over(now_s)]:
-            await asyncio.wait(retries, timeout=_RETRY_LIMIT_S)
+            # Among other homes' requests, even a device that is back has to wait for its turn.
+            alone = self._shares_links and not polls
+            await asyncio.wait(retries, timeout=_READ_LIMITS_S[1] if alone else _RETRY_LIMIT_S)
         for watch in late:
             watch.values, watch.grid_present = {}, None  # they were asked for in an earlier cycle
         self._reading, self._offer = self._combine(now_s), NOTHING
@@ -398,7 +404,7 @@ class Site:
         await asyncio.gather(*polls, return_exceptions=True)
         for watch in self._watches:
             await watch.device.close()
-        for link in self._links.values():
+        for link in () if self._shares_links else self._links.values():
             link.close()
         await asyncio.sleep(0)  # lets the transports close their sockets
 

@@ -9,6 +9,7 @@ import msgspec
 from controller.cli.configured import config_option, read_config
 from controller.cli.output import json_option, print_json
 from controller.cli.status import say
+from controller.documents.errors import InputError
 
 if TYPE_CHECKING:
     from datetime import date
@@ -39,12 +40,40 @@ class Checked(msgspec.Struct):
 @json_option
 def command(file: Path | None, ask_devices: bool, config_path: Path, as_json: bool) -> None:
     """Say what a home's files mean, and what would keep it from working. Without --devices it contacts nothing."""
+    from controller.config.flats import flats_at
+
+    if paths := flats_at(file or config_path):
+        _check_flats(paths, ask_devices, as_json)
+        return
     config = read_config(file or config_path)
     checked = check(config, ask_devices)
     if as_json:
         print_json(checked)
     else:
         _show(config, checked)
+
+
+def _check_flats(paths: list[Path], ask_devices: bool, as_json: bool) -> None:
+    """The first in full, and of the others what differs."""
+    from controller.config.flats import load_flats
+
+    configs, faults = load_flats(paths)
+    if faults:
+        raise InputError("\n".join(dict.fromkeys(faults.values())))
+    flats = [check(config, ask_devices) for config in configs]
+    if as_json:
+        print_json({"flats": flats})
+        return
+    _show(configs[0], flats[0])
+    for config, checked in zip(configs[1:], flats[1:], strict=True):
+        click.echo()
+        news = {
+            title: lines
+            for title, lines in checked.understood.items()
+            if lines != flats[0].understood.get(title)
+        }
+        remarks = [note for note in checked.notes[len(checked.problems) :] if note not in flats[0].notes]
+        _show(config, msgspec.structs.replace(checked, understood=news, notes=checked.problems + remarks))
 
 
 def check(config: "Config", ask_devices: bool) -> Checked:

@@ -28,6 +28,8 @@ config_option = click.option(
 def read_config(path: Path) -> "Config":
     from controller.config.home import load_config
 
+    if not is_there(path) and is_there(flats := path.with_name("flats")):
+        raise InputError(f"this board runs flats; name one, as in --config {flats / '1' / 'home.toml'}")
     if is_there(path):
         if path.is_dir():
             raise InputError(f"{path} is a folder; name the file, such as {path / 'home.toml'}")

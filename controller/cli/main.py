@@ -12,7 +12,7 @@ from controller.documents.errors import InputError
 
 COMMANDS = (
     "setup", "init", "check", "run", "status", "override", "release", "statement", "correct", "backup", "restore",
-    "probe", "inspect", "plan", "backtest", "demo", "sim",
+    "flats", "probe", "inspect", "plan", "backtest", "demo", "sim",
 )  # fmt: skip
 
 

@@ -32,13 +32,50 @@ def command(config_path: Path, state_dir: Path | None, reset: bool, as_json: boo
 
     logs.configure(verbose=False)
 
+    from controller.config.flats import flats_at
+
+    if paths := flats_at(config_path):
+        held, warning = _release_flats(paths, state_dir, reset)
+    else:
+        held, warning = _release(_holder(config_path, state_dir), reset)
+    if as_json:
+        print_json({"released": held} | ({"warning": warning} if warning else {}))
+    elif reset:
+        click.echo("Reset: the inverter is in its own mode.")
+    else:
+        click.echo("Released: the inverter has its own settings again." if held else "Nothing was held.")
+        if warning:
+            click.echo(f"Warning: {warning}")
+
+
+def _release_flats(paths: list[Path], state_dir: Path | None, reset: bool) -> tuple[bool, str | None]:
+    """One that fails does not keep the others held."""
+    held, warnings, failures = False, [], []
+    for path in paths:
+        # Where `coopgrid flats add` puts its state, in case its configuration has a mistake.
+        usual = path.with_name("state")
+        if state_dir:
+            is_flat = path.parent.parent.name == "flats"
+            usual = state_dir / "flats" / path.parent.name if is_flat else state_dir
+        try:
+            was_held, warning = _release(_holder(path, usual), reset)
+        except (InputError, click.ClickException) as error:
+            failures.append(f"{path}: {error}")
+        else:
+            held |= was_held
+            warnings += [warning] if warning else []
+    if failures:
+        raise click.ClickException("\n".join(failures))
+    return held, " ".join(warnings) or None
+
+
+def _release(config: "Config", reset: bool) -> tuple[bool, str | None]:
+    """Whether anything was held, and a warning."""
     import asyncio
     import time
 
     from controller.daemon.plant import Plant
     from controller.daemon.state_dir import InUse, claimed
-
-    config = _holder(config_path, state_dir)
 
     async def release() -> bool:
         plant = Plant(config, time.time)
@@ -62,14 +99,7 @@ def command(config_path: Path, state_dir: Path | None, reset: bool, as_json: boo
         raise click.ClickException(
             f"{error}; stop it, which releases, or use `coopgrid override pause`"
         ) from None
-    if as_json:
-        print_json({"released": held} | ({"warning": warning} if warning else {}))
-    elif reset:
-        click.echo("Reset: the inverter is in its own mode.")
-    else:
-        click.echo("Released: the inverter has its own settings again." if held else "Nothing was held.")
-        if warning:
-            click.echo(f"Warning: {warning}")
+    return held, warning
 
 
 def _holder(config_path: Path, state_dir: Path | None) -> "Config":

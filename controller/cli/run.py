@@ -27,10 +27,14 @@ def command(config_path: Path, verbose: bool, step_s: float | None) -> None:
 
     import asyncio
 
+    from controller.config.flats import flats_at
     from controller.daemon.main import serve
     from controller.daemon.service import CannotStart, NotReleased
     from controller.daemon.state_dir import InUse, claimed
 
+    if step_s is None and (paths := flats_at(config_path)):
+        _run_flats(paths)
+        return
     config = read_config(config_path)
     config.check()
     gc.collect()  # What importing left behind is then used again, and does not add to the peak.
@@ -43,3 +47,20 @@ def command(config_path: Path, verbose: bool, step_s: float | None) -> None:
         raise click.ClickException(f"{error}; stop it first, or give each home its own state_dir") from None
     except NotReleased:
         raise click.exceptions.Exit(1) from None  # The log's last line says why.
+
+
+def _run_flats(paths: list[Path]) -> None:
+    import asyncio
+
+    from controller.config.flats import load_flats
+    from controller.daemon.flats import Board
+    from controller.daemon.service import NotReleased
+    from controller.documents.errors import InputError
+
+    configs, faults = load_flats(paths)
+    if not configs:
+        raise InputError("\n".join(dict.fromkeys(faults.values())))
+    try:
+        asyncio.run(Board(configs, faults).run())
+    except NotReleased:
+        raise click.exceptions.Exit(1) from None

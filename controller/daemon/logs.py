@@ -49,7 +49,7 @@ def configure(verbose: bool) -> None:
     )
 
     def line(logger: Any, level: str, event: Event) -> str:
-        left_out = 0 if verbose else limit.take(event["event"])
+        left_out = 0 if verbose else limit.take(f"{event['event']} {event.get('flat')}")
         if left_out is None:
             raise structlog.DropEvent
         if left_out:
@@ -61,7 +61,7 @@ def configure(verbose: bool) -> None:
         return f"<{_PRIORITIES.get(level, 6)}>{text}" if to_journal else text
 
     structlog.configure(
-        processors=[structlog.processors.format_exc_info, line],
+        processors=[structlog.contextvars.merge_contextvars, structlog.processors.format_exc_info, line],
         wrapper_class=structlog.make_filtering_bound_logger(logging.DEBUG if verbose else logging.INFO),
         logger_factory=structlog.PrintLoggerFactory(sys.stderr),
     )

@@ -15,10 +15,15 @@ from controller.daemon.stepping import SteppedClock
 _EARLIEST_S = 1_767_225_600.0  # 2026-01-01
 
 
-async def serve(config: Config, step_s: float | None) -> None:
+def stop_signal() -> asyncio.Event:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
+
+
+async def serve(config: Config, step_s: float | None, stop: asyncio.Event | None = None) -> None:
+    stop = stop or stop_signal()
     settings, stepped = config.home.control_settings, SteppedClock()
     if step_s is None:
         daemon = Daemon(config, replace(settings, earliest_s=_EARLIEST_S), time.time)

@@ -9,6 +9,7 @@ from controller.config.home import Config
 from controller.core.control.decide import Command
 from controller.core.control.limits import Range
 from controller.core.control.reading import Counters, Modes, Reading
+from controller.daemon.board import THIS_FLAT
 from drivers.ranges import Span
 from drivers.site import Abilities, CommandResult, Site, SiteReading
 
@@ -26,11 +27,13 @@ class Plant:
         self.problem: str | None = None
         """What went wrong with the last command or release."""
         battery = config.home.battery
+        flat = THIS_FLAT.get()
         self._site = Site(
             config.home.devices,
             config.state_dir,
             clock=clock,
             maps_dir=config.maps_dir,
+            shared_links=flat.links if flat else None,
             switch_on_grid_charging=battery is not None and battery.charge_from == "any",
         )
         self._revert_s = config.home.revert_s

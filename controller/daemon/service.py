@@ -23,6 +23,7 @@ from controller.core.home import report
 from controller.core.home.home import Home
 from controller.core.home.status import Status
 from controller.core.ledger.corrections import Correction
+from controller.daemon.board import THIS_FLAT
 from controller.daemon.event_log import EventLog
 from controller.daemon.feeds import Feeds
 from controller.daemon.forecast_files import ForecastFiles
@@ -221,7 +222,9 @@ class Daemon:
         if settings.web:
             from controller.panel.web.server import WebServer
 
-            services.append(WebServer(self, settings.web, config.state_dir))
+            services.append(
+                WebServer(self, settings.web, config.state_dir, private=THIS_FLAT.get() is not None)
+            )
         if settings.mqtt:
             from controller.panel.mqtt.bridge import MqttBridge
 

@@ -62,8 +62,12 @@ def _error(status: int, message: str, headers: dict[str, str] | None = None) -> 
 class WebServer:
     """The daemon's HTTP server. It checks each request's access before answering it."""
 
-    def __init__(self, panel: Panel, settings: WebSettings, state_dir: Path) -> None:
+    def __init__(
+        self, panel: Panel, settings: WebSettings, state_dir: Path, *, private: bool = False
+    ) -> None:
+        """A `private` page needs its token on loopback too, as where other households use the same board."""
         self._panel = panel
+        self._open_locally = access.is_loopback(settings.host) and not private
         self._settings = settings
         self._token_path = state_dir / "token"
         self._token = ""
@@ -149,7 +153,7 @@ class WebServer:
             return _error(404, "no such route; try /, /api/status, /api/override, /metrics or /healthz")
         if request.method not in _METHODS[path]:
             return _error(405, f"use {_METHODS[path][0]}", {"Allow": ", ".join(_METHODS[path])})
-        is_local = access.is_loopback(self._settings.host) and access.is_addressed_to_loopback(request)
+        is_local = self._open_locally and access.is_addressed_to_loopback(request)
         is_open = path == "/healthz" or path in _FILES or (is_local and request.method in _READ)
         if is_open or access.has_token(request, self._token):
             return None
