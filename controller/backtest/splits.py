@@ -43,5 +43,5 @@ def _claim_cents(site: Site, day: date, rule: Rule) -> int:
     assert settled
     basis = reporter.offer(day, replace(settled, terms=replace(settled.terms, split=rule)))
     assert basis
-    wh = split.energies(reporter.book.slots(basis.starts_s))
+    wh = split.energies(reporter.book.slots(basis.starts_s), reporter.book.state(day).rises)
     return round(split.claim_cents(split.Energies.of(wh), basis))

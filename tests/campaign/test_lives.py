@@ -25,9 +25,9 @@ def steady_life():
 def test_50_added_to_one_claim_is_caught(monkeypatch):
     energies = split.energies
 
-    def overstated(slots):
+    def overstated(slots, rises):
         """Ada's shadow buys 50.00 more, so the payments still add up to the bill."""
-        wh = energies(slots)
+        wh = energies(slots, rises)
         wh[len(slots)] += 166_667 * (slots[0].import_wh == 1800)
         return wh
 

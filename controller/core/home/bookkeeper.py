@@ -17,6 +17,7 @@ from controller.core.forecast.tariff import Tariff
 from controller.core.home.outlook import Outlook
 from controller.core.home.plan import Plan
 from controller.core.home.street import Street
+from controller.core.ledger import charges
 from controller.core.ledger.ledger import Binding, Free, Ledger, Planned, Roll, Saved, Slot, Terms
 from controller.core.ledger.terms import LEARN_DAYS, digest
 from controller.core.planning.problem import Household
@@ -29,13 +30,19 @@ def terms_on(street: Street, day: date) -> Terms | None:
     members = tuple(sorted(key for key, member in street.members.items() if member.belongs(day)))
     if tariff is None or not members:
         return None
+    floors_cents = len(members) * charges.floor_cents(tariff.home_peak, day)
+    floors_cents += charges.floor_cents(tariff.street_peak, day)
     return Terms(
         members=members,
         split=street.split,
-        standing_charge=tariff.standing_charge_per_day,
+        standing_charge=tariff.standing_charge_per_day + floors_cents / 100,
         wear_per_kwh=tariff.wear_per_kwh,
         end_value_per_kwh=tariff.end_value_per_kwh,
         tariff=_tariff_digest(tariff),
+        fees=charges.fee_steps(tariff, day, street.zone),
+        home_peak=charges.peak_terms(tariff.home_peak, day, street.zone),
+        street_peak=charges.peak_terms(tariff.street_peak, day, street.zone),
+        own_suppliers=tariff.own_suppliers,
     )
 
 

@@ -49,7 +49,9 @@ class Book:
         sealed = [day for day, state in saved.days.items() if state.reported or state.final]
         self.sealed_until_s = calendar.end_s(max(sealed)) if sealed else 0
         """Readings from before this would change a day that has been reported."""
-        self._terms_on = terms_on
+        self.home_paid_w = self.street_paid_w = 0
+        """Peaks that no day is charged for, as a case's peaks so far in its replay."""
+        self.terms_on = terms_on
         self._prices = prices
         self._saved = saved
         self._unwritten: dict[object, Record] = {}
@@ -73,7 +75,7 @@ class Book:
 
     def terms(self, day: date) -> Terms | None:
         """None unless this home is a member on that day."""
-        terms = self._terms_on(day)
+        terms = self.terms_on(day)
         return terms if terms is not None and self.public in terms.members else None
 
     def state(self, day: date) -> DayState:

@@ -309,7 +309,8 @@ class Ledger:
         book = self._book
         found = [(day, 0, False) for day in self._unreviewed if not book.state(day).shown]
         for day, state in book.days.items():
-            if state.shown and (state.changed or state.shown.waiting or not state.final) and book.terms(day):
+            has_news = state.changed or state.behind
+            if state.shown and (has_news or state.shown.waiting or not state.final) and book.terms(day):
                 found.append((day, state.fingerprint, state.final))
         return found
 

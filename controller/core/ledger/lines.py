@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from controller.core.ledger import split
 from controller.core.ledger.papers import Basis, Entry, File
-from controller.core.ledger.records import Cause, Day, Revision, Slot
+from controller.core.ledger.records import Cause, Day, OwnPeaks, Revision, Slot
 from controller.core.ledger.split import Energies
 from controller.core.ledger.terms import Roll
 from controller.core.ledger.verdict import Verdict
@@ -36,9 +36,9 @@ _CAUSES: dict[Cause, str] = {
 }
 
 
-def alone(day: date, basis: Basis, slots: Sequence[Slot], member: bytes) -> Day:
+def alone(day: date, basis: Basis, slots: Sequence[Slot], rises: OwnPeaks, member: bytes) -> Day:
     """Until a sum includes it, a home expects to pay what it would alone."""
-    wh = Energies.of(split.energies(slots))
+    wh = Energies.of(split.energies(slots, rises))
     need_cents = round(split.need_cents(wh, basis))
     discharged_wh = sum(slot.discharged_wh for slot in slots)
     battery_cents = round(split.battery_cents(discharged_wh, sum(s.stored_change_wh for s in slots), basis))
@@ -56,7 +56,7 @@ def alone(day: date, basis: Basis, slots: Sequence[Slot], member: bytes) -> Day:
         battery_cents=battery_cents,
         discount_cents=0,
         standing_cents=standing_cents,
-        metered_cents=split.bill_cents(wh.grid, basis),
+        metered_cents=round(split.energy_cents(wh.grid, basis)),
         import_wh=sum(slot.import_wh for slot in slots),
         export_wh=sum(slot.export_wh for slot in slots),
         charged_wh=sum(slot.charged_wh for slot in slots),
@@ -67,13 +67,14 @@ def alone(day: date, basis: Basis, slots: Sequence[Slot], member: bytes) -> Day:
         settlement="",
         terms=basis.terms.dated,
         waiting=(FIRST_MEETING,),
+        supplier_cents=need_cents + standing_cents if basis.terms.own_suppliers else None,
     )
 
 
-def under(verdict: Verdict, slots: Sequence[Slot], member: bytes) -> Day:
-    """`slots` are those of this home's report in the sum, or else what it has."""
+def under(verdict: Verdict, slots: Sequence[Slot], rises: OwnPeaks, member: bytes) -> Day:
+    """`slots` and `rises` are those of this home's report in the sum, or else what it has."""
     day, basis, counted = verdict.day, verdict.basis, sorted(verdict.entries)
-    own = alone(day, basis, slots, member)
+    own = alone(day, basis, slots, rises, member)
     missing = [key for key in basis.terms.members if key not in verdict.entries]
     line = replace(
         own,
@@ -88,10 +89,17 @@ def under(verdict: Verdict, slots: Sequence[Slot], member: bytes) -> Day:
         doubt_cents=verdict.doubt_cents,
         guessed_prices=len(basis.tariffs) - basis.known if basis.guesses else 0,
         waiting=(),
+        fees_cents=verdict.fees_cents,
+        peaks_cents=verdict.peaks_cents,
+        supplier_cents=own.standing_cents if basis.terms.own_suppliers else None,
     )
-    if member not in verdict.entries:
+    if member not in verdict.entries or verdict.total is None:
         return replace(line, left_out=True, alone_cents=0, battery_cents=0, payment_cents=own.standing_cents)
-    claim_cents = round(split.claim_cents(Energies.of(split.energies(slots)), basis))
+    wh = Energies.of(split.energies(slots, rises))
+    if basis.terms.own_suppliers:
+        supplier_cents = round(split.supplier_cents(wh, Energies.of(verdict.total.wh), basis))
+        line = replace(line, supplier_cents=supplier_cents + own.standing_cents)
+    claim_cents = round(split.claim_cents(wh, basis))
     energy_cents = claim_cents - split.equal_part(
         verdict.claims_cents - verdict.bill_cents, counted, member, day
     )
@@ -153,6 +161,8 @@ def waiting(verdict: Verdict, me: bytes, file: File, roll: Roll, today: date) ->
         said.append(f"no report from {roll.named(silent)}{close}")
     if file.entry_of(me) is None and not verdict.final:
         said.append(NO_READING)
+    if verdict.lacks_peak and not said:
+        said.append("the month's peak so far is not known until its earlier days have everyone's report")
     if not said and not verdict.final:
         others = [member for member in verdict.awaited if member != me]
         said.append(f"the homes have yet to meet {roll.named(others)} again" if others else FIRST_MEETING)

@@ -14,7 +14,7 @@ import msgspec
 from msgspec import Meta
 from msgspec.structs import replace
 
-from controller.core.ledger.records import Cause, Mark, Slot
+from controller.core.ledger.records import Cause, Mark, OwnPeaks, Slot
 from controller.core.ledger.terms import MAX_MEMBERS, Key, Price, Terms, digest
 from controller.core.protocol.circle import ProtocolViolation
 from controller.core.protocol.identity import Identity, verify
@@ -61,6 +61,11 @@ class Basis(msgspec.Struct, frozen=True, array_like=True, dict=True):
         return range(self.start_s, self.start_s + self.slot_s * len(self.tariffs), self.slot_s)
 
     @property
+    def sum_length(self) -> int:
+        """How many numbers `split.energies` makes of a day."""
+        return 4 * len(self.tariffs) + 2 + len(OwnPeaks._fields)
+
+    @property
     def known(self) -> int:
         return sum(pair is not None for pair in self.tariffs)
 
@@ -97,6 +102,7 @@ class Report(msgspec.Struct, frozen=True, array_like=True):
     salt: bytes
     """Keeps the hash from confirming a guess at the slots."""
     mark: Mark | None = None
+    rises: OwnPeaks = OwnPeaks()
 
     @property
     def id(self) -> bytes:
@@ -140,6 +146,10 @@ class Entry(msgspec.Struct, frozen=True, array_like=True):
     """The wait for missing members is over."""
     closes: bool = False
     """Its owner has asked for the day to be closed."""
+    street_before_w: Count | None = None
+    """The street's peak in the month's earlier days, if it is charged and the member knows it."""
+    supplier_rounding: tuple[bytes, Annotated[float, Meta(ge=-1, le=1)]] | None = None
+    """A `Verdict.sum_id`, and what rounding added to the bill of the member's own supplier under it."""
     signature: bytes = b""
 
     @property
@@ -168,7 +178,7 @@ class Total(msgspec.Struct, frozen=True, array_like=True):
     """As `split.energies` lays them out."""
 
     def suits(self, basis: Basis) -> bool:
-        layout = basis.start_s, basis.slot_s, 3 * len(basis.tariffs) + 2
+        layout = basis.start_s, basis.slot_s, basis.sum_length
         return (self.start_s, self.slot_s, len(self.wh)) == layout and dict(self.reports).keys() <= set(
             basis.terms.members
         )

@@ -6,7 +6,7 @@ A record replaces the earlier one with the same `key`. Any record may be missing
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Literal, NamedTuple, TypeAlias
 
 import msgspec
 
@@ -179,6 +179,16 @@ class Gap(msgspec.Struct, frozen=True):
     """It has been merged into another, and is to be deleted."""
 
 
+class OwnPeaks(NamedTuple):
+    """One home's highest imports in W, or by how much a day raised them."""
+
+    home: int = 0
+    alone_home: int = 0
+    """The shadow's, as the home's peak charge counts it."""
+    alone_street: int = 0
+    """The shadow's, as the street's peak charge counts it."""
+
+
 class Revision(msgspec.Struct, frozen=True):
     """What a day came to before it was revised."""
 
@@ -236,6 +246,11 @@ class Day(msgspec.Struct, frozen=True, kw_only=True):
     earlier: tuple[Revision, ...] = ()
     waiting: tuple[str, ...] = ()
     """What the day waits for. A final day that waits is about to be revised."""
+    fees_cents: int = 0
+    peaks_cents: int = 0
+    """The parts of the bill that are sharing fees, and charges for raising the month's peaks above their floors."""
+    supplier_cents: int | None = None
+    """The part of the payment that the home's own supplier bills, if it has one. The rest goes to neighbours."""
 
 
 class DayState(msgspec.Struct, frozen=True):
@@ -259,6 +274,14 @@ class DayState(msgspec.Struct, frozen=True):
     """For whom the line in that copy is sealed."""
     mark: Mark | None = None
     """The meter at the day's end."""
+    own_peaks: OwnPeaks | None = None
+    rises: OwnPeaks = OwnPeaks()
+    street_before_w: int | None = None
+    """These three are as this home last reported them, on a day with a peak charge."""
+    street_peak_w: int | None = None
+    """The day's highest, once its sum is whole."""
+    behind: bool = False
+    """This home's entry has yet to follow a change in the sum, or in an earlier day's peak."""
 
     @property
     def final(self) -> bool:

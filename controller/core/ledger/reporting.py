@@ -7,12 +7,12 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from controller.core.ledger import copies, gaps, lines, split, verdict
+from controller.core.ledger import copies, gaps, lines, peaks, split, verdict
 from controller.core.ledger.book import ENERGIES, Book, Tariffs
 from controller.core.ledger.copies import Copy, Keepsake
 from controller.core.ledger.folder import Folder
 from controller.core.ledger.papers import Basis, Entry, Estimate, Report
-from controller.core.ledger.records import Gap, Slot
+from controller.core.ledger.records import Gap, OwnPeaks, Slot
 from controller.core.ledger.split import Energies
 from controller.core.ledger.terms import Roll, digest
 from controller.core.protocol.identity import Identity
@@ -72,7 +72,8 @@ class Reporter:
     def speak(self, folder: Folder, offers: Sequence[Basis], began_s: float, reason: str = "") -> None:
         """Bring this home's entry up to date. With a `reason`, its owner has corrected the slots."""
         book, day, prior = self.book, folder.day, folder.entry
-        state = book.state(day)
+        state = replace(book.state(day), behind=False)
+        book.update(state)
         if day >= book.open_day or book.terms(day) is None:
             return
         is_untouched = not (folder.file.entries or state.changed or state.amending or reason)
@@ -101,7 +102,16 @@ class Reporter:
             folder.reports[report.id] = report
         elif entry.basis != basis.id:
             entry = replace(entry, estimates=(*self._estimates(basis), *self._orphaned(entry, report)))
-        claim_cents = split.claim_cents(Energies.of(split.energies(report.slots)), basis)
+        rises = peaks.rises(book, day, basis, report.slots)
+        if rises != report.rises:
+            report = replace(report, rises=rises)
+            folder.reports[report.id] = report
+            entry = replace(
+                entry, report=report.id, reason=peaks.REASON if entry.basis == basis.id else entry.reason
+            )
+        wh = Energies.of(split.energies(report.slots, rises))
+        entry = self._with_sums(entry, basis, wh, settled)
+        claim_cents = split.claim_cents(wh, basis)
         entry = replace(entry, basis=basis.id, rounding=round(claim_cents) - claim_cents)
         if not (settled and settled.final and entry == prior):
             others = [member for member in basis.terms.members if member != book.public]
@@ -113,6 +123,9 @@ class Reporter:
         if entry != prior:
             self.sign(folder, entry, basis)
         book.update(replace(state, reported=True, changed=""))
+        if basis.terms.has_peaks or state.own_peaks:
+            highest = peaks.highest(basis.terms, report.slots, basis.starts_s)
+            peaks.note(book, day, own_peaks=highest, rises=rises, street_before_w=entry.street_before_w)
 
     def sign(self, folder: Folder, entry: Entry, basis: Basis) -> None:
         folder.enter(replace(entry, number=entry.number + 1).signed(self._identity), basis)
@@ -136,9 +149,11 @@ class Reporter:
             and book.public in found.basis.terms.members
             and (report or (found.final and not summed))
         ):
-            line = lines.under(found, report.slots if report else book.slots(own.starts_s), book.public)
+            slots, rises = (report.slots, report.rises) if report else (book.slots(own.starts_s), OwnPeaks())
+            line = lines.under(found, slots, rises, book.public)
         else:
-            line = lines.alone(day, own, book.slots(own.starts_s), book.public)
+            slots = book.slots(own.starts_s)
+            line = lines.alone(day, own, slots, peaks.rises(book, day, own, slots), book.public)
             if found and found.final and book.public not in found.basis.terms.members:
                 line = replace(line, waiting=(lines.OUTDATED,))
         if found and not found.final:
@@ -157,9 +172,14 @@ class Reporter:
         folder.save()
         is_same = (shown, file.fingerprint) == (state.shown, state.fingerprint)
         state = replace(state, shown=shown, owner=book.public, fingerprint=file.fingerprint)
+        if found and found.basis.terms.own_suppliers and found.is_whole and report and folder.entry:
+            seen = folder.entry.supplier_rounding
+            state = replace(state, behind=state.behind or seen is None or seen[0] != found.sum_id)
         book.update(
             replace(state, amending=state.amending and not line.final, copied=state.copied and is_same)
         )
+        if found:
+            peaks.note(book, day, street_peak_w=found.street_peak_w)
 
     def copy(self, folder: Folder) -> Copy | None:
         book, entry, identity = self.book, folder.entry, self._identity
@@ -191,12 +211,25 @@ class Reporter:
         assert own is not None
         return own.completed([*offers, *folder.file.bases])
 
+    def _with_sums(self, entry: Entry, basis: Basis, wh: Energies, found: verdict.Verdict | None) -> Entry:
+        """What this home can say only once it has seen the day's sum, or those of the month's earlier days."""
+        before_w = peaks.street_before_w(self.book, entry.day) if basis.terms.street_peak else None
+        if before_w not in (None, entry.street_before_w):
+            reason = entry.reason if entry.street_before_w is None else peaks.REASON
+            entry = replace(entry, street_before_w=before_w, reason=reason)
+        if found and found.total and found.is_whole and found.basis.terms.own_suppliers:
+            is_summed = (entry.member, entry.report) in found.total.reports
+            if is_summed and found.basis.starts_s == basis.starts_s:
+                cents = split.supplier_cents(wh, Energies.of(found.total.wh), found.basis)
+                entry = replace(entry, supplier_rounding=(found.sum_id, round(cents) - cents))
+        return entry
+
     def _report(self, day: date, basis: Basis) -> Report:
         slots = tuple(
             Slot(slot.start_s, slot.length_s, **_energies(slot)) for slot in self.book.slots(basis.starts_s)
         )
         salt = digest((self._identity.mask_key(self.book.public), day))
-        return Report(slots, salt, self.book.state(day).mark)
+        return Report(slots, salt, self.book.state(day).mark, peaks.rises(self.book, day, basis, slots))
 
     def _estimates(self, basis: Basis) -> tuple[Estimate, ...]:
         found = (

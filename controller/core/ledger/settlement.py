@@ -112,7 +112,7 @@ class Meeting:
             days = sorted((day for day in days if visits[day] < 2), key=lambda day: (visits[day], day))
             if not (days and agenda.date_is_sure):
                 return
-            day_bytes = 300 * agenda.homes + 200 * 86400 // agenda.slot_s
+            day_bytes = 300 * agenda.homes + 220 * 86400 // agenda.slot_s
             days = sorted(days[: min(max(_BYTES_AT_ONCE // day_bytes, 1), _DAYS_AT_ONCE)])
             if self._recording and agenda.began_s is not None:
                 on_began(agenda.began_s)
@@ -153,7 +153,7 @@ class Meeting:
         if state is None or state.shown is None:
             return _NEWS if day in self._new_days and not visited else _BLANK
         is_copied = state.copied and state.treasurer == self._reporter.roll.treasurer
-        if state.changed or (not is_copied and len(self._seats) > 1 and not visited):
+        if state.changed or state.behind or (not is_copied and len(self._seats) > 1 and not visited):
             return _NEWS
         is_stuck = state.shown.waiting or not state.final or (state.shown.left_out and not state.reported)
         age = (today - day).days
@@ -313,7 +313,7 @@ class _Sum:
             self.adders = {m: report for m, report in changed if m not in summed or (m, summed[m]) in holding}
 
     def term(self, me: bytes, folder: Folder | None) -> Wide:
-        wh = np.zeros(3 * len(self._basis.tariffs) + 2, dtype=np.int64)
+        wh = np.zeros(self._basis.sum_length, dtype=np.int64)
         if me not in self.adders:
             return wh
         before = dict(self._base.reports).get(me) if self._base else None
@@ -324,7 +324,7 @@ class _Sum:
                     f"a sum for {self.day} that asks for a report which this home never made"
                 )
             if report:
-                wh += sign * np.array(split.energies(report.slots), dtype=np.int64)
+                wh += sign * np.array(split.energies(report.slots, report.rises), dtype=np.int64)
         return wh
 
     def file_with(self, added_wh: Wide) -> File:

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 
+from controller.core.ledger.charges import PeakTerms, Steps
 from controller.core.ledger.records import Rule
 from controller.core.protocol.identity import key_text
 
@@ -37,6 +38,16 @@ class Terms(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """None stands for the middle between the day's mean buy and sell prices."""
     tariff: bytes = b""
     """Any encoding or digest of the day's tariff."""
+    fees: Steps = ()
+    """On each shared kWh."""
+    home_peak: PeakTerms | None = None
+    street_peak: PeakTerms | None = None
+    """What their floors cost is part of the standing charge."""
+    own_suppliers: bool = False
+
+    @property
+    def has_peaks(self) -> bool:
+        return bool(self.home_peak or self.street_peak)
 
     @property
     def dated(self) -> str:

@@ -5,7 +5,7 @@ report, and no estimate leaves more in doubt than the street has accepted. Other
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from datetime import date
 
@@ -31,7 +31,10 @@ class Verdict:
     closed: bool = False
     """Whether the day goes on without those who are not."""
     bill_cents: int = 0
+    fees_cents: int = 0
+    peaks_cents: int = 0
     claims_cents: int = 0
+    street_before_w: int = 0
     doubt_cents: int | None = 0
     # What keeps it from being final:
     other_terms: list[bytes] = field(default_factory=list)
@@ -39,15 +42,34 @@ class Verdict:
     awaited: list[bytes] = field(default_factory=list)
     doubted: list[Entry] = field(default_factory=list)
     unpriced: bool = False
+    lacks_peak: bool = False
+    """No member knows the street's peak in the month's earlier days."""
 
     @property
     def final(self) -> bool:
         lacks = self.other_terms or self.other_prices or self.awaited or self.doubted or self.unpriced
-        return self.total is not None and not lacks
+        return self.total is not None and not (lacks or self.lacks_peak)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the sum holds everyone whom the day waits for."""
+        return self.total is not None and (self.closed or len(self.entries) == len(self.basis.terms.members))
+
+    @property
+    def street_peak_w(self) -> int | None:
+        """This day's, if it is charged and the sum is whole."""
+        peak = self.basis.terms.street_peak
+        if not (peak and self.total and self.is_whole):
+            return None
+        return peak.highest_w(Energies.of(self.total.wh).grid, self.basis.starts_s)
+
+    @property
+    def sum_id(self) -> bytes:
+        return digest((self.basis.id, self.total))
 
     @property
     def id(self) -> str:
-        return digest((RULE_VERSION, self.day, self.basis.id, self.total, self.claims_cents)).hex()
+        return digest((RULE_VERSION, self.day, self.sum_id, self.claims_cents, self.bill_cents)).hex()
 
 
 def of(file: File, day: date) -> Verdict | None:
@@ -98,14 +120,46 @@ def _under(basis: Basis, supporters: list[Entry], file: File, day: date) -> Verd
             or (entry.basis != basis.id and member not in gone)
         ):
             verdict.awaited.append(member)
+    behind = _take_peak_before(verdict, supporters, gone) if basis.terms.street_peak else []
     if total:
         _add_up(verdict, Energies.of(total.wh), summed, {id for e in file.entries for id in e.accepts})
+        if basis.terms.own_suppliers and verdict.is_whole:
+            behind += _round_as_suppliers(verdict, Energies.of(total.wh), gone)
+    verdict.awaited += sorted(set(behind).difference(verdict.awaited))
     return verdict
+
+
+def _take_peak_before(verdict: Verdict, supporters: list[Entry], gone: set[bytes]) -> list[bytes]:
+    """Returns the members to wait for: those who name another figure than most, while the day is not closed."""
+    named = {e.member: e.street_before_w for e in supporters if e.street_before_w is not None}
+    verdict.lacks_peak = not named
+    remaining = {member: watts for member, watts in named.items() if member not in gone}
+    votes = Counter((remaining or named).values())
+    closers = Counter(e.street_before_w for e in supporters if verdict.closed and (e.overdue or e.closes))
+    verdict.street_before_w = max(votes, key=lambda watts: (closers[watts], votes[watts], watts), default=0)
+    return [] if verdict.closed else [m for m, watts in remaining.items() if watts != verdict.street_before_w]
+
+
+def _round_as_suppliers(verdict: Verdict, wh: Energies, gone: set[bytes]) -> list[bytes]:
+    """Make the bill the total of the suppliers' in whole cents, so that what neighbours owe adds up to zero.
+
+    Returns the members to wait for: those who have yet to see this sum.
+    """
+    sum_id = verdict.sum_id
+    given = {member: entry.supplier_rounding for member, entry in verdict.entries.items()}
+    roundings = {member: pair[1] for member, pair in given.items() if pair and pair[0] == sum_id}
+    verdict.bill_cents = round(split.bill_cents(wh, 0, verdict.basis) + math.fsum(roundings.values()))
+    return [] if verdict.closed and roundings else list(given.keys() - roundings.keys() - gone)
 
 
 def _add_up(verdict: Verdict, wh: Energies, summed: dict[bytes, bytes], accepted: set[bytes]) -> None:
     basis, entries = verdict.basis, verdict.entries.values()
-    verdict.bill_cents = split.bill_cents(wh.grid, basis)
+    rise_w = 0
+    if peak := basis.terms.street_peak:
+        rise_w = max(peak.highest_w(wh.grid, basis.starts_s) - max(verdict.street_before_w, peak.floor_w), 0)
+    verdict.bill_cents = round(split.bill_cents(wh, rise_w, basis))
+    verdict.fees_cents = round(split.fees_cents(wh.shared, basis))
+    verdict.peaks_cents = round(split.peaks_cents(wh.rises.home, rise_w, basis))
     roundings = [e.rounding for e in entries if e.basis == basis.id and e.report == summed[e.member]]
     verdict.claims_cents = round(split.claim_cents(wh, basis) + math.fsum(roundings))
     unpriced_wh = sum(
