@@ -35,7 +35,9 @@ def _lines(summary: dict[str, Any], indent: str = "") -> Iterator[str]:
         elif key == "first_gaps":
             yield from (f"{indent + 'gap':<20}{gap['start']} to {gap['end']}" for gap in value)
         elif key == "notes":
-            yield from (f"{'note':<20}{note}" for note in value)
+            yield from (f"{'note':<20}{note}" for note in value if note not in summary["warnings"])
+        elif key == "warnings":
+            yield from (f"{'WARNING':<20}{warning}" for warning in value)
         else:
             text = ", ".join(value) if isinstance(value, list) else "none" if value is None else value
             yield f"{indent + key:<20}{text}"

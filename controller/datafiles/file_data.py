@@ -22,3 +22,5 @@ class FileData:
     # Every meter of a file that holds several, when none was chosen. `channels` is the first.
     meters: dict[str, Channels] = field(default_factory=dict)
     reply: Reply | None = None
+    # Those of the notes that may mean a wrong figure. Whoever uses the data must show them.
+    warnings: list[str] = field(default_factory=list)

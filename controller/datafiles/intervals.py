@@ -179,5 +179,5 @@ def to_channels(context: FileContext, parts: dict[str, list[Series]]) -> Channel
         channels.setdefault("export", replace(grid, values=np.maximum(-grid.values, 0)))
     for name, series in channels.items():
         if name not in ("buy", "sell") and (peak_kw := np.abs(series.values).max()) > IMPLAUSIBLE_KW:
-            context.note(f"{name} reaches {peak_kw:.0f} kW, which is too much for a home; check the unit")
+            context.warn(f"{name} reaches {peak_kw:.0f} kW, which is too much for a home; check the unit")
     return channels

@@ -95,7 +95,7 @@ def _streams(context: FileContext, lines: Iterable[str], separator: str) -> list
 def _open(context: FileContext, line: int, cells: list[str]) -> tuple[str, str, Unit, int] | None:
     _, meter, _, _, suffix, _, _, unit_text, minutes, *_ = [_bare(cell) for cell in cells] + [""] * 9
     meter, suffix = meter.upper(), suffix.upper()
-    if not re.fullmatch(r"[1-9]\d{0,3}", minutes) or 1440 % int(minutes) or not suffix:
+    if not re.fullmatch(r"0{0,3}[1-9]\d{0,3}", minutes) or 1440 % int(minutes) or not suffix:
         raise context.error(
             "record 200 needs a suffix and minutes that divide a day; download it again", line
         )

@@ -41,7 +41,13 @@ def read_file(source: FileSource, base: Path, *, from_flags: bool = False) -> Fi
         raise context.error(
             f"{quoted(source.unit)} is not a unit; write it like {context.hint('unit', 'Wh', 'kW', 'ct/kWh')}"
         )
-    data = _read(context, _unpacked(context, read_bytes(path, MAX_BYTES)))
+    try:
+        data = _read(context, _unpacked(context, read_bytes(path, MAX_BYTES)))
+    except InputError:
+        # Once a hint is missing, a later error may come from what stood in for it.
+        if context.needs:
+            raise context.refusal() from None
+        raise
     if unit and unit.name not in data.units:
         context.note("the file states its own unit, so the unit given is not used")
     return data

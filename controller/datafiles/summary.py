@@ -24,7 +24,7 @@ def summarise(data: FileData) -> dict[str, Any]:
         summary |= _figures(data.channels, data.currency)
     for meter, channels in list(data.meters.items())[1:]:
         summary[f"{'nmi' if data.format == 'NEM12' else 'meter'}_{meter}"] = _figures(channels, None)
-    return summary | {"notes": data.notes}
+    return summary | {"notes": data.notes, "warnings": data.warnings}
 
 
 def _figures(channels: Channels, currency: str | None) -> dict[str, Any]:
