@@ -11,9 +11,9 @@ from controller.documents.errors import InputError
 
 if TYPE_CHECKING:
     from controller.config.home import Config
+    from controller.statements.books import Books
     from controller.statements.invoice import Share
     from controller.statements.period import Period
-    from controller.statements.signed import Statement
     from controller.statements.tables import Table
 
 
@@ -76,7 +76,8 @@ def command(
         street = load_street(street_path) if street_path else read_config(config_path).street
         statements = [signed.load(path, street) for path in files]
         if everyone:
-            held = _everyone(read_config(config_path), days)
+            books = _books(read_config(config_path))
+            held = books.everyones(days or books.latest_month())
             statements += [one for one in held if key_bytes(one.key) in street.members]
             days = held[0].period
         result = merged = merging.merge(statements, street, days, invoice_cents, share)
@@ -93,42 +94,20 @@ def command(
         click.echo(tables.as_text(table))
 
 
-def _latest_month(config: "Config") -> "Period":
-    from datetime import datetime
+def _books(config: "Config") -> "Books":
+    from controller.statements.books import Books
 
-    from controller.statements.period import month_of
-    from controller.store import Archive
-
-    return month_of(Archive(config.state_dir).latest_day() or datetime.now(config.street.zone).date())
-
-
-def _everyone(config: "Config", period: "Period | None") -> "list[Statement]":
-    from controller.statements import held
-    from controller.store import Archive
-
-    street, identity, archive = config.street, config.identity(), Archive(config.state_dir)
-    if not street.members[identity.public].treasurer and len(street.members) > 1:
-        raise InputError(
-            "--all works only in the treasurer's home; give that home treasurer = true in every street file, "
-            "or name the homes' signed statements"
-        )
-    period = period or _latest_month(config)
-    own = held.own(archive.states(*period), street, identity.public, period, archive.latest_day())
-    return [own, *held.of_neighbours(archive.papers(period.days), street, identity, period, own.as_of)]
+    return Books(config.state_dir, config.street, config.identity())
 
 
 def _own(config_path: Path, period: "Period | None", by_slot: bool) -> tuple[object, "Table"]:
-    from controller.core.ledger.terms import Calendar
-    from controller.statements import held, signed, tables
-    from controller.store import Archive
+    from controller.statements import signed, tables
 
     config = read_config(config_path)
-    street, archive = config.street, Archive(config.state_dir)
-    period = period or _latest_month(config)
+    name, books = config.name, _books(config)
+    period = period or books.latest_month()
     if by_slot:
-        calendar = Calendar(street.zone, street.slot_s)
-        slots = archive.slots(calendar.start_s(period.first), calendar.end_s(period.last))
-        return {"name": config.name, "slots": slots}, tables.of_slots(config.name, period, slots, street)
-    identity = config.identity()
-    statement = held.own(archive.states(*period), street, identity.public, period, archive.latest_day())
-    return signed.sign(statement, identity), tables.of_days(statement, street)
+        slots = books.slots(period)
+        return {"name": name, "slots": slots}, tables.of_slots(name, period, slots, books.street)
+    statement = books.own(period)
+    return signed.sign(statement, books.identity), tables.of_days(statement, books.street)

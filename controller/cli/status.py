@@ -40,6 +40,8 @@ def _now(status: Status) -> Iterator[str]:
     if live.charge_percent is not None:
         reserve = f", reserve {sentences.number(live.reserve_percent, 0)} %" if live.reserve_percent else ""
         yield f"Charge level: {sentences.number(live.charge_percent, 0)} %{reserve}"
+    if live.street_kw is not None and status.plan and status.plan.homes > 1:
+        yield sentences.street_now(status)
     if slot := present_slot(status):
         unit = f"{sentences.price_unit(status)}{', estimated' if slot.estimated else ''}"
         yield f"Price: buy {sentences.price(slot.buy)}, sell {sentences.price(slot.sell)} {unit}"

@@ -22,6 +22,7 @@ from controller.core.forecast.series import Series
 from controller.core.home import report
 from controller.core.home.home import Home
 from controller.core.home.status import Status
+from controller.core.home.street import Street
 from controller.core.ledger.corrections import Correction
 from controller.daemon.board import THIS_FLAT
 from controller.daemon.event_log import EventLog
@@ -61,6 +62,7 @@ class Daemon:
         """`clock` is the calendar. Call it inside the event loop."""
         self._config = config
         self._clock = clock
+        self.identity = config.identity()
         self._copies = DailyCopies(config.state_dir, config.identity().public)
         self._store = self._copies.open_store(lambda: notify("EXTEND_TIMEOUT_USEC=60000000"))
         street, network = config.street, config.home.network
@@ -159,6 +161,10 @@ class Daemon:
             await asyncio.sleep(period_s - (self._clock() + period_s / 20) % period_s + period_s / 20)
             await self.cycle()
 
+    @property
+    def street(self) -> Street:
+        return self.home.street
+
     def status(self) -> Status:
         home = self.home
         web = self._config.home.web
@@ -223,7 +229,9 @@ class Daemon:
             from controller.panel.web.server import WebServer
 
             services.append(
-                WebServer(self, settings.web, config.state_dir, private=THIS_FLAT.get() is not None)
+                WebServer(
+                    self, settings.web, config.state_dir, private=THIS_FLAT.get() is not None, accounts=self
+                )
             )
         if settings.mqtt:
             from controller.panel.mqtt.bridge import MqttBridge

@@ -14,6 +14,9 @@ class Slot(NamedTuple):
     estimated: bool
     battery_kw: float | None
     charge_percent: float | None
+    load_kw: float = 0.0
+    pv_kw: float = 0.0
+    street_kw: float = 0.0
 
 
 def day_ahead(status: Status) -> list[Slot]:
@@ -31,6 +34,9 @@ def day_ahead(status: Status) -> list[Slot]:
             plan.estimated[i],
             plan.battery_kw[i] if status.has_battery and plan.battery_kw else None,
             plan.charge_percent[i] if plan.charge_percent else None,
+            plan.load_kw[i],
+            plan.pv_kw[i],
+            plan.grid_kw[i],
         )
         for i in range(first, min(first + 86400 // slot_s, len(plan.buy)))
     ]

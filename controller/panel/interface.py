@@ -1,9 +1,13 @@
 """What the page, MQTT and the local socket may do with a running home."""
 
+from datetime import date
 from typing import Protocol
 
 from controller.core.control.overrides import Request
 from controller.core.home.status import Status
+from controller.core.home.street import Street
+from controller.core.ledger.corrections import Correction
+from controller.core.protocol.identity import Identity
 
 
 class Refused(Exception):
@@ -20,3 +24,16 @@ class Panel(Protocol):
 
     def healthy(self) -> bool:
         """Whether the control cycle is turning."""
+
+
+class Accounts(Protocol):
+    """The daemon, as the pages of past days see it. They read the ledger's file themselves."""
+
+    @property
+    def identity(self) -> Identity: ...
+
+    @property
+    def street(self) -> Street: ...
+
+    def correct(self, correction: Correction) -> list[date]:
+        """The days that it changed. Raises `Refused`."""

@@ -144,6 +144,23 @@ def battery_ahead(status: Status, slots: list[Slot]) -> list[str]:
     ]
 
 
+def forecast(status: Status, slots: list[Slot]) -> str:
+    hours = status.slot_minutes / 60
+    load_kwh, pv_kwh = (
+        hours * sum(side) for side in zip(*((s.load_kw, s.pv_kw) for s in slots), strict=True)
+    )
+    solar = f", and make {number(pv_kwh)} kWh of solar" if pv_kwh >= 0.05 else ""
+    return f"In the next {number(hours * len(slots), 0)} hours this home should use {number(load_kwh)} kWh{solar}."
+
+
+def street_now(status: Status) -> str:
+    if (street_kw := status.live.street_kw) is None:
+        return "The street's power is not known just now."
+    doing = f"{'importing' if street_kw > 0 else 'exporting'} {number(abs(street_kw))} kW"
+    doing = "in balance" if abs(street_kw) < IDLE_KW else doing
+    return f"With every battery at its plan, the homes that plan together would be {doing} now."
+
+
 def plan_quality(status: Status) -> str:
     plan = status.plan
     if plan is None:

@@ -72,6 +72,14 @@ def steps(points: Sequence[Point], slot_s: float, x: Axis, y: Axis, filled: bool
     return path
 
 
+def bars(points: Sequence[Point], x: Axis, y: Axis) -> str:
+    """An SVG path with a bar for each value, on an axis that counts them."""
+    return "".join(
+        f"M{x.place(at + 0.12):g} {y.place(0):g}V{y.place(value):g}H{x.place(at + 0.88):g}V{y.place(0):g}Z"
+        for at, value in _known(points)
+    )
+
+
 def slope(points: Sequence[Point], x: Axis, y: Axis, filled: bool = False) -> str:
     """An SVG path that runs straight from each moment's value to the next."""
     known = _known(points)

@@ -1,5 +1,6 @@
 """Draws the status page. It is complete without scripts; its script fetches it again and patches it in."""
 
+from collections.abc import Sequence
 from datetime import timedelta
 from itertools import groupby
 from typing import NamedTuple
@@ -20,6 +21,7 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
+_TEMPLATES.globals["words"] = sentences
 # Compiled on import, before the control cycle runs, since that takes far longer than drawing.
 for _name in _TEMPLATES.list_templates():
     _TEMPLATES.get_template(_name)
@@ -45,7 +47,7 @@ class Chart(NamedTuple):
     layers: list[Layer]
 
 
-def _chart(title: str, unit: str, x: Axis, y: Axis, *layers: Layer) -> Chart:
+def chart(title: str, unit: str, x: Axis, y: Axis, *layers: Layer) -> Chart:
     return Chart(title, unit, x, y, [layer for layer in layers if layer.path])
 
 
@@ -57,7 +59,7 @@ def _charts_ahead(status: Status, slots: list[Slot]) -> list[Chart]:
     known: list[Point] = [(slot.start_s, slot.buy) for slot in slots if not slot.estimated]
     guessed: list[Point] = [(slot.start_s, slot.buy) for slot in slots if slot.estimated]
     y = charts.value_axis(buy + sell, 0.01)
-    price = _chart(
+    price = chart(
         "Price",
         sentences.price_unit(status),
         x,
@@ -72,7 +74,7 @@ def _charts_ahead(status: Status, slots: list[Slot]) -> list[Chart]:
     giving: list[Point] = [(slot.start_s, max(slot.battery_kw or 0, 0)) for slot in slots]
     taking: list[Point] = [(slot.start_s, min(slot.battery_kw or 0, 0)) for slot in slots]
     y = charts.value_axis(giving + taking, 1)
-    power = _chart(
+    power = chart(
         "Battery plan",
         "kW",
         x,
@@ -83,7 +85,7 @@ def _charts_ahead(status: Status, slots: list[Slot]) -> list[Chart]:
     levels: list[Point] = [(status.time_s, status.live.charge_percent)]
     levels += [(slot.start_s + slot_s, slot.charge_percent) for slot in slots]
     reserve: list[Point] = [(edge_s, status.live.reserve_percent or None) for edge_s in (x.low, x.high)]
-    level = _chart(
+    level = chart(
         "Charge level",
         "%",
         x,
@@ -93,6 +95,28 @@ def _charts_ahead(status: Status, slots: list[Slot]) -> list[Chart]:
         Layer("line dashed sell", "reserve", charts.slope(reserve, x, _PERCENT)),
     )
     return [price, power, level]
+
+
+def _charts_expected(status: Status, slots: list[Slot]) -> list[Chart]:
+    slot_s = 60 * status.slot_minutes
+    x = charts.time_axis(status, slots[0].start_s, slots[-1].start_s + slot_s)
+    load: list[Point] = [(slot.start_s, slot.load_kw) for slot in slots]
+    solar: list[Point] = [(slot.start_s, slot.pv_kw or None) for slot in slots]
+    y = charts.value_axis(load + solar, 1)
+    home = chart(
+        "Forecast",
+        "kW",
+        x,
+        y,
+        Layer("area soft pv", "solar", charts.steps(solar, slot_s, x, y, filled=True)),
+        Layer("line load", "in use", charts.steps(load, slot_s, x, y)),
+    )
+    if status.plan is None or status.plan.homes < 2:
+        return [home]
+    total: list[Point] = [(slot.start_s, slot.street_kw) for slot in slots]
+    y = charts.value_axis(total, 1)
+    planned = Layer("area soft grid", "planned", charts.steps(total, slot_s, x, y, filled=True))
+    return [home, chart(f"All {status.plan.homes} homes", "kW imported", x, y, planned)]
 
 
 def _charts_today(status: Status) -> list[Chart]:
@@ -106,7 +130,7 @@ def _charts_today(status: Status) -> list[Chart]:
         measured: list[Point] = [(slot.start_s, getattr(slot, f"{key}_kw")) for slot in status.today]
         planned: list[Point] = [(slot.start_s, getattr(slot, f"planned_{key}_kw")) for slot in status.today]
         y = charts.value_axis(measured + planned, 1)
-        return _chart(
+        return chart(
             title,
             unit,
             x,
@@ -116,7 +140,7 @@ def _charts_today(status: Status) -> list[Chart]:
         )
 
     both = [compared("Grid", "kW imported", "grid"), compared("Battery", "kW discharged", "battery")]
-    return [chart for chart in both[: 1 + status.has_battery] if chart.layers]
+    return [each for each in both[: 1 + status.has_battery] if each.layers]
 
 
 def _hours(status: Status, slots: list[Slot]) -> list[Slot]:
@@ -137,10 +161,20 @@ def _hours(status: Status, slots: list[Slot]) -> list[Slot]:
     return merged
 
 
-def render(status: Status, healthy: bool) -> bytes:
+def tabs(is_treasurer: bool) -> list[tuple[str, str]]:
+    return [("./", "Now"), ("history", "History"), *([("treasurer", "Treasurer")] if is_treasurer else [])]
+
+
+def render_template(name: str, **values: object) -> bytes:
+    return _TEMPLATES.get_template(name).render(values).encode()
+
+
+def render(status: Status, healthy: bool, tabs: Sequence[tuple[str, str]] = ()) -> bytes:
     slots = day_ahead(status)
-    html = _TEMPLATES.get_template("status.html").render(
-        words=sentences,
+    return render_template(
+        "status.html",
+        tabs=tabs,
+        charts_expected=_charts_expected(status, slots) if slots else [],
         status=status,
         healthy=healthy,
         slots=slots,
@@ -149,9 +183,8 @@ def render(status: Status, healthy: bool) -> bytes:
         charts_ahead=_charts_ahead(status, slots) if slots else [],
         charts_today=_charts_today(status),
     )
-    return html.encode()
 
 
 def render_locked() -> bytes:
     """Asks for the token, and says nothing about the home."""
-    return _TEMPLATES.get_template("locked.html").render().encode()
+    return render_template("locked.html")

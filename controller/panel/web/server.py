@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from concurrent.futures import ThreadPoolExecutor
 from importlib import resources
 from pathlib import Path
 
@@ -11,8 +12,9 @@ from aiohttp import web
 
 from controller.config.panel import WebSettings
 from controller.core.control.overrides import Request
+from controller.core.ledger.corrections import Correction
 from controller.documents.errors import InputError
-from controller.panel.interface import Panel, Refused
+from controller.panel.interface import Accounts, Panel, Refused
 from controller.panel.web import access, limits, metrics, page
 
 RETRY_S = 10.0
@@ -35,12 +37,18 @@ _FILES = {
     "/static/icon.svg": "image/svg+xml",
 }
 _READ = ("GET", "HEAD")
+_PAGES = ("/", "/history", "/treasurer")
+_FROM_LEDGER = ("/history", "/treasurer", "/api/statement", "/api/list")
 _METHODS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("/", "/api/status", "/metrics", "/healthz", *_FILES), _READ),
+    **dict.fromkeys(("/", "/api/status", "/metrics", "/healthz", *_FROM_LEDGER, *_FILES), _READ),
     "/api/override": ("POST",),
+    "/api/correct": ("POST",),
 }
-_WEIGHTS = {"/": 5, "/api/override": 5}
+_WEIGHTS = {"/": 5, "/api/override": 5, "/api/correct": 10, **dict.fromkeys(_FROM_LEDGER, 10)}
 """Drawing the page and storing an override count as several requests."""
+
+_LEDGER_READER = ThreadPoolExecutor(1)
+"""One for the whole process, so that readers wait for each other and not the control cycle for them."""
 
 log = structlog.get_logger()
 
@@ -59,16 +67,34 @@ def _error(status: int, message: str, headers: dict[str, str] | None = None) -> 
     return response
 
 
+async def _body(request: web.BaseRequest) -> bytes | None:
+    """None if it is too long."""
+    body = b""
+    async for chunk in request.content.iter_any():
+        body += chunk
+        if len(body) > limits.MAX_BODY_BYTES:
+            return None
+    return body
+
+
 class WebServer:
     """The daemon's HTTP server. It checks each request's access before answering it."""
 
     def __init__(
-        self, panel: Panel, settings: WebSettings, state_dir: Path, *, private: bool = False
+        self,
+        panel: Panel,
+        settings: WebSettings,
+        state_dir: Path,
+        *,
+        private: bool = False,
+        accounts: Accounts | None = None,
     ) -> None:
         """A `private` page needs its token on loopback too, as where other households use the same board."""
         self._panel = panel
         self._open_locally = access.is_loopback(settings.host) and not private
         self._settings = settings
+        self._accounts = accounts
+        self._state_dir = state_dir
         self._token_path = state_dir / "token"
         self._token = ""
         self._rate = limits.RateLimit()
@@ -157,7 +183,7 @@ class WebServer:
         is_open = path == "/healthz" or path in _FILES or (is_local and request.method in _READ)
         if is_open or access.has_token(request, self._token):
             return None
-        if path == "/":
+        if path in _PAGES:
             response = _reply(page.render_locked(), _HTML, 401)
         else:
             response = _error(401, "send `Authorization: Bearer` with the token from the state directory")
@@ -171,11 +197,15 @@ class WebServer:
                 # One page at a time, with a turn of the loop between them for the control cycle.
                 async with self._drawing:
                     await asyncio.sleep(0)
-                    return _reply(page.render(panel.status(), panel.healthy()), _HTML)
+                    return _reply(page.render(panel.status(), panel.healthy(), self._tabs()), _HTML)
             case "/api/status":
                 return _json(panel.status())
             case "/api/override":
                 return await self._override(request)
+            case "/api/correct":
+                return await self._correct(request)
+            case path if path in _FROM_LEDGER:
+                return await self._from_ledger(request)
             case "/metrics":
                 return _reply(metrics.render(panel.status(), panel.healthy()), metrics.CONTENT_TYPE)
             case "/healthz":
@@ -184,13 +214,44 @@ class WebServer:
             case path:
                 return _reply((resources.files(__package__) / path[1:]).read_bytes(), _FILES[path])
 
-    async def _override(self, request: web.BaseRequest) -> web.Response:
-        body = b""
+    def _tabs(self) -> list[tuple[str, str]]:
+        accounts = self._accounts
+        return page.tabs(accounts.street.members[accounts.identity.public].treasurer) if accounts else []
+
+    async def _from_ledger(self, request: web.BaseRequest) -> web.Response:
+        if self._accounts is None:
+            return _error(404, "this home has no ledger")
+        street, identity, status = self._accounts.street, self._accounts.identity, self._panel.status()
+
+        def answer() -> web.Response:
+            from controller.panel.web import history
+            from controller.statements.books import Books
+
+            books = Books(self._state_dir, street, identity)
+            reply = history.answer(request.path, request.query, books, status)
+            response = _reply(reply.body, reply.content_type, reply.status)
+            if reply.file_name:
+                response.headers["Content-Disposition"] = f'attachment; filename="{reply.file_name}"'
+            return response
+
+        return await asyncio.get_running_loop().run_in_executor(_LEDGER_READER, answer)
+
+    async def _correct(self, request: web.BaseRequest) -> web.Response:
+        if self._accounts is None:
+            return _error(404, "this home has no ledger")
         try:
-            async for chunk in request.content.iter_any():
-                body += chunk
-                if len(body) > limits.MAX_BODY_BYTES:
-                    return _error(413, f"an override is at most {limits.MAX_BODY_BYTES} bytes")
+            if (body := await _body(request)) is None:
+                return _error(413, f"a correction is at most {limits.MAX_BODY_BYTES} bytes here")
+            return _json({"days": self._accounts.correct(msgspec.json.decode(body, type=Correction))})
+        except (msgspec.DecodeError, UnicodeError, web.RequestPayloadError, ConnectionError) as error:
+            return _error(400, str(error))
+        except Refused as error:
+            return _error(409, str(error))
+
+    async def _override(self, request: web.BaseRequest) -> web.Response:
+        try:
+            if (body := await _body(request)) is None:
+                return _error(413, f"an override is at most {limits.MAX_BODY_BYTES} bytes")
             wanted = msgspec.json.decode(body, type=Request)
         except (msgspec.DecodeError, UnicodeError, web.RequestPayloadError, ConnectionError) as error:
             return _error(400, f'{error}; send JSON such as {{"kind": "hold", "minutes": 60}}')

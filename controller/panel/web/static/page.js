@@ -1,4 +1,4 @@
-// Keeps the page fresh and sends overrides. The token lives in this origin's storage and leaves it only
+// Keeps the page fresh and sends overrides and corrections. The token lives in this origin's storage and leaves it only
 // in the Authorization header.
 
 const REFRESH_MS = 2000;
@@ -48,10 +48,10 @@ function patch(old, fresh) {
 
 function showControls() {
   byId("forget").hidden = !token;
-  byId("token-row").hidden = byId("token").disabled = Boolean(token);
-  const kind = byId("override")?.elements.kind.value;
+  if (byId("token")) byId("token-row").hidden = byId("token").disabled = Boolean(token);
+  const kind = document.querySelector("[name=kind]:checked")?.value;
   for (const field of document.querySelectorAll("[data-kinds]")) {
-    field.hidden = field.querySelector("input").disabled = !field.dataset.kinds.split(" ").includes(kind);
+    field.hidden = field.querySelector("input, select").disabled = !field.dataset.kinds.split(" ").includes(kind);
   }
 }
 
@@ -70,10 +70,10 @@ async function refresh() {
   clearTimeout(timer);
   const turn = ++latest;
   try {
-    const response = await send("./", token);
+    const response = await send(location.href.split("#")[0], token);
     const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
     if (turn !== latest) return;
-    if (!response.ok && response.status !== 401) throw new Error(response.statusText);
+    if (!response.ok && ![400, 401].includes(response.status)) throw new Error(response.statusText);
     patch(document.querySelector("main"), fresh.querySelector("main"));
     document.title = fresh.title;
     if (response.status === 401 && token) {
@@ -86,14 +86,16 @@ async function refresh() {
     showOffline(true);
   }
   showControls();
-  if (!document.hidden) timer = setTimeout(refresh, REFRESH_MS);
+  // Past days do not change while they are looked at.
+  const still = document.querySelector("main[data-still]") && byId("offline").hidden;
+  if (!document.hidden && !still) timer = setTimeout(refresh, REFRESH_MS);
 }
 
-async function override(request) {
+async function post(path, request, done) {
   const key = token || byId("token").value.trim();
   say("Sending…");
   try {
-    const response = await send("api/override", key, { method: "POST", body: JSON.stringify(request) });
+    const response = await send(path, key, { method: "POST", body: JSON.stringify(request) });
     if (response.status === 401) {
       remember("");
       showControls();
@@ -103,11 +105,37 @@ async function override(request) {
     if (!response.ok) return say(`Not applied: ${(await response.json()).error}`, true);
     remember(key);
     byId("token").value = "";
-    say(request.kind === "clear" ? "Your overrides have ended." : "Applied. The next plan takes it in.");
+    say(done);
   } catch {
     say("The daemon did not answer, so this may not have been applied.", true);
   }
   refresh();
+}
+
+function override(request) {
+  const done = request.kind === "clear" ? "Your overrides have ended." : "Applied. The next plan takes it in.";
+  post("api/override", request, done);
+}
+
+function correct({ kind, first, last, reason, member, ...given }) {
+  const kwh = (prefix) => ["import", "export"].map((side) => (given[prefix + side] ? Number(given[prefix + side]) : null));
+  const details = { accept: { member }, energy: { kwh: kwh("") }, meter: { old: kwh("old-"), new: kwh("new-") } }[kind];
+  post("api/correct", { correct: kind, first, last, reason, ...details }, "On the record. The homes now settle these days again.");
+}
+
+// A plain link would not carry the token.
+async function download(link) {
+  try {
+    const response = await send(link.href, token);
+    if (!response.ok) throw new Error((await response.json()).error);
+    const file = document.createElement("a");
+    file.href = URL.createObjectURL(await response.blob());
+    file.download = response.headers.get("Content-Disposition").split('"')[1];
+    file.click();
+    setTimeout(() => URL.revokeObjectURL(file.href), TIMEOUT_MS);
+  } catch (error) {
+    alert(`It could not be downloaded: ${error.message}`);
+  }
 }
 
 document.addEventListener("submit", (event) => {
@@ -118,10 +146,16 @@ document.addEventListener("submit", (event) => {
     return refresh();
   }
   const given = [...new FormData(event.target)].filter(([, value]) => value !== "");
+  if (event.target.id === "compare") return location.assign(`?${new URLSearchParams(given)}`);
+  if (event.target.id === "correct") return correct(Object.fromEntries(given));
   override(Object.fromEntries(given.map(([name, value]) => [name, name === "kind" ? value : Number(value)])));
 });
 
 document.addEventListener("click", (event) => {
+  if (event.target.matches("a[download]")) {
+    event.preventDefault();
+    download(event.target);
+  }
   if (event.target.id === "clear") override({ kind: "clear" });
   if (event.target.id === "forget") {
     remember("");
@@ -134,7 +168,7 @@ function start() {
   const linked = new URLSearchParams(location.hash.slice(1).replaceAll("+", "%2B")).get("token");
   if (linked) {
     remember(linked);
-    history.replaceState(null, "", location.pathname);
+    history.replaceState(null, "", location.pathname + location.search);
   }
   showControls();
   refresh();
