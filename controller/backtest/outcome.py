@@ -1,14 +1,14 @@
 """What a strategy did over the scored slots, and what that cost."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.backtest.scenario import Scenario
 from controller.core.ledger.records import Rule
-from controller.core.planning.money import bill, own_cost
-from controller.core.planning.problem import Vector
+from controller.core.planning.money import bill, own_cost, peak_cost
+from controller.core.planning.problem import Market, Peak, Vector
 
 Progress = Callable[[float], None]
 """Told now and then what part of the work is done."""
@@ -42,8 +42,7 @@ class Outcome:
 
 
 def grid_kw(scenario: Scenario, outcome: Outcome) -> Vector:
-    homes = zip(scenario.households(), outcome.battery_kw, strict=True)
-    total_kw: Vector = np.sum([home.net_kw - battery_kw for home, battery_kw in homes], axis=0)
+    total_kw: Vector = np.sum(_homes_kw(scenario, outcome), axis=0)
     return total_kw
 
 
@@ -53,11 +52,47 @@ def own_costs(scenario: Scenario, outcome: Outcome) -> list[float]:
 
 
 def street_cost(scenario: Scenario, outcome: Outcome) -> float:
-    """Behind one meter."""
-    return bill(scenario.market, grid_kw(scenario, outcome)) + sum(own_costs(scenario, outcome))
+    """On one bill, with the sharing fee and the peak charges."""
+    market, street_kw = scenario.market, grid_kw(scenario, outcome)
+    cost = _energy_cost(market, street_kw) + _peak_cost(market.peaks, street_kw, scenario.street_periods)
+    homes_kw = _homes_kw(scenario, outcome)
+    if market.sharing_fee is not None:
+        shared_kw = np.maximum(homes_kw, 0).sum(axis=0) - np.maximum(street_kw, 0)
+        cost += market.slot_hours * float(market.sharing_fee @ shared_kw)
+    return cost + sum(home_peak_costs(scenario, outcome)) + sum(own_costs(scenario, outcome))
+
+
+def home_peak_costs(scenario: Scenario, outcome: Outcome) -> list[float]:
+    homes = zip(scenario.homes, _homes_kw(scenario, outcome), strict=True)
+    return [_peak_cost(home.peaks, kw, scenario.home_periods) for home, kw in homes]
 
 
 def separate_costs(scenario: Scenario, outcome: Outcome) -> list[float]:
-    """Each home behind its own meter."""
-    homes = zip(scenario.households(), outcome.battery_kw, own_costs(scenario, outcome), strict=True)
-    return [bill(scenario.market, home.net_kw - battery_kw) + own for home, battery_kw, own in homes]
+    """Each home behind its own meter: no fee, and the street's peak price above an equal part of its floor."""
+    market = scenario.market
+    peaks = [Peak(peak.per_kw, peak.free_kw / len(scenario.homes)) for peak in market.peaks]
+    homes = zip(
+        _homes_kw(scenario, outcome),
+        home_peak_costs(scenario, outcome),
+        own_costs(scenario, outcome),
+        strict=True,
+    )
+    return [
+        _energy_cost(market, kw) + _peak_cost(peaks, kw, scenario.street_periods) + home_peaks + own
+        for kw, home_peaks, own in homes
+    ]
+
+
+def _homes_kw(scenario: Scenario, outcome: Outcome) -> list[Vector]:
+    homes = zip(scenario.households(), outcome.battery_kw, strict=True)
+    return [home.net_kw - battery_kw for home, battery_kw in homes]
+
+
+def _energy_cost(market: Market, kw: Vector) -> float:
+    return bill(replace(market, sharing_fee=None, peaks=()), kw)
+
+
+def _peak_cost(peaks: Sequence[Peak], kw: Vector, periods: np.ndarray | None) -> float:
+    if periods is not None:
+        kw = np.bincount(periods, kw)[periods] / np.bincount(periods)[periods]
+    return peak_cost(peaks, kw)

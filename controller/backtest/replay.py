@@ -8,12 +8,12 @@ import sys
 import msgspec
 import numpy as np
 
+from controller.backtest.charges import replayed_tariffs, set_peaks_so_far
 from controller.backtest.outcome import Outcome, Payments, Progress
 from controller.backtest.scenario import History, Scenario
 from controller.backtest.splits import payments_by_rule
 from controller.config.case import Case, CaseBattery, CaseHome
 from controller.core.forecast.prices import Published
-from controller.core.forecast.tariff import AS_PUBLISHED
 from controller.core.planning.problem import Vector
 from controller.simulation.from_case import battery_settings, house_spec, street_terms
 from controller.simulation.street import SimHome, SimStreet, Site, stepped_settings
@@ -53,9 +53,7 @@ def _build(scenario: Scenario, *, following: bool) -> SimStreet:
         # Terms are hashed without their defaults, which msgspec knows by identity, and a worker gets a copy.
         "split": sys.intern(scenario.split),
     }
-    if list(scenario.tariffs) != [AS_PUBLISHED]:
-        final = {"buy": AS_PUBLISHED.buy, "sell": AS_PUBLISHED.sell, "bands": ()}
-        terms["tariffs"] = tuple(msgspec.structs.replace(tariff, **final) for tariff in scenario.tariffs)
+    terms["tariffs"] = replayed_tariffs(scenario, *street_terms(case)["tariffs"])
     residents = []
     for history, home in zip(scenario.homes, case.homes, strict=True):
         battery = battery_settings(home)
@@ -68,6 +66,7 @@ def _build(scenario: Scenario, *, following: bool) -> SimStreet:
     street = SimStreet(residents, terms, start_s, prices=prices)
     for site, history in zip(street.sites, scenario.homes, strict=True):
         site.home.outlook.learner.learn(scenario.first_slot, history.load_kw[:learnt], history.pv_kw[:learnt])
+    set_peaks_so_far(street, scenario)
     return street
 
 

@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from controller.backtest.charges import standing_cents
 from controller.backtest.compare import Comparison
-from controller.backtest.outcome import grid_kw, own_costs, separate_costs
+from controller.backtest.outcome import grid_kw, home_peak_costs, own_costs, separate_costs
 from controller.backtest.seasons import Year
-from controller.core.forecast.tariff import tariff_on
 from controller.core.ledger.records import Rule
 from controller.core.planning.money import drawn_kwh
 from controller.core.planning.problem import Vector
@@ -72,8 +72,7 @@ class Savings:
         self.days = [date.fromordinal(day) for day in ordinals]
         self._lengths = counts * scenario.slot_s / 86400
         self.year = Year(self.days, self._lengths)
-        tariffs = (tariff_on(scenario.tariffs, day) for day in self.days)
-        standing = np.array([round(100 * t.standing_charge_per_day) if t else 0 for t in tariffs])
+        standing = np.array([standing_cents(scenario, day) for day in self.days])
         self.standing_cents = int(standing.sum())
         self._standing: Daily = standing[:, None] / len(self.names)
 
@@ -123,6 +122,9 @@ class Savings:
     def _on_one_bill(self, strategy: str) -> Daily:
         """Each home's energy at the price that the street has in that slot, and equal parts of all else."""
         daily = self._energy(strategy, shared=True) + self._batteries(strategy) + self._standing
+        daily += self._per_day(
+            100 * np.array(home_peak_costs(self.scenario, self.comparison.outcomes[strategy]))
+        )
         homes = len(self.names)
         return daily + self._per_day(np.full(homes, self._short_of(strategy, daily) / homes))
 
@@ -135,7 +137,9 @@ class Savings:
         for home, battery_kw in zip(self.scenario.households(), outcome.battery_kw, strict=True):
             kw = home.net_kw - battery_kw
             imports = (street_kw if shared else kw) > 0
-            costs.append(market.slot_hours * kw * np.where(imports, market.buy, market.sell))
+            fee = market.sharing_fee if shared and market.sharing_fee is not None else 0.0
+            price = np.where(imports, market.buy - fee, market.sell) + fee * (kw > 0)
+            costs.append(market.slot_hours * kw * price)
         return self._by_day(costs)
 
     def _batteries(self, strategy: str) -> Daily:

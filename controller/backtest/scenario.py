@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+import numpy as np
+
 from controller.core.forecast.tariff import AS_PUBLISHED, Tariff
 from controller.core.ledger.records import Rule
-from controller.core.planning.problem import Battery, Household, Market, Method, Vector
+from controller.core.planning.problem import Battery, Household, Market, Method, Peak, Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,8 @@ class History:
     battery: Battery | None = None
     end_value_stated: bool = False
     """If not, the battery's end value only prices its last charge, and each plan derives its own."""
+    peaks: tuple[Peak, ...] = ()
+    """One for each month of the scored slots."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,9 @@ class Scenario:
     """Only for their terms of settlement: `market` has the prices."""
     method: Method = "admm"
     split: Rule = "bargain"
+    home_periods: np.ndarray | None = None
+    street_periods: np.ndarray | None = None
+    """For each scored slot, a number that it shares with those that a peak charge averages it with."""
 
     @property
     def scored(self) -> range:
@@ -50,7 +57,8 @@ class Scenario:
     def households(self) -> list[Household]:
         """The scored slots as they really were."""
         return [
-            Household((home.load_kw - home.pv_kw)[self.learn_slots :], home.battery) for home in self.homes
+            Household((home.load_kw - home.pv_kw)[self.learn_slots :], home.battery, peaks=home.peaks)
+            for home in self.homes
         ]
 
 

@@ -12,6 +12,7 @@ from zoneinfo import ZoneInfo
 import msgspec
 import numpy as np
 
+from controller.backtest.charges import charged, is_blurred
 from controller.backtest.inputs import FileRead, Inputs
 from controller.backtest.scenario import Gap, History, Scenario
 from controller.backtest.study import (
@@ -124,6 +125,7 @@ class _Reader:
         self._zone = zone
         self._price_files = PriceFiles(path.parent)
         self.warnings: list[str] = []
+        self._case_fees: Series | None = None
         self._case_prices: tuple[Series, Series] | None = None
         self._meter_files: list[FileRead] = []
         self.currency = study.currency.strip()
@@ -166,7 +168,7 @@ class _Reader:
                         history, battery=battery, end_value_stated=given.end_value_per_kwh is not None
                     )
                 homes.append(history)
-        return Scenario(
+        scenario = Scenario(
             name=variant.name,
             zone=self._zone,
             slot_s=self._slot_s,
@@ -178,6 +180,30 @@ class _Reader:
             method=next((layer.method for layer in layers if layer.method), "admm"),
             split=self._study.split,
         )
+        return self._charged(place, scenario)
+
+    def _charged(self, place: str, scenario: Scenario) -> Scenario:
+        scenario = charged(scenario, self._case, self._case_fees)
+        market = scenario.market
+        if market.sharing_fee is not None and np.isnan(market.sharing_fee).any():
+            raise self._error(
+                f"{place}the case's sharing_fee does not cover these days; narrow first_day and last_day"
+            )
+        has_charges = market.sharing_fee is not None or market.peaks or any(h.peaks for h in scenario.homes)
+        if scenario.method == "codes" and (has_charges or any(t.has_charges for t in scenario.tariffs)):
+            raise self._error(
+                f'{place}method "codes" cannot plan for a sharing fee or a peak charge; use "admm"'
+            )
+        peaks = (
+            peak for tariff in scenario.tariffs for peak in (tariff.home_peak, tariff.street_peak) if peak
+        )
+        for minutes in {peak.minutes for peak in peaks if is_blurred(peak, self._slot_s)}:
+            text = (
+                f"a peak over {minutes} minutes cannot be told from slots of {self._slot_s // 60}, so the highest "
+                "slot stands in for it, and the charge may be off"
+            )
+            self.warnings += [text] * (text not in self.warnings)
+        return scenario
 
     def _read_case(self, case: Case) -> list[_Readings]:
         study, step_s = self._study, 60 * case.step_minutes
@@ -210,6 +236,8 @@ class _Reader:
             return Series.regular(start_s, step_s, np.array(values or [0.0] * len(case.buy)))
 
         self._case_prices = series(case.buy), series(case.sell)
+        if (fees := case.market().sharing_fee) is not None:
+            self._case_fees = series(fees.tolist())
         return [_Readings(h.name, series(h.load_kw), series(h.pv_kw), h.battery) for h in case.homes]
 
     def _read_homes(self) -> list[_Readings]:

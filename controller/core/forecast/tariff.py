@@ -129,11 +129,20 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
                 "unpaid_when_negative goes by the price as published; remove its factor, fee and tax_percent"
             )
         for side in SIDES:
-            has_fee = any(getattr(band, f"{side}_fee") is not None for band in self.bands)
-            if has_fee and not isinstance(getattr(self, side), Dynamic):
+            in_a_band = any(getattr(band, f"{side}_fee") is not None for band in self.bands)
+            if in_a_band and not isinstance(getattr(self, side), Dynamic):
                 raise ValueError(
                     f"a band has {side}_fee, but {side} is a fixed price; give the band's {side}"
                 )
+
+    @property
+    def has_charges(self) -> bool:
+        """Beyond the prices of energy: a sharing fee or a peak charge."""
+        return self.has_fee or bool(self.home_peak or self.street_peak)
+
+    @property
+    def has_fee(self) -> bool:
+        return bool(self.sharing_fee or any(band.sharing_fee for band in self.bands))
 
     @property
     def exchange(self) -> Dynamic | None:

@@ -1,7 +1,6 @@
 """Keeps the ledger informed, and passes what it measures on to the forecasts."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from datetime import date
 from functools import lru_cache, partial
 
@@ -14,13 +13,14 @@ from controller.core.control.settings import ControlSettings
 from controller.core.control.snapshot import Snapshot
 from controller.core.forecast.prices import PriceBook
 from controller.core.forecast.tariff import Tariff
+from controller.core.home.charges import Charges
 from controller.core.home.outlook import Outlook
 from controller.core.home.plan import Plan
 from controller.core.home.street import Street
 from controller.core.ledger import charges
 from controller.core.ledger.ledger import Binding, Free, Ledger, Planned, Roll, Saved, Slot, Terms
 from controller.core.ledger.terms import LEARN_DAYS, digest
-from controller.core.planning.problem import Household
+from controller.core.planning.problem import Household, Market
 from controller.core.protocol.identity import Identity
 from controller.core.protocol.sealing import Entropy
 
@@ -30,12 +30,10 @@ def terms_on(street: Street, day: date) -> Terms | None:
     members = tuple(sorted(key for key, member in street.members.items() if member.belongs(day)))
     if tariff is None or not members:
         return None
-    floors_cents = len(members) * charges.floor_cents(tariff.home_peak, day)
-    floors_cents += charges.floor_cents(tariff.street_peak, day)
     return Terms(
         members=members,
         split=street.split,
-        standing_charge=tariff.standing_charge_per_day + floors_cents / 100,
+        standing_charge=charges.standing_charge(tariff, day, len(members)),
         wear_per_kwh=tariff.wear_per_kwh,
         end_value_per_kwh=tariff.end_value_per_kwh,
         tariff=_tariff_digest(tariff),
@@ -86,6 +84,7 @@ class Bookkeeper:
             entropy,
             settings.stepped,
         )
+        self.charges = Charges(street, self.ledger.reporter.book)
         self._slot_s = street.slot_s
         self._outlook = outlook
         self._plan: Plan | None = None
@@ -118,8 +117,9 @@ class Bookkeeper:
             planned = Planned(
                 battery_kw, float(net_kw[0]) - battery_kw, float(agreement.price[0]), len(plan.members)
             )
-        alone = replace(inputs.market, import_limit_kw=None, export_limit_kw=None)
-        household = Household(net_kw, inputs.start, inputs.pv_kw)
+        street_peaks, home_peaks = self.charges.alone(inputs.slot, len(net_kw))
+        alone = Market(inputs.market.slot_hours, inputs.market.buy, inputs.market.sell, peaks=street_peaks)
+        household = Household(net_kw, inputs.start, inputs.pv_kw, peaks=home_peaks)
         self.ledger.plan(inputs.slot, alone, household, planned, may_wait=inputs.risks is not None)
 
 

@@ -12,6 +12,7 @@ from functools import lru_cache
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+import msgspec
 import numpy as np
 
 from controller.core.forecast.tariff import PeakCharge, Tariff
@@ -21,10 +22,11 @@ from controller.core.ledger import charges, meter, peaks
 from controller.core.ledger.book import Book
 from controller.core.ledger.papers import Count, decode, encode
 from controller.core.ledger.records import DayState, OwnPeaks, Unreadable
-from controller.core.planning.problem import Peak, Vector
+from controller.core.planning.problem import Market, Peak, Vector
 from controller.core.protocol.circle import Circle, ProtocolViolation, Script
 
 _OPEN_DAYS_SUMMED = 3
+_CAUTION = 0.5
 _NEARLY_OVER = 0.7  # of a slot
 
 
@@ -74,7 +76,9 @@ class Charges:
         flat = [one if same else None for row, same in zip(wh, is_same, strict=True) for one in row]
         term = [*(one or 0 for one in flat), *(one is not None for one in flat), rest_wh[-1]]
         total = (yield from circle.total(np.array(term, dtype=np.int64)))[0].tolist()
-        street_wh = (one if n == circle.size else None for one, n in zip(total, total[len(flat) : -1], strict=False))
+        street_wh = (
+            one if n == circle.size else None for one, n in zip(total, total[len(flat) : -1], strict=False)
+        )
         for one, row in zip(days, wh, strict=True):
             day_wh = [next(street_wh) for _ in row]
             highest_w = self._highest_w(charge, one, day_wh)
@@ -92,7 +96,9 @@ class Charges:
             street = street or SoFar(self._street_known_w(day))
             floor_w = max(1000 * tariff.street_peak.floor_kw, self._book.street_paid_w)
             so_far = street._replace(highest_w=part * max(street.highest_w, floor_w))
-            market = replace(market, peaks=self._peaks(tariff.street_peak, slot, count, so_far, part * floor_w))
+            market = replace(
+                market, peaks=self._peaks(tariff.street_peak, slot, count, so_far, part * floor_w)
+            )
         household = replace(inputs.household, peaks=self._own_peaks("home", slot, count))
         return replace(inputs, market=market, household=household)
 
@@ -112,10 +118,12 @@ class Charges:
         return [(day, starts_s, starts_s.start // street.slot_s - slot) for day, starts_s in spans]
 
     def _fees(self, tariff: Tariff, slot: int, count: int) -> Vector | None:
-        if not (tariff.sharing_fee or any(band.sharing_fee for band in tariff.bands)):
+        if not tariff.has_fee:
             return None
         days = self._days(slot, count)
-        fees = [fee for day, starts_s, _ in days for fee in _day_fees(tariff, day, self._street.zone, starts_s)]
+        fees = [
+            fee for day, starts_s, _ in days for fee in _day_fees(tariff, day, self._street.zone, starts_s)
+        ]
         return np.array(fees[-days[0][2] :][:count])
 
     def _own_peaks(self, which: str, slot: int, count: int) -> tuple[Peak, ...]:
@@ -128,12 +136,13 @@ class Charges:
         wh, rest_wh = self._measured(day, slot, "grid_wh" if which == "home" else "shadow_grid_wh")
         earlier_w = (getattr(self._own_on(earlier), which) for earlier in peaks.days_before(day))
         so_far = SoFar(max(floor_w, self._highest_w(charge, day, wh), *earlier_w), _with_rest(wh, rest_wh))
-        found = self._peaks(charge, slot, count, so_far, floor_w)
         if which != "alone_street" and self.home_per_kw is not None:
-            return tuple(replace(p, per_kw=p.per_kw * self.home_per_kw / charge.per_kw) for p in found)
-        return found
+            charge = msgspec.structs.replace(charge, per_kw=self.home_per_kw)
+        return self._peaks(charge, slot, count, so_far, floor_w)
 
-    def _peaks(self, charge: PeakCharge, slot: int, count: int, so_far: SoFar, floor_w: float) -> tuple[Peak, ...]:
+    def _peaks(
+        self, charge: PeakCharge, slot: int, count: int, so_far: SoFar, floor_w: float
+    ) -> tuple[Peak, ...]:
         """One for each month in which a slot of the horizon counts."""
         days, hours = self._days(slot, count), self._street.slot_s / 3600
         free_kw: dict[date, Vector] = {}
@@ -149,7 +158,9 @@ class Charges:
                     row = free_kw.setdefault(month, np.full(count, np.inf))
                     row[max(start, 0) : stop] = max(level_kw + left_kwh / (stop * hours), 0.0)
         return tuple(
-            Peak(charge.per_kw * self._share(month, slot, count), row) for month, row in free_kw.items() if charge.per_kw
+            Peak(charge.per_kw * self._share(month, slot, count), row)
+            for month, row in free_kw.items()
+            if charge.per_kw
         )
 
     def _share(self, month: date, slot: int, count: int) -> float:
@@ -160,7 +171,7 @@ class Charges:
         calendar, slot_s = self._book.calendar, self._street.slot_s
         first = max(calendar.start_s(month) // slot_s, slot)
         end = calendar.start_s((month + timedelta(31)).replace(day=1)) // slot_s
-        return float(min(max(count, 86400 / slot_s) / (end - first), 1.0) ** float(__import__("os").environ.get("EXP", 0.5)))
+        return float(min(max(count, 86400 / slot_s) / (end - first), 1.0) ** _CAUTION)
 
     def _street_known_w(self, day: date) -> int:
         self._summed_w = {one: w for one, w in self._summed_w.items() if abs(day - one).days <= 31}
@@ -202,6 +213,18 @@ class Charges:
 
     def _highest_w(self, charge: PeakCharge, day: date, wh: Sequence[int | None]) -> int:
         return _day_peak(charge, day, self._street.zone).highest_w(wh, self._book.calendar.starts_s(day))
+
+
+def problems(market: Market) -> list[str]:
+    if market.sharing_fee is None:
+        return []
+    is_too_high = market.sharing_fee > np.maximum(market.buy - market.sell, 0) + 1e-9
+    if not (hours := is_too_high.sum() * market.slot_hours):
+        return []
+    return [
+        f"For {hours:g} of the coming hours the sharing fee is above the buy price less the sell price, so "
+        "energy shared then loses money. The plan allows for that. Check sharing_fee in the street file."
+    ]
 
 
 def _with_rest(wh: Sequence[int | None], rest_wh: int) -> list[int | None]:

@@ -62,11 +62,11 @@ class Home:
         self.book = PriceBook(street.tariffs, street.zone, street.slot_s)
         self.outlook = Outlook(street.slot_s, street.zone)
         self.monitor = Monitor(settings, learnt)
-        self.planner = Planner(street, settings, self.book, self.outlook)
         self.follower = Follower(street, settings)
         self.decider = Decider(street.slot_s)
         self.bookkeeper = Bookkeeper(identity, street, settings, self.book, self.outlook, saved, entropy)
         self.ledger = self.bookkeeper.ledger
+        self.planner = Planner(street, settings, self.book, self.outlook, self.bookkeeper.charges)
         seals = Seals(identity, street.known, entropy, wire_version)
         self.node = Node(identity, seals, entropy, timing, self._roster_for, self._begin)
         # As of the last cycle:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from controller.core.control.settings import ControlSettings
 from controller.core.control.snapshot import Snapshot
 from controller.core.forecast.prices import PriceBook, Prices
+from controller.core.home.charges import Charges, SoFar
 from controller.core.home.common_prices import agree_on_prices
 from controller.core.home.outlook import Outlook
 from controller.core.home.plan import MOST_KW_PER_HOME, Plan, PlanInputs, draw_up
@@ -22,7 +23,9 @@ _MOST_MONEY = 1e12
 class Planner:
     """Negotiates for one home, and holds the plans that come of it."""
 
-    def __init__(self, street: Street, settings: ControlSettings, book: PriceBook, outlook: Outlook) -> None:
+    def __init__(
+        self, street: Street, settings: ControlSettings, book: PriceBook, outlook: Outlook, charges: Charges
+    ) -> None:
         self.agreed: dict[int, Plan] = {}
         """By slot. One stays in force when its group breaks up, until a new one replaces it."""
         self.count = 0
@@ -30,6 +33,7 @@ class Planner:
         self._settings = settings
         self._book = book
         self._outlook = outlook
+        self._charges = charges
         self._memory: tuple[int, WarmStart] | None = None
         self._own: Plan | None = None
         self._prices: dict[int, Prices] = {}
@@ -67,7 +71,8 @@ class Planner:
         prices = yield from agree_on_prices(circle, own, slots_today)
         if not len(prices):
             return
-        inputs = self._inputs(slot, prices, circle.size, latest())
+        street_peak = yield from self._charges.street_peak(circle, slot)
+        inputs = self._inputs(slot, prices, circle.size, latest(), street_peak)
         memory = None
         if self._memory and 0 <= slot - self._memory[0] < len(self._memory[1].price):
             memory = self._memory[1].shifted(slot - self._memory[0])
@@ -80,6 +85,7 @@ class Planner:
             memory=memory,
             links=links,
             hurry=hurry,
+            alone_peaks=self._charges.alone(slot, len(prices))[0],
             level=group.level,
         )
         _check_possible(agreement, circle.size)
@@ -89,10 +95,13 @@ class Planner:
         )
         self.count += 1
 
-    def _inputs(self, slot: int, prices: Prices, homes: int, snapshot: Snapshot) -> PlanInputs:
+    def _inputs(
+        self, slot: int, prices: Prices, homes: int, snapshot: Snapshot, street_peak: SoFar | None = None
+    ) -> PlanInputs:
         street = self._street
         part = homes / max(len(street.planners(street.day_of(slot)).keys), homes)
-        return draw_up(slot, prices, part, street, self._settings, self._outlook, snapshot)
+        inputs = draw_up(slot, prices, part, street, self._settings, self._outlook, snapshot)
+        return self._charges.added_to(inputs, part, street_peak)
 
 
 def _check_possible(agreement: Agreement, homes: int) -> None:

@@ -9,7 +9,7 @@ from controller.core.control.leeway import forced_kw
 from controller.core.control.limits import Range
 from controller.core.control.premise import PROBLEMS
 from controller.core.control.snapshot import Snapshot
-from controller.core.home import open_days
+from controller.core.home import charges, open_days
 from controller.core.home.home import Home
 from controller.core.home.plan import Plan
 from controller.core.home.reasons import summary
@@ -207,6 +207,7 @@ def problems(home: Home) -> list[str]:
             f"The batteries cannot keep the street within its connection limit: {plan.agreement.overload_kwh:.1f} "
             "kWh are planned beyond it. Put off large loads."
         )
+    problems += charges.problems(plan.inputs.market) if plan else []
     return problems + _coming_terms(home, snapshot) + open_days.problems(home)
 
 

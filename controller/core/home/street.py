@@ -108,6 +108,8 @@ class Street(
             raise ValueError(f"{'tariffs' if self.homes else 'homes'} is empty; give at least one")
         in_order(self.tariffs)
         check_slots(self.tariffs, self.slot_minutes)
+        if self.method == "codes" and any(tariff.has_charges for tariff in self.tariffs):
+            raise ValueError('method "codes" cannot plan for a sharing fee or a peak charge; use "admm"')
         seen: dict[str | bytes, int] = {}
         for i, home in enumerate(self.homes):
             name = unicodedata.normalize("NFC", home.name).strip()

@@ -69,7 +69,13 @@ def peak_terms(charge: PeakCharge | None, day: date, zone: ZoneInfo) -> PeakTerm
     return PeakTerms(float(charge.per_kw), round(1000 * charge.floor_kw), 60 * (charge.minutes or 0), window)
 
 
-def floor_cents(charge: PeakCharge | None, day: date) -> int:
+def standing_charge(tariff: Tariff, day: date, homes: int) -> float:
+    """With the floors of the peak charges, which cost the same whatever anyone does."""
+    floors_cents = homes * _floor_cents(tariff.home_peak, day) + _floor_cents(tariff.street_peak, day)
+    return tariff.standing_charge_per_day + floors_cents / 100
+
+
+def _floor_cents(charge: PeakCharge | None, day: date) -> int:
     """The day's part of what the floor costs in a month in which the window opens at all."""
     if charge is None or not charge.floor_kw:
         return 0
