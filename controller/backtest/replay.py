@@ -15,6 +15,7 @@ from controller.backtest.splits import payments_by_rule
 from controller.config.case import Case, CaseBattery, CaseHome
 from controller.core.forecast.prices import Published
 from controller.core.planning.problem import Vector
+from controller.simulation.direct import DirectStreet
 from controller.simulation.from_case import battery_settings, house_spec, street_terms
 from controller.simulation.street import SimHome, SimStreet, Site, stepped_settings
 
@@ -63,7 +64,7 @@ def _build(scenario: Scenario, *, following: bool) -> SimStreet:
             SimHome(home.name, house_spec(home, start_s, slot_s), stepped_settings(battery, slot_s))
         )
     prices = Published.from_arrays(start_s, slot_s, market.buy, market.sell)
-    street = SimStreet(residents, terms, start_s, prices=prices)
+    street = DirectStreet(residents, terms, start_s, prices=prices)
     for site, history in zip(street.sites, scenario.homes, strict=True):
         site.home.outlook.learner.learn(scenario.first_slot, history.load_kw[:learnt], history.pv_kw[:learnt])
     set_peaks_so_far(street, scenario)

@@ -28,6 +28,7 @@ from controller.core.ledger.ledger import Saved
 from controller.core.ledger.terms import Calendar
 from controller.core.protocol.convening import Timing
 from controller.core.protocol.identity import KEY_BYTES, Identity, key_text
+from controller.core.protocol.node import Node
 from controller.core.protocol.sealing import VERSION
 from controller.simulation.network import LinkQuality, Network
 from sim_devices.house import Command, House, HouseSpec
@@ -140,6 +141,8 @@ class Site:
 class SimStreet:
     """The sites, their network and their clocks."""
 
+    make_node: Callable[..., Node] = Node
+
     def __init__(
         self,
         residents: Sequence[SimHome],
@@ -178,6 +181,7 @@ class SimStreet:
             site.saved,
             site.wire_version,
             site.home.monitor.learner.learnt if hasattr(site, "home") else None,
+            make_node=self.make_node,
         )
         home.bookkeeper.teach(site.saved.slots.values())
         home.outlook.given = site.resident.forecast

@@ -6,6 +6,7 @@ what `ledger.drain` returns before they send what `poll` returned.
 """
 
 import math
+from collections.abc import Callable
 
 from controller.core.control.decide import Command, Decider
 from controller.core.control.learning import Learnt
@@ -54,6 +55,7 @@ class Home:
         saved: Saved | None = None,
         wire_version: int = VERSION,
         learnt: Learnt | None = None,
+        make_node: Callable[..., Node] = Node,
     ) -> None:
         self.key = identity.public
         self.street = street
@@ -68,7 +70,7 @@ class Home:
         self.ledger = self.bookkeeper.ledger
         self.planner = Planner(street, settings, self.book, self.outlook, self.bookkeeper.charges)
         seals = Seals(identity, street.known, entropy, wire_version)
-        self.node = Node(identity, seals, entropy, timing, self._roster_for, self._begin)
+        self.node = make_node(identity, seals, entropy, timing, self._roster_for, self._begin)
         # As of the last cycle:
         self.snapshot: Snapshot | None = None
         self.plan: Plan | None = None

@@ -43,15 +43,18 @@ class Circle:
     """One home's view of `size` homes. Seat 0 is the convener and the root of the tree.
 
     `mask_key(seat)` is the secret shared with that seat. `context` must never be used for a second circle:
-    with the operation's number, it is what keeps any mask from being used twice.
+    with the operation's number, it is what keeps any mask from being used twice. Only a circle that
+    makes its sums in another way can do without keys.
     """
 
-    def __init__(self, seat: int, size: int, context: bytes, mask_key: Callable[[int], bytes]) -> None:
+    def __init__(self, seat: int, size: int, context: bytes, mask_key: Callable[[int], bytes] | None) -> None:
         self.seat = seat
         self.size = size
         self._number = 0
         self._parent = (seat - 1) // CHILDREN
         self._children = tuple(range(seat * CHILDREN + 1, min(size, (seat + 1) * CHILDREN + 1)))
+        if mask_key is None:
+            return
         partners = sorted({(seat + hop) % size for hop in range(-MASK_REACH, MASK_REACH + 1)} - {seat})
         self._seeds = [mask_key(partner) + context for partner in partners]
         self._signs = np.array([1 if seat < partner else -1 for partner in partners], dtype=np.int64)
