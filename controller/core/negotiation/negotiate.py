@@ -116,7 +116,7 @@ def negotiate(
         payment=selfish_cost - terms.discount - cost_in_plan,
         consumption_cost=bill_alone(own_market, household, grid_kw),
     )
-    return agreement, WarmStart(search.best.kw, search.price)
+    return agreement, search.memory
 
 
 def _run(
@@ -126,7 +126,7 @@ def _run(
     if search.street.warm and not search.done:
         # The last plan gets the first try, so an unchanged street keeps it.
         search.rounds += 1
-        own_kw = memory.own_kw if memory else search.best.kw
+        own_kw = memory.own_kw + search.idle.schedule.steered_kw if memory else search.best.kw
         remembered = yield from search.check(own.nearest(own_kw, price) if own else None, price)
     if search.done:
         return
@@ -152,7 +152,7 @@ def _best_of_sides(
         for _ in range(MOST_TURNS):
             search = yield from search_in(sided(market, exporting), memory)
             found.append(search)
-            rounds, memory = rounds + search.rounds, WarmStart(search.best.kw, search.price)
+            rounds, memory = rounds + search.rounds, search.memory
             before, exporting = exporting, sides_of(turned, search.grid_kw, exporting)
             if search.hurried or (before == exporting).all():
                 break

@@ -15,7 +15,7 @@ from controller.core.negotiation.sums import masked_sum
 from controller.core.negotiation.warm_start import WarmStart
 from controller.core.planning.connection import Connection
 from controller.core.planning.money import charges, overload_kwh
-from controller.core.planning.problem import Household, Market, Schedule, Vector
+from controller.core.planning.problem import Household, Market, Vector
 from controller.core.planning.response import Answer, BatteryResponder, Responder
 from controller.core.planning.unsteered import is_whole, unsteered
 from controller.core.protocol.circle import Circle, ProtocolViolation, Script
@@ -35,6 +35,7 @@ class StreetTotals(NamedTuple):
     """What the opening sum tells everyone."""
 
     net_kw: Vector
+    """With nothing steered. Cars and tanks are part of it, so no total tells them from other load."""
     batteries: int
     """The homes that have anything to steer."""
     power_kw: float
@@ -47,9 +48,7 @@ class StreetTotals(NamedTuple):
     """Whether any home remembers an earlier plan."""
     whole: bool
     """Whether any home has more to steer than a battery, or charges of its own."""
-    idle_kw: Vector
     idle_cost: float
-    """With nothing steered."""
 
 
 class Proposal(NamedTuple):
@@ -94,9 +93,10 @@ class Search:
         self._least_value = _LEAST_VALUE * min(street.batteries, street.price_unit * street.power_kw)
         self._checks = self._narrowings = 0
         # The best plan so far. With nothing steered, a whole home may pass its fuse or miss a need.
-        self.best, self.grid_kw = idle, street.idle_kw
+        self.idle = idle
+        self.best, self.grid_kw = idle, street.net_kw
         self.best_cost = inf if street.whole and street.batteries else self._idle_cost
-        self._overload_kwh = overload_kwh(grid.market, street.idle_kw)
+        self._overload_kwh = overload_kwh(grid.market, street.net_kw)
         # The best bound so far, with its price and this battery's μ at that price.
         self.lower = -inf if street.batteries else self._idle_cost
         self.price = grid.marginal_price(street.net_kw)
@@ -125,6 +125,11 @@ class Search:
         return self.hurried or (
             self.certified and (self._narrowings > _MOST_NARROWINGS or not self._barely_overloaded)
         )
+
+    @property
+    def memory(self) -> WarmStart:
+        schedule = self.best.schedule
+        return WarmStart(schedule.battery_kw - schedule.steered_kw, self.price)
 
     def check(self, answer: Answer | None, price: Vector) -> Script[Proposal]:
         """One sum: cost everyone's schedule, and bound the optimum at a price in range that all share."""
@@ -199,21 +204,23 @@ def open_search(
     middle = (grid.buy + grid.sell) / 2
     totals = yield from masked_sum(
         circle,
-        scalars=[own is not None, power_kw, end_value, memory is not None, *[is_own_whole] * (level > 1)],
+        scalars=[
+            own is not None,
+            power_kw,
+            end_value,
+            memory is not None,
+            *[is_own_whole, idle.cost] * (level > 1),
+        ],
         vector=grid.within_range(memory.price if memory else middle) - middle,
         reach=circle.size * (float((grid.highest - grid.lowest).max()) + grid.peak_price) or 1.0,
-        power_kw=household.net_kw,
+        power_kw=idle.schedule.grid_kw(household),
     )
-    batteries, total_kw, end_values, memories, *wholes = totals.scalars
+    batteries, total_kw, end_values, memories, wholes, idle_costs = [*totals.scalars, 0.0, 0.0][:6]
     if not all(count.is_integer() and 0 <= count <= circle.size for count in (batteries, memories)):
         raise ProtocolViolation("more batteries or memories than homes")
     least_kw = max(power_kw, batteries * _LEAST_POWER_KW) * (1 - _SLACK)
     if total_kw < least_kw or (own and not batteries) or (total_kw and not batteries):
         raise ProtocolViolation("a battery power that does not fit the batteries")
-    idle_kw, idle_costs = totals.power_kw, 0.0
-    if any(wholes):
-        idles = yield from masked_sum(circle, [idle.cost], power_kw=idle.kw)
-        idle_kw, idle_costs = idle_kw - idles.power_kw, idles.scalars[0]
     street = StreetTotals(
         net_kw=totals.power_kw,
         batteries=int(batteries),
@@ -221,9 +228,8 @@ def open_search(
         price_unit=_price_unit(grid, end_values, batteries),
         price=grid.within_range(middle + totals.vector / max(memories, 1)),
         warm=memories > 0,
-        whole=any(wholes),
-        idle_kw=idle_kw,
-        idle_cost=grid.cost(idle_kw) + idle_costs,
+        whole=wholes > 0,
+        idle_cost=grid.cost(totals.power_kw) + idle_costs,
     )
     return Search(circle, grid, street, own, idle, hurry)
 
@@ -235,12 +241,12 @@ def _responder(grid: Connection, household: Household) -> tuple[Responder | None
     if is_whole(household) or (household.battery and market.sharing_fee is not None):
         from controller.core.planning.whole_response import WholeResponder
 
-        own = WholeResponder(market, household, grid.sell)
+        own = WholeResponder(market, household, grid.sell, idle.grid_kw(household))
     elif household.battery:
         own = BatteryResponder(household, grid.sell, grid.hours)
     if own and own.power_kw < _LEAST_POWER_KW:
-        own, idle = None, Schedule(idle.battery_kw, idle.worth)
-    return own, Answer(-idle.steered_kw, charges(market, household, idle.grid_kw(household)), idle)
+        own = None
+    return own, Answer(idle.battery_kw, charges(market, household, idle.grid_kw(household)), idle)
 
 
 def _price_unit(grid: Connection, end_values: float, batteries: float) -> float:

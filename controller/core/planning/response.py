@@ -14,7 +14,7 @@ class Answer(NamedTuple):
     """A schedule that the home can keep, and its own cost with the planned wear."""
 
     kw: Vector
-    """By how much it lowers the home's import: the battery's power, less all else that is steered."""
+    """By how much it lowers the home's import, against steering nothing."""
     cost: float
     schedule: Schedule
 

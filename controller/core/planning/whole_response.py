@@ -20,7 +20,9 @@ _FIRM = 100.0  # in mean prices per the home's power: a pull that no price outwe
 class WholeResponder:
     """A home with a car, a tank, PV to curtail or charges of its own."""
 
-    def __init__(self, market: Market, household: Household, lowest_price: Vector) -> None:
+    def __init__(self, market: Market, household: Household, lowest_price: Vector, idle_kw: Vector) -> None:
+        """Answers count from `idle_kw`, its grid power with nothing steered."""
+        self._idle_kw = idle_kw
         self._market, self._household, self._hours = market, household, market.slot_hours
         self._program = Program()
         self._home = WholeHome(self._program, household, self._hours, market.sharing_fee)
@@ -39,7 +41,7 @@ class WholeResponder:
         cost = charges(self._market, household, grid_kw)
         if household.battery:
             cost += planned_cost(household.battery, self._wear, schedule.battery_kw, self._hours)
-        return Answer(household.net_kw - grid_kw, cost, schedule)
+        return Answer(self._idle_kw - grid_kw, cost, schedule)
 
     def nearest(self, near_kw: Vector, price: Vector) -> Answer:
         rho = _FIRM * (float(np.abs(self._market.buy).mean()) or 1.0) / self.power_kw
@@ -49,15 +51,13 @@ class WholeResponder:
         if self._pull is None:
             self._corner(price)  # Finds any shortfall.
             self._pull = Pull(self._program, self._home.grid)
-        cost = self._cost(price - rho * (self._household.net_kw - near_kw))
+        cost = self._cost(price - rho * (self._idle_kw - near_kw))
         values = self._pull.solve(cost, self._hours * rho)
         return self.costed(self._home.schedule(self._corner(price).values if values is None else values))
 
     def at_price(self, price: Vector) -> tuple[float, Vector]:
         corner = self._corner(price)
-        return corner.cost - self._hours * float(price @ self._household.net_kw), self._home.worth(
-            corner.duals
-        )
+        return corner.cost - self._hours * float(price @ self._idle_kw), self._home.worth(corner.duals)
 
     def _cost(self, price: Vector) -> Vector:
         cost = self._program.cost.copy()
