@@ -5,10 +5,12 @@ No method raises for a device's fault, and each returns in bounded time. Call th
 
 import asyncio
 import math
+import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from drivers.address import Address, parse_url
 from drivers.clipping import Clipping
@@ -22,9 +24,12 @@ from drivers.memory import Memory
 from drivers.meters.address import parse_meter_url
 from drivers.ranges import NOTHING, OWN_MODE, Offer, Span
 from drivers.source import Source
-from drivers.store import OwnerSettings
+from drivers.store import PV_LIMITS, OwnerSettings
 from drivers.takeover import FORCED, Takeover
 from drivers.watch import NEEDED, Backoff, Watch
+
+if TYPE_CHECKING:
+    from drivers.curtailment.curtailer import Curtailer
 
 # A read may take as long as so many replies of the slowest link, within these bounds. A device that does not
 # answer fails sooner, by its own time-out. Read and write together must end before the service's watchdog does.
@@ -58,6 +63,8 @@ class SiteReading:
     problems: tuple[str, ...] = ()
     # By part, the serial numbers behind its counters.
     sources: Mapping[str, str] = field(default_factory=dict)
+    can_curtail: bool = False
+    pv_limited: bool = False  # by a limit of ours, so that the roof may have more to give
 
 
 @dataclass(frozen=True)
@@ -94,6 +101,7 @@ class Site:
         clock: Callable[[], float] = time.time,
         maps_dir: Path | None = None,
         switch_on_grid_charging: bool = False,
+        curtail: bool = False,
         shared_links: dict[Address, Link] | None = None,
     ) -> None:
         """Raises ValueError as `check_devices` does. Connects to nothing yet.
@@ -116,6 +124,20 @@ class Site:
         self._commanded: Watch | None = None
         self._reading: SiteReading | None = None
         self._release_backoff, self._release_problem = Backoff(), ""
+        self._curtails, self._pv_record = curtail, state_dir / PV_LIMITS
+        self._pv_left_over = self.holding_pv
+        self._curtailer: Curtailer | None = None
+        if curtail or self._pv_left_over:
+            from drivers.curtailment import curtailer
+
+            self._curtailer = curtailer.Curtailer(
+                self._watches, state_dir, lambda config: Watch(self._open(config), self._memory)
+            )
+
+    @property
+    def holding_pv(self) -> bool:
+        """Whether settings that were changed for a limit on PV are waiting on disk to be restored."""
+        return os.path.lexists(self._pv_record)
 
     def _open(self, config: DeviceConfig) -> Source:
         if (address := parse_meter_url(config.url)) is None:
@@ -186,7 +208,38 @@ class Site:
         if len(batteries := self._sources("battery")) == 1 and batteries[0].values:
             self._reading = self._with_battery_limits(self._reading, batteries[0])
             self._offer = self._find_offer(batteries[0], self._reading, now_s)
+        if self._curtailer:
+            pv = self._sources("pv")
+            if self._curtails:
+                await self._curtailer.survey(pv, now_s)
+            self._reading = replace(
+                self._reading,
+                can_curtail=self._curtails and self._curtailer.can_curtail(pv),
+                pv_limited=self._curtailer.is_binding(now_s),
+                problems=(*self._reading.problems, *self._curtailer.problems(pv if self._curtails else None)),
+            )
         return self._reading
+
+    async def limit_pv(self, pv_w: float | None, valid_for_s: float = 60.0) -> None:
+        """Call every cycle, after `read`; it may run beside `command`. None leaves the PV free.
+
+        What goes wrong is among the problems of the next reading.
+        """
+        if pv_w is not None and not (0 <= pv_w < math.inf and 0 < valid_for_s < math.inf):
+            raise ValueError(f"cannot limit PV to {pv_w} W for {valid_for_s} s")
+        if self._curtailer is None or (reading := self._reading) is None:
+            return
+        if self._pv_left_over:
+            self._pv_left_over = not await self._curtailer.tidy(self._clock())
+        if self._curtails and not self._pv_left_over:
+            # In backup, a limit could darken the house.
+            pv_w = None if reading.grid_present is False else pv_w
+            await self._curtailer.limit(self._sources("pv"), pv_w, reading.grid_w, valid_for_s, self._clock())
+
+    async def release_pv(self) -> CommandResult:
+        """End any limit on PV, and restore the settings that were changed for it."""
+        failures = await self._curtailer.release(self._clock()) if self._curtailer else []
+        return CommandResult(not failures, " ".join(failures) or None)
 
     def _with_battery_limits(self, reading: SiteReading, watch: Watch) -> SiteReading:
         control = watch.device.control
@@ -209,6 +262,10 @@ class Site:
         offer = control.offer(watch.values, self._takeover.span)
         if watch.values.get("asleep"):
             offer = replace(offer.up_to(-1), no_discharge=False)
+        if self._curtailer and self._curtailer.is_in_force(now_s):
+            return (
+                offer  # PV is being given up on purpose, and our limit must not be learnt as the inverter's.
+            )
         return self._clipping.narrow(
             offer, watch.values, reading.grid_w, reading.pv_w, self._takeover.span, now_s
         )
@@ -260,6 +317,8 @@ class Site:
         return SiteReading(
             **values,
             grid_charging=None,
+            can_curtail=False,
+            pv_limited=False,
             grid_present=False if False in grid_signs else (True if True in grid_signs else None),
             problems=tuple(problems),
             sources=identities,

@@ -9,6 +9,8 @@ import msgspec
 from drivers.config import DeviceConfig
 from drivers.control import Write
 
+PV_LIMITS = "pv-limits.json"
+
 
 class OwnerSettings(msgspec.Struct, frozen=True):
     """`owner-settings.json`: which device we hold, and the writes that give it back."""

@@ -53,6 +53,7 @@ class Watch:
         self.grid_present: bool | None = None
         self.problem: str | None = None
         self.known = False
+        self.discoveries = 0
         # The parts that the device has really measured since we started.
         self.proven: set[Part] = set()
         self.backoff = Backoff()
@@ -86,6 +87,7 @@ class Watch:
             if not self._discovered:
                 await self.device.discover()
                 self._discovered = self.known = True
+                self.discoveries += 1
 
     def forget(self) -> None:
         self._discovered = False

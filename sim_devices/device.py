@@ -7,7 +7,7 @@ A kind of device supplies `registers` (what a read sees) and, if it can be writt
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import msgspec
 
@@ -15,6 +15,9 @@ from sim_devices.house import Command, House, Limits, State
 from sim_devices.options import Faults, Options
 from sim_devices.registers import DEVICE_FAILURE, ILLEGAL_ADDRESS, Refusal, Registers, require
 from sim_devices.storage import TOLERANCE_WH
+
+if TYPE_CHECKING:
+    from sim_devices.inverters.curtailing import Curtailing
 
 # A device has a past, and some formats use 0 for "no value".
 LIFETIME_WH = 1_000_000.0
@@ -62,6 +65,9 @@ class Device:
         self._undo: tuple[float, Registers] | None = None
         self.settings = Registers(self.low_word_first)  # every register that can be written
         self.factory_settings(self.settings)
+        self.curtailing = self.make_curtailing()
+        if self.curtailing:
+            self.curtailing.factory_settings(self.settings)
 
     # What a kind of device supplies
 
@@ -74,6 +80,10 @@ class Device:
 
     def factory_settings(self, settings: Registers) -> None:
         """Put in every writable register."""
+
+    def make_curtailing(self) -> "Curtailing | None":
+        """Its limit on AC output, if it has one."""
+        return None
 
     def check(self, unit: int, proposed: Registers, written: range) -> None:
         """Raise `Refusal` if the device would not take these settings."""
@@ -112,12 +122,18 @@ class Device:
         proposed = self.settings.clone()
         proposed.update(changes)
         self.check(unit, proposed, written)
+        if self.curtailing:
+            self.curtailing.check(proposed)
         self.writes.update(changes.keys())
         self.write_requests += 1
         if self.faults.undo_after_s and self._undo is None:
             self._undo = self.house.now + self.faults.undo_after_s, self.settings
         self.settings = proposed
-        self.act(written)
+        limit_at = self.curtailing.addresses if self.curtailing else ()
+        if self.curtailing and any(at in limit_at for at in written):
+            self.curtailing.act(written)
+        if not all(at in limit_at for at in written):
+            self.act(written)
 
     @property
     def modbus_unit(self) -> int | None:
@@ -149,6 +165,8 @@ class Device:
             raise ValueError(f"a {self.kind} would refuse these settings; check their values") from None
         self.settings = proposed
         self.act(ALL_SETTINGS)
+        if self.curtailing and any(at in self.curtailing.addresses for at in words):
+            self.curtailing.act(ALL_SETTINGS)
 
     def restart(self) -> None:
         """Answer all ones, fall silent, and come back with counters at zero and volatile settings lost."""
@@ -176,6 +194,8 @@ class Device:
         if self._expires_s <= now:
             self._expires_s = math.inf
             self.expire()
+        if self.curtailing:
+            self.curtailing.catch_up()
 
     # What a kind of device uses
 

@@ -11,6 +11,7 @@ import math
 from collections import deque
 
 from sim_devices.consumers import Car, Consumer, Supply, Tank
+from sim_devices.output_limits import OutputLimit, OutputLimits
 from sim_devices.profiles import conditions
 from sim_devices.specs import BatterySpec, HouseSpec, Surprises
 from sim_devices.state import Command, Limits, State
@@ -56,6 +57,7 @@ class House:
         self._command: Command | None = None
         self._due: deque[tuple[float, Command | None]] = deque()
         self._past: deque[State] | None = deque(maxlen=_REMEMBERED_CHANGES) if remember else None
+        self.output_limits = OutputLimits()
         self._find_start()
         self.set_limits(Limits())
 
@@ -109,6 +111,11 @@ class House:
         consumer.supply = supply
         self._settle()
 
+    def limit_output(self, inverter: object, *steps: tuple[float, OutputLimit]) -> None:
+        """Each limit holds from its time on."""
+        self.output_limits.set(inverter, self.now, *steps)
+        self._settle()
+
     def set_extra_load(self, load_w: float) -> None:
         self.extra_load_w = load_w
         self._settle()
@@ -123,6 +130,7 @@ class House:
         self._due = deque((at + by_s, command) for at, command in self._due)
         self._backup_from_s += by_s
         self.storage.shift_clock(by_s)
+        self.output_limits.shift_clock(by_s)
         for balancer in self._balancers:
             balancer.shift_clock(by_s)
         self._meter.restart()
@@ -238,6 +246,8 @@ class House:
             event_s = min(event_s, balancer.due_s)
         for consumer in self._consumers:
             event_s = min(event_s, consumer.due_s)
+        if self.output_limits.timelines:
+            event_s = min(event_s, self.output_limits.due_s(now))
         self._own_event_s = event_s  # the next change that no command causes
         self._event_s = due[0][0] if due and due[0][0] < event_s else event_s
         if self._past is not None:
@@ -267,6 +277,9 @@ class House:
         command = self._command or self._self_consumption
         low_w, high_w, target_w, grid_charging, output_w, pv_cap_w, ac_w, battery_first, plus_pv = command
         pv_w = self.sun_w if self.sun_w < pv_cap_w else pv_cap_w
+        feed_in_w = self.feed_in_w
+        if self.output_limits.timelines:
+            pv_w, ac_w, feed_in_w = self.output_limits.apply(self.now, pv_w, ac_w, feed_in_w)
         least_w, most_w = self.storage.power_range(self.stored_wh)
         if least_w < -self.inverter_w - pv_w:
             least_w = min(-self.inverter_w - pv_w, 0.0)
@@ -281,7 +294,7 @@ class House:
 
         need_w = self._meter.follow(self.now, load_w - pv_w) if self._sluggish else load_w - pv_w
         battery_w = max(min(max(need_w - target_w, low_w), high_w, most_w), least_w)
-        room_w = min(self.inverter_w, ac_w, self.feed_in_w + load_w)  # for PV and battery together
+        room_w = min(self.inverter_w, ac_w, feed_in_w + load_w)  # for PV and battery together
         if pv_w + most_w > room_w:
             room_w = max(room_w, 0.0)
             yields_to_w = room_w if battery_first else max(room_w - pv_w, min(low_w, 0.0), least_w)

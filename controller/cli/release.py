@@ -125,5 +125,6 @@ def _holder(config_path: Path, state_dir: Path | None) -> "Config":
 def _holds(state_dir: Path) -> bool:
     """Raises InputError for a folder that is closed to this user, in which anything may be held."""
     from drivers.owner import OwnerFile
+    from drivers.store import PV_LIMITS
 
-    return is_there(OwnerFile(state_dir).path)
+    return is_there(OwnerFile(state_dir).path) or is_there(state_dir / PV_LIMITS)

@@ -33,6 +33,7 @@ class Plant:
             config.state_dir,
             clock=clock,
             maps_dir=config.maps_dir,
+            curtail=config.home.curtail,
             shared_links=flat.links if flat else None,
             switch_on_grid_charging=battery is not None and battery.charge_from == "any",
         )
@@ -40,6 +41,7 @@ class Plant:
         self._clock = clock
         self._capacity_kwh = battery.capacity_kwh if battery else None
         self._commanding: asyncio.Task[CommandResult] | None = None
+        self._limiting: asyncio.Task[None] | None = None
         self._answers = False
         self._battery = battery
         self._unreported = set(obstacles.RATINGS)
@@ -50,7 +52,7 @@ class Plant:
 
     @property
     def holding(self) -> bool:
-        return self._site.holding
+        return self._site.holding or self._site.holding_pv
 
     @property
     def _refusal(self) -> str | None:
@@ -87,6 +89,8 @@ class Plant:
             inverter_kw=_kilo(read.max_inverter_w),
             grid_charging=read.grid_charging,
             sources=read.sources,
+            can_curtail=read.can_curtail,
+            pv_limited=read.pv_limited,
         )
 
     def _obstacles(self, read: SiteReading) -> list[str]:
@@ -109,6 +113,14 @@ class Plant:
         )
 
     async def apply(self, command: Command) -> Range | None:
+        """Returns what `_steer_battery` does."""
+        limit_w = None if command.pv_limit_kw is None else 1000 * max(command.pv_limit_kw, 0.0)
+        self._limiting = asyncio.create_task(self._site.limit_pv(limit_w, self._revert_s))
+        in_force = await self._steer_battery(command)
+        await asyncio.shield(self._limiting)
+        return in_force
+
+    async def _steer_battery(self, command: Command) -> Range | None:
         """Returns the range that is known to be in force; None in the inverter's own mode, or if unknown.
 
         Only a command with a reason releases the inverter. Its own mode by choice keeps it ready for the next.
@@ -149,13 +161,14 @@ class Plant:
     async def hand_back(self) -> CommandResult:
         """Release for good, and drop the connections."""
         try:
-            if self._commanding:
-                await asyncio.wait([self._commanding])
+            if writing := [task for task in (self._commanding, self._limiting) if task]:
+                await asyncio.wait(writing)
             for attempt in range(_RELEASE_TRIES):
                 await asyncio.sleep(attempt)
                 if (result := await self._site.release()).applied:
                     break
-            return result
+            pv = await self._site.release_pv()
+            return pv if result.applied else result
         finally:
             await self._site.close()
 

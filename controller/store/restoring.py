@@ -166,7 +166,7 @@ class _Restore:
             if entry.role != "state" or self._is_there(place):
                 continue
             # Beside a ledger, the absence of saved settings means that the inverter was given back since.
-            if entry.path != _SAVED_SETTINGS or is_new_card:
+            if entry.path not in (_SAVED_SETTINGS, "pv-limits.json") or is_new_card:
                 self._drafts[place] = self._extract(entry, place)
         if is_new_card and self._config.home.control:
             has_settings = (

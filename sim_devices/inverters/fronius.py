@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from sim_devices import sunspec_models as models
 from sim_devices.device import Device
 from sim_devices.house import Command, Limits, State
+from sim_devices.inverters.curtailing import Curtailing, Model123
 from sim_devices.registers import ILLEGAL_ADDRESS, NO_SUCH_UNIT, Registers, require
 from sim_devices.sunspec_models import Model, scale_for
 
@@ -47,6 +48,9 @@ class Fronius(Device):
 
     def _empty_window(self, settings: Registers) -> bool:
         return settings[self._storage_at + _MODE] == 3 and sum(self._rates(settings)) < 0
+
+    def make_curtailing(self) -> Curtailing | None:
+        return Model123(self, 40_227 + 10 * self.options.floats, fronius=True)
 
     def check(self, unit: int, proposed: Registers, written: range) -> None:
         at = self._storage_at
@@ -91,7 +95,7 @@ class Fronius(Device):
             models.nameplate(self),
             self._basic_settings(),
             self._connections(seen),
-            Model(123),
+            Model123.model(),
             self._inputs(seen),
             *models.unknown(self.options.unknown_models),
             models.storage(self, seen),

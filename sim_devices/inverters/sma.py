@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from sim_devices.device import ALL_SETTINGS, Device
 from sim_devices.house import Command, State
+from sim_devices.inverters.curtailing import Curtailing, SmaSetpoint
 from sim_devices.registers import ILLEGAL_ADDRESS, Registers, require
 
 _SETPOINT, _EXTERNAL, _MODE, _FALLBACK, _TIMEOUT, _STORED_MODE = 40149, 40151, 40236, 41193, 41195, 41259
@@ -40,6 +41,9 @@ class Sma(Device):
         }
         for at in self.wide:
             settings.put(at, "u32", values.get(at, 0))
+
+    def make_curtailing(self) -> Curtailing | None:
+        return None if self.options.hybrid == "no" else SmaSetpoint(self)
 
     def check(self, unit: int, proposed: Registers, written: range) -> None:
         require(proposed.number(_EXTERNAL, "u32") in (_ON, _OFF))
@@ -115,6 +119,8 @@ class Sma(Device):
             no_value += 30865, 30867
         if self.options.sleeps_when_empty and self.run_down(seen):
             no_value.append(30845)
+        if self.curtailing:
+            registers[40016] = 0x8000
         for at in no_value:
             registers.update(enumerate((0x8000, 0) if at in _SIGNED else (0xFFFF, 0xFFFF), at))
         return registers

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from sim_devices import sunspec_models as models
 from sim_devices.device import Device
 from sim_devices.house import Command, Limits, State
+from sim_devices.inverters.curtailing import Curtailing, DynamicPower
 from sim_devices.registers import Registers, require
 
 _CONTROL, _AC_CHARGING, _DEFAULT_MODE, _TIMEOUT, _MODE = 0xE004, 0xE005, 0xE00A, 0xE00B, 0xE00D
@@ -52,6 +53,9 @@ class SolarEdge(Device):
 
     def write(self, unit: int, address: int, words: Sequence[int]) -> None:
         super().write(unit, address - _MIRROR if address >= _CONTROL + _MIRROR else address, words)
+
+    def make_curtailing(self) -> Curtailing | None:
+        return DynamicPower(self)
 
     def check(self, unit: int, proposed: Registers, written: range) -> None:
         require(proposed[_CONTROL] <= 5 and proposed[_AC_CHARGING] <= 3)

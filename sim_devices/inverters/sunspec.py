@@ -6,9 +6,11 @@ from collections.abc import Mapping
 from sim_devices import sunspec_models as models
 from sim_devices.device import Device
 from sim_devices.house import Command, Limits, State
+from sim_devices.inverters.curtailing import Curtailing, Model123, Model704, SmaSetpoint
 from sim_devices.registers import Registers, require
 from sim_devices.sunspec_models import Model, scale_for
 
+_SMA_UNIT = 3
 # Offsets in model 704
 _ENABLE, _MODE, _WATTS, _REVERT_WATTS, _PERCENT, _REVERT_PERCENT = 22, 23, 24, 26, 28, 29
 _REVERT_ENABLE, _TIMEOUT, _TIME_LEFT = 30, 31, 33
@@ -19,8 +21,8 @@ _LIMIT_MODE, _RESERVE, _OUT_RATE, _IN_RATE, _LIMIT_TIMEOUT = 5, 7, 12, 13, 15
 class _Generic(Device):
     """A device whose whole map is one SunSpec chain."""
 
-    def _chain(self, name: str, *body: Model) -> Registers:
-        common = models.common("coopgrid", name, self.serial, self.unit)
+    def _chain(self, name: str, *body: Model, maker: str = "coopgrid") -> Registers:
+        common = models.common(maker, name, self.serial, self.unit)
         return models.chain(
             self.options.base_address, [common, *models.unknown(self.options.unknown_models), *body]
         )
@@ -40,10 +42,28 @@ class SunSpecPv(_Generic):
     """A PV inverter without a battery."""
 
     kind = "sunspec-pv"
-    takes = ("floats", "phases", "base_address", "unknown_models")
+    takes = ("floats", "phases", "base_address", "unknown_models", "pv_limit")
+
+    @property
+    def units(self) -> tuple[int, ...]:
+        return (self.unit, _SMA_UNIT) if self.options.pv_limit == "sma" else (self.unit,)
+
+    def make_curtailing(self) -> Curtailing | None:
+        options = self.options
+        at = options.base_address + 2 + 68 + 20 * options.unknown_models + 52 + 10 * options.floats + 28
+        return {"sunspec": Model123(self, at), "sma": SmaSetpoint(self)}.get(options.pv_limit)
 
     def registers(self, unit: int, function: int, seen: State) -> Mapping[int, int]:
-        return self._chain("Simulated PV inverter", models.inverter(self, seen), models.nameplate(self))
+        body = [models.inverter(self, seen), models.nameplate(self)]
+        if self.options.pv_limit != "sma":
+            body += [Model123.model()] if self.curtailing else []
+            return self._chain("Simulated PV inverter", *body) | self.settings
+        if unit != _SMA_UNIT:
+            return self._chain("Sunny Tripower", *body, maker="SMA")
+        own = self.settings.clone()
+        own.put(30051, "u32", 8001)
+        own.put(30231, "u32", self.rated_w)
+        return own | {40016: 0x8000}
 
 
 class SunSpecBattery(_Generic):
@@ -81,6 +101,9 @@ class SunSpecBattery(_Generic):
         if self.options.storage_limits:
             settings.put(self._limits_at + _RESERVE, "u16", 100 * self.house.battery.floor_percent)
         self.wide = (at + _WATTS, at + _REVERT_WATTS, at + _TIMEOUT)
+
+    def make_curtailing(self) -> Curtailing | None:
+        return None if self.options.percent_only else Model704(self, self._control)
 
     def check(self, unit: int, proposed: Registers, written: range) -> None:
         at = self._control
@@ -166,7 +189,8 @@ class SunSpecBattery(_Generic):
         model = Model(704)
         model.put(56, "i16", -2)
         if not self.options.percent_only:
-            model.put(55, "i16", 0)
+            model.put(54, "i16", -1, 0)
+            model.put(20, "u32", math.ceil(self.curtailing.left_s if self.curtailing else 0))
             model.put(_TIME_LEFT, "u32", math.ceil(self.timer_left_s))
         return model
 

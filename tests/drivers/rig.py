@@ -64,9 +64,17 @@ class Rig:
     """`configs` has extra keys for each device's table, in order; keywords go to the first."""
 
     def __init__(
-        self, state_dir, *devices, house=HOUSE, configs=(), pauses=False, any_charge=False, **config
+        self,
+        state_dir,
+        *devices,
+        house=HOUSE,
+        configs=(),
+        pauses=False,
+        any_charge=False,
+        curtail=False,
+        **config,
     ):
-        self._any_charge = any_charge
+        self._any_charge, self._curtail = any_charge, curtail
         self.now_s = MIDNIGHT_S
         self.state_dir = state_dir
         specs = tuple(sim(each) if isinstance(each, str) else each for each in devices)
@@ -87,7 +95,11 @@ class Rig:
 
     def _new_site(self, configs):
         return Site(
-            configs, self.state_dir, clock=lambda: self.now_s, switch_on_grid_charging=self._any_charge
+            configs,
+            self.state_dir,
+            clock=lambda: self.now_s,
+            switch_on_grid_charging=self._any_charge,
+            curtail=self._curtail,
         )
 
     async def __aexit__(self, *_):
