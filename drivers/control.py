@@ -71,6 +71,9 @@ class Control(ABC):
     renew_every_s: float | None = None
     # The least mean time between changes, for a device that wants it though nothing wears.
     change_every_s = 0.0
+    # A setpoint that no write ends: where it is, and for how long after any write it may still be in force.
+    lingering_at: int | None = None
+    lingers_s = 0.0
     # The most unused registers between two that are read back in one request.
     read_gap = 0
     # The (offset, count) of each place that `is_forced` looks at.

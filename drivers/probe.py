@@ -17,7 +17,7 @@ from drivers.meters.fieldmap import field_map_files
 from drivers.meters.probe import read_once
 from drivers.source import Source
 
-_SUNSPEC_FIRST = ("solaredge", "fronius", "sunspec")
+_SUNSPEC_FIRST = ("solaredge", "fronius", "kostal", "sunspec")
 # SMA's SunSpec side, and Huawei on the inverter's own Wi-Fi.
 _OTHER_UNITS = (("sunspec", 126), ("huawei", 0))
 _SEARCH_TIMEOUT_S = 2.0

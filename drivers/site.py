@@ -260,6 +260,8 @@ class Site:
         if (control := watch.device.control) is None or self._takeover.objection(control):
             return NOTHING
         offer = control.offer(watch.values, self._takeover.span)
+        if self._takeover.setpoint_lingers(control, now_s):
+            offer = Offer(offer.setpoints_w)
         if watch.values.get("asleep"):
             offer = replace(offer.up_to(-1), no_discharge=False)
         if self._curtailer and self._curtailer.is_in_force(now_s):

@@ -65,6 +65,7 @@ class Takeover:
         self._in_force: _InForce | None = None
         self._resting = False
         self._forced = False
+        self._lingered_s = -math.inf
         self._looked_in_s = -math.inf
         self._losses_s: deque[float] = deque(maxlen=2)
         self._timer_runs: bool | None = None
@@ -79,6 +80,10 @@ class Takeover:
     def is_at_rest(self) -> bool:
         """Whether no command of ours can be in force."""
         return self._resting or not self.owner.exists
+
+    def setpoint_lingers(self, control: Control, now_s: float) -> bool:
+        """Whether an earlier setpoint would overrule any other range."""
+        return abs(now_s - self._lingered_s) < control.lingers_s
 
     def problem(self, now_s: float) -> str | None:
         if self._forced:
@@ -177,7 +182,7 @@ class Takeover:
         self._in_force, self._resting, self._release_tries = None, False, 0
         try:
             for write in due:
-                await self._send(control, write)
+                await self._send(control, write, now_s)
         except Refused as refusal:
             # Half a command must not stay, and asking again at once would only add writes.
             self._refusal, self._refused_s = f"{refusal} Check that it allows control over Modbus.", now_s
@@ -293,7 +298,7 @@ class Takeover:
         for write in writes:
             if not write.is_in(found):
                 try:
-                    await self._send(control, write)
+                    await self._send(control, write, now_s)
                     found.update(enumerate(write.words, write.offset))
                 except Refused as error:
                     refusal = error
@@ -314,7 +319,9 @@ class Takeover:
                 return
         raise failure
 
-    async def _send(self, control: Control, write: Write) -> None:
+    async def _send(self, control: Control, write: Write, now_s: float) -> None:
+        if write.offset == control.lingering_at or self.setpoint_lingers(control, now_s):
+            self._lingered_s = now_s
         # Noted first, since a write whose reply is lost may have taken effect.
         before = dict(self.owner.written)
         self.owner.written.update(enumerate(write.words, write.offset))

@@ -43,6 +43,8 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     percent_of: Literal["window", "capacity"] = "window"
     charge_pv: Literal["all", "surplus"] = "all"
     pv_limit: Literal["sunspec", "sma", "none"] = "sunspec"
+    remote_mode: bool = False
+    high_word_first: bool = False
     capture: str | None = None
     gaps: Literal["zero", "refuse"] = "zero"
     max_clients: Annotated[int, Meta(ge=1, le=64)] | None = None

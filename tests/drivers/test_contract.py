@@ -23,6 +23,11 @@ CONTROLLED = {
     "huawei": (sim("huawei"), {}, 420),
     "sungrow": (sim("sungrow"), {}, 60),
     "sungrow-forced": (sim("sungrow", old_firmware=True), ACCEPT | {"heartbeat": False}, None),
+    "solax": (sim("solax"), {}, 70),
+    "deye": (sim("deye", "pty://", remote_mode=True), {}, 390),
+    "deye-high-voltage": (sim("deye", family="high-voltage", remote_mode=True), {}, 390),
+    "kostal": (sim("kostal"), {}, 60),
+    "kostal-high-word-first": (sim("kostal", high_word_first=True, override_s=30), {}, 30),
     "goodwe": (sim("goodwe"), ACCEPT, None),
     "goodwe-old-rtu": (sim("goodwe", "pty://", old_firmware=True), ACCEPT, None),
 }
@@ -52,6 +57,13 @@ def own_w(device):
     return 700 if device.kind == "huawei" else OWN_W
 
 
+def after_release(rig):
+    """Nothing ends a Kostal's setpoint but its time-out. Until then the battery must rest."""
+    if rig.device.kind == "kostal":
+        assert rig.battery_w == 0
+        rig.now_s += 60
+
+
 def owner_settings(rig):
     settings = dict(rig.device.settings)
     if rig.device.kind == "solaredge":
@@ -61,7 +73,7 @@ def owner_settings(rig):
 
 def test_every_driver_is_under_contract():
     kinds = [device.kind for device, _, _ in CONTROLLED.values()] + [meter.kind for meter in METERS]
-    assert {driver_for(kind) for kind in kinds} | {"deye"} == set(map_files())
+    assert {driver_for(kind) for kind in kinds} == set(map_files())
 
 
 @controlled
@@ -91,6 +103,7 @@ async def test_charge_discharge_hold_and_release(tmp_path, device, config, lasts
 
         assert rig.site.holding
         assert (await rig.site.release()).applied
+        after_release(rig)
         assert (rig.site.holding, rig.commanded, rig.battery_w) == (False, False, near(own_w(device)))
         assert owner_settings(rig) == before
 
@@ -136,6 +149,7 @@ async def test_a_new_process_releases_after_a_crash(tmp_path, device, config, la
         await rig.crash()
         assert rig.site.holding
         assert (await rig.site.release()).applied
+        after_release(rig)
         assert (rig.commanded, rig.battery_w, owner_settings(rig)) == (False, near(own_w(device)), before)
 
 
@@ -150,7 +164,8 @@ async def test_no_revert_timer_needs_the_owners_consent(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    "name", ["sunspec", "fronius", "solaredge", "victron", "huawei", "sungrow", "goodwe"]
+    "name",
+    ["sunspec", "fronius", "solaredge", "victron", "huawei", "sungrow", "goodwe", "solax", "deye", "kostal"],
 )
 @in_loop
 async def test_a_power_cut_releases_the_battery(tmp_path, name):
@@ -161,6 +176,7 @@ async def test_a_power_cut_releases_the_battery(tmp_path, name):
         rig.bench.house.set_power_cut(True)
         result = await rig.cycle(-2000)
         assert not result.applied and "grid is down" in result.problem
+        after_release(rig)
         assert not rig.commanded and not rig.site.holding
 
 
@@ -176,7 +192,9 @@ async def test_sma_says_that_it_needs_a_meter_to_see_a_power_cut(tmp_path):
         assert not (await rig.cycle(1000)).applied and not rig.commanded
 
 
-@pytest.mark.parametrize("name", ["sunspec", "fronius", "solaredge", "sma", "huawei", "sungrow", "goodwe"])
+@pytest.mark.parametrize(
+    "name", ["sunspec", "fronius", "solaredge", "sma", "huawei", "sungrow", "goodwe", "solax", "deye"]
+)
 @in_loop
 async def test_counters_follow_the_house(tmp_path, name):
     device, config, _ = CONTROLLED[name]

@@ -312,3 +312,35 @@ async def test_an_sma_that_took_half_of_the_way_back_is_told_again(tmp_path):
         assert not (await rig.cycle(None, after_s=20)).applied and rig.battery_w == 0
         rig.device.set_faults(refused_writes=())
         assert (await rig.cycle(None)).applied and rig.battery_w == 700
+
+
+@pytest.mark.parametrize(
+    ("device", "says"),
+    [
+        (sim("kostal", login_needed=True), "installer"),
+        (sim("solax", old_firmware=True), "firmware 1.45"),
+        (sim("solax", login_needed=True), "locked"),
+        (sim("deye", family="single-phase", remote_mode=True), "three-phase"),
+    ],
+)
+@in_loop
+async def test_an_inverter_that_is_not_ready_is_read_and_says_why(tmp_path, device, says):
+    async with Rig(tmp_path, device) as rig:
+        assert says in (await rig.cycle(-2000)).problem
+        assert (await rig.site.read()).battery_w == -800 and not rig.device.writes
+
+
+@in_loop
+async def test_a_solax_is_not_discharged_past_the_owners_minimum(tmp_path):
+    battery = BatterySpec(initial_kwh=2.5, floor_percent=20)
+    async with Rig(tmp_path, "solax", house=HouseSpec(battery=battery)) as rig:
+        for _ in range(60):
+            await rig.cycle(4000, after_s=15)
+        assert rig.bench.state().stored_wh == pytest.approx(2000, abs=60)
+
+
+@in_loop
+async def test_a_deye_that_may_not_export_keeps_its_work_mode_and_its_pv(tmp_path):
+    async with Rig(tmp_path, sim("deye", remote_mode=True, settings={142: 2, 145: 0})) as rig:
+        assert [(await rig.cycle(watts)).span for watts in (2000, 0, -3000)] == [None, None, (-3000, -3000)]
+        assert rig.bench.state().pv_lost_wh == 0 and not {142, 145} & rig.device.writes.keys()

@@ -27,6 +27,8 @@ MAKES = {
     "huawei-kind": sim("huawei", forced_pv="runs", over_limit="clamp"),
     "sungrow": sim("sungrow"),
     "goodwe": sim("goodwe"),
+    "solax": sim("solax"),
+    "deye": sim("deye", remote_mode=True),
 }
 each_make = pytest.mark.parametrize("device", MAKES.values(), ids=MAKES)
 SPANS = [
@@ -172,3 +174,25 @@ async def test_clouds_and_an_oven_are_not_taken_for_a_feed_in_limit(tmp_path, la
     async with Rig(tmp_path, "sunspec-battery", meter, house=house) as rig:
         for _ in range(500):
             assert (await rig.cycle(1000)).span == point(1000)
+
+
+@pytest.mark.parametrize("house", [HOUSE, NIGHT], ids=["day", "night"])
+@in_loop
+async def test_a_kostal_runs_whatever_it_offers_though_its_setpoint_lingers(tmp_path, house):
+    chance, seen = random.Random(2), set()
+    async with Rig(tmp_path, "kostal", house=house) as rig:
+        own_w = rig.battery_w
+        for _ in range(400):
+            rig.now_s += 20
+            await rig.site.read()
+            lingers = not rig.site.abilities.offer.caps
+            span = chance.choice([None] * (12 if lingers else 2) + offered(rig))
+            assert (await rig.site.command(span)).span == span
+            if span:
+                assert rig.battery_w == pytest.approx(span.clamp(own_w)), span
+            else:
+                assert rig.battery_w == own_w or (lingers and rig.battery_w == 0)
+            seen.add(span)
+        assert {NO_CHARGE, NO_DISCHARGE, Span(-500, 300), point(0), point(3000)} <= seen
+        rig.now_s += 60
+        assert rig.battery_w == own_w
