@@ -6,10 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from controller.backtest import replay, rules
+from controller.backtest import rules
 from controller.backtest.hindsight import hindsight
 from controller.backtest.outcome import Outcome, Progress, grid_kw, separate_costs, street_cost
 from controller.backtest.scenario import Scenario
+from controller.backtest.unfollowed import with_and_without_following
 from controller.backtest.workers import Job, Watcher
 from controller.core.planning.money import overload_kwh
 
@@ -24,14 +25,27 @@ STRATEGIES = {
     "coopgrid": "With coopgrid",
     "hindsight": "Best, knowing the future",
 }
-# With roughly how long each takes. `alone` comes with `coopgrid`, whose homes run their shadow batteries.
-_RUNS: dict[str, tuple[Callable[[Scenario, Progress], Outcome], float]] = {
-    "self_consumption": (rules.self_consumption, 0.1),
-    "pooled_rule": (rules.pooled_rule, 0.1),
-    "plan_only": (replay.plan_only, 30),
-    "coopgrid": (replay.coopgrid, 40),
-    "hindsight": (hindsight, 1),
-}
+Outcomes = dict[str, Outcome]
+
+
+def _rules(scenario: Scenario, progress: Progress) -> Outcomes:
+    return {
+        "self_consumption": rules.self_consumption(scenario, progress),
+        "pooled_rule": rules.pooled_rule(scenario, progress),
+    }
+
+
+def _hindsight(scenario: Scenario, progress: Progress) -> Outcomes:
+    return {"hindsight": hindsight(scenario, progress)}
+
+
+def _daemon(scenario: Scenario, progress: Progress) -> Outcomes:
+    outcomes = with_and_without_following(scenario, progress)
+    return outcomes | {"alone": Outcome(outcomes["coopgrid"].shadow_kw)}
+
+
+# With roughly how long each takes.
+_RUNS = {_rules: 0.2, _hindsight: 1, _daemon: 25}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,23 +84,23 @@ class Comparison:
 
 def compare(
     scenarios: Sequence[Scenario],
-    run: Callable[[Sequence[Job[Outcome]], Watcher], list[Outcome]],
+    run: Callable[[Sequence[Job[Outcomes]], Watcher], list[Outcomes]],
     progress: Progress,
 ) -> list[Comparison]:
     """`run` is given the longest jobs first, so that no core is left with one at the end."""
     efforts = {
-        (index, name): effort * len(scenario.homes)
+        (index, job): effort * len(scenario.homes)
         for index, scenario in enumerate(scenarios)
-        for name, (_, effort) in _RUNS.items()
+        for job, effort in _RUNS.items()
     }
     order = sorted(efforts, key=lambda job: -efforts[job])
     weights = [efforts[job] for job in order]
-    jobs = [partial(_RUNS[name][0], scenarios[index]) for index, name in order]
+    jobs = [partial(job, scenarios[index]) for index, job in order]
     done = run(jobs, lambda parts: progress(float(np.average(np.minimum(parts, 1), weights=weights))))
-    outcomes = dict(zip(order, done, strict=True))
-    for index in range(len(scenarios)):
-        outcomes[index, "alone"] = Outcome(outcomes[index, "coopgrid"].shadow_kw)
+    outcomes: list[Outcomes] = [{} for _ in scenarios]
+    for (index, _), found in zip(order, done, strict=True):
+        outcomes[index] |= found
     return [
-        Comparison(scenario, {name: outcomes[index, name] for name in STRATEGIES})
-        for index, scenario in enumerate(scenarios)
+        Comparison(scenario, {name: found[name] for name in STRATEGIES})
+        for scenario, found in zip(scenarios, outcomes, strict=True)
     ]

@@ -4,6 +4,7 @@ A home is given its own past and the prices. All else it learns from its meter a
 """
 
 import sys
+from collections.abc import Callable
 
 import msgspec
 import numpy as np
@@ -19,12 +20,15 @@ from controller.simulation.direct import DirectStreet
 from controller.simulation.from_case import battery_settings, house_spec, street_terms
 from controller.simulation.street import SimHome, SimStreet, Site, stepped_settings
 
+SlotWatcher = Callable[[SimStreet, int], None]
+"""Called when each scored slot has been lived."""
 
-def coopgrid(scenario: Scenario, progress: Progress) -> Outcome:
+
+def coopgrid(scenario: Scenario, progress: Progress, watch: SlotWatcher | None = None) -> Outcome:
     street = _build(scenario, following=True)
     for site in street.sites:
         site.home.ledger.reporter.trusts_zeros = True
-    battery_kw = _live(street, scenario, progress)
+    battery_kw = _live(street, scenario, progress, watch)
     street.close_day()
     payments = _payments(street, scenario)
     doubt = None if payments else "the homes did not settle every day"
@@ -78,12 +82,16 @@ def _case_home(home: History, learnt: int) -> CaseHome:
     return CaseHome(home.name, home.load_kw[learnt:].tolist(), home.pv_kw[learnt:].tolist(), battery)
 
 
-def _live(street: SimStreet, scenario: Scenario, progress: Progress) -> list[Vector]:
+def _live(
+    street: SimStreet, scenario: Scenario, progress: Progress, watch: SlotWatcher | None = None
+) -> list[Vector]:
     """Each battery's mean power per slot, from the houses' own counters."""
     count = len(scenario.scored)
     given_wh = np.zeros((count + 1, len(street.sites)))
     for slot in range(count):
         street.live_slot()
+        if watch:
+            watch(street, slot)
         states = (site.house.state() for site in street.sites)
         given_wh[slot + 1] = [state.discharged_wh - state.charged_wh for state in states]
         progress((slot + 1) / count)

@@ -6,7 +6,7 @@ a group together, datagrams, seals and masks. Sums are of integers, so the resul
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from controller.core.protocol.messages import LEVEL, Topic
 from controller.core.protocol.node import Node
 from controller.simulation.street import SimStreet
 
+T = TypeVar("T")
 _TALK_S = 0.05  # what the homes' monotonic clocks gain whenever they talk
 _NOTHING: Narrow = np.zeros(0, np.int32)
 _WAIT = Step(0, {}, ())
@@ -94,6 +95,25 @@ class Turns(Conversation):
             self._table.mail[step.number, self._seat, receiver] = message
 
 
+def run_directly(size: int, script: Callable[[Circle], Script[T]]) -> list[T]:
+    """What the script returns in each seat of one circle."""
+    table, results = Table(size), dict[int, T]()
+
+    def keep_result(seat: int) -> Script[None]:
+        results[seat] = yield from script(DirectCircle(seat, table))
+
+    _take_turns([Turns(keep_result(seat), seat, table) for seat in range(size)])
+    return [results[seat] for seat in range(size)]
+
+
+def _take_turns(turns: list[Turns]) -> None:
+    try:
+        while sum([each.advance() for each in turns]):
+            pass
+    except (ProtocolViolation, OtherPrices) as failure:
+        raise RuntimeError(f"homes that hear each other perfectly disagreed: {failure!r}") from failure
+
+
 class _DirectGroup(Group):
     """One home's view of a group whose scripts meet at tables, one for each."""
 
@@ -157,12 +177,7 @@ class DirectStreet(SimStreet):
             self._convene(topic, nodes)
         self._wanted.clear()
         turns = [each for node in nodes.values() for group in node.groups.values() for each in group.turns]
-        turns = [each for each in turns if not each.finished]
-        try:
-            while sum([each.advance() for each in turns]):
-                pass
-        except (ProtocolViolation, OtherPrices) as failure:
-            raise RuntimeError(f"homes that hear each other perfectly disagreed: {failure!r}") from failure
+        _take_turns([each for each in turns if not each.finished])
         self.network.now_s += _TALK_S
         for site in self.sites:
             site.record()

@@ -73,7 +73,7 @@ def test_a_cluster_gives_the_same(study, result):
     ) as cluster:
         done = coopgrid("backtest", *study, "--cluster", cluster.scheduler_address, "--json")
         assert json.loads(done.stdout) == result
-        assert sum(worker.state.executed_count for worker in cluster.workers.values()) == 10
+        assert sum(worker.state.executed_count for worker in cluster.workers.values()) == 6
 
 
 def test_a_missing_cluster_is_named(study, monkeypatch):

@@ -11,6 +11,7 @@ from controller.backtest.compare import STRATEGIES, compare
 from controller.backtest.hindsight import hindsight
 from controller.backtest.outcome import grid_kw, own_costs, street_cost
 from controller.backtest.study_reader import load_study
+from controller.backtest.unfollowed import with_and_without_following
 from controller.core.planning.money import bill, overload_kwh, stored_kwh
 from tests.backtest.streets import scenario_of, small_case
 from tests.central import solve_central
@@ -72,25 +73,31 @@ def test_alone_is_what_a_street_of_one_pays(compared):
     assert idle - compared.alone_costs[0] == pytest.approx(saved, rel=0.05)
 
 
-@pytest.mark.parametrize("strategy", [replay.coopgrid, replay.plan_only])
-def test_changing_the_future_changes_no_earlier_decision(compared, tmp_path, strategy):
+def test_plan_only_is_what_homes_that_do_not_follow_pay(compared):
+    costs = compared.costs
+    replayed = street_cost(compared.scenario, run(replay.plan_only, compared.scenario))
+    assert abs(costs["plan_only"] - replayed) < 0.1 * (replayed - costs["coopgrid"])
+
+
+def test_changing_the_future_changes_no_earlier_decision(compared, tmp_path):
     case, now = copy.deepcopy(small_case()), 48 + 11
     for home in case["homes"]:
         home["load_kw"][now:] = [3 * kw + 1 for kw in home["load_kw"][now:]]
         if "pv_kw" in home:
             home["pv_kw"][now:] = [0.0] * (96 - now)
     case["buy"][now + 23 :] = [3.0] * (96 - now - 23)
-    outcomes = compared.outcomes[strategy.__name__], run(strategy, scenario_of(tmp_path, case))
-    before, after = (np.array([*outcome.battery_kw, *outcome.shadow_kw]) for outcome in outcomes)
-    assert np.array_equal(before[:, :11], after[:, :11])
-    assert not np.allclose(before[:, 11:], after[:, 11:], atol=0.1)
+    for strategy, changed in run(with_and_without_following, scenario_of(tmp_path, case)).items():
+        outcomes = compared.outcomes[strategy], changed
+        before, after = (np.array([*outcome.battery_kw, *outcome.shadow_kw]) for outcome in outcomes)
+        assert np.array_equal(before[:, :11], after[:, :11])
+        assert not np.allclose(before[:, 11:], after[:, 11:], atol=0.1)
 
 
 def test_a_plan_does_not_see_its_own_slot(compared, tmp_path):
     case = small_case()
     case["homes"][0]["load_kw"][48 + 11] += 4
     before = np.array(compared.outcomes["plan_only"].battery_kw)
-    after = np.array(run(replay.plan_only, scenario_of(tmp_path, case)).battery_kw)
+    after = np.array(run(with_and_without_following, scenario_of(tmp_path, case))["plan_only"].battery_kw)
     assert np.array_equal(before[:, :12], after[:, :12])
     assert not np.array_equal(before[:, 12], after[:, 12])
 

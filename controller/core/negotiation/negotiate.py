@@ -26,7 +26,7 @@ from controller.core.planning.unsteered import unsteered
 from controller.core.protocol.circle import Circle, Script
 from controller.core.protocol.messages import LEVEL
 
-__all__ = ["WarmStart", "negotiate", "never"]
+__all__ = ["WarmStart", "find_plan", "negotiate", "never"]
 
 
 def never() -> bool:
@@ -69,17 +69,7 @@ def negotiate(
             household.net_kw + alone.steered_kw, household.battery, household.pv_kw, limits=limits
         )
     graph = Graph(circle, links) if method == "codes" else None
-
-    def search_in(market: Market, memory: WarmStart | None) -> Script[Search]:
-        search = yield from open_search(circle, market, offered, memory, hurry, level)
-        yield from _run(search, graph, memory, max_rounds)
-        return search
-
-    memory = memory.fitted(len(market.buy)) if memory else None
-    if level > 1 and two_sided(market).any():
-        search = yield from _best_of_sides(circle, market, offered, memory, search_in)
-    else:
-        search = yield from search_in(market, memory)
+    search = yield from find_plan(circle, market, offered, memory, graph, max_rounds, hurry, level)
 
     best = search.best.schedule
     worth = search.worth if search.own else alone.worth
@@ -117,6 +107,29 @@ def negotiate(
         consumption_cost=bill_alone(own_market, household, grid_kw),
     )
     return agreement, search.memory
+
+
+def find_plan(
+    circle: Circle,
+    market: Market,
+    household: Household,
+    memory: WarmStart | None,
+    graph: Graph | None = None,
+    max_rounds: int | None = None,
+    hurry: Callable[[], bool] = never,
+    level: int = LEVEL,
+) -> Script[Search]:
+    """The plan without the bargain: by CoDES if there is a `graph`, and else by ADMM."""
+
+    def search_in(market: Market, memory: WarmStart | None) -> Script[Search]:
+        search = yield from open_search(circle, market, household, memory, hurry, level)
+        yield from _run(search, graph, memory, max_rounds)
+        return search
+
+    memory = memory.fitted(len(market.buy)) if memory else None
+    if level > 1 and two_sided(market).any():
+        return (yield from _best_of_sides(circle, market, household, memory, search_in))
+    return (yield from search_in(market, memory))
 
 
 def _run(
