@@ -8,9 +8,9 @@ from itertools import groupby
 import msgspec
 
 from controller.config.home import HomeFile
-from controller.core.forecast.bands import Band
+from controller.core.forecast.bands import Band, Window
 from controller.core.forecast.prices import PriceBook, Prices
-from controller.core.forecast.tariff import Dynamic, Tariff, in_order
+from controller.core.forecast.tariff import Dynamic, PeakCharge, Tariff, in_order
 from controller.core.home.street import Member, Street
 
 _NAMES_SHOWN = 30
@@ -39,7 +39,16 @@ def tariff_lines(tariff: Tariff, currency: str) -> list[str]:
         lines.append(f"Standing charge: {f'{tariff.standing_charge_per_day:g} {currency}'.strip()} a day.")
     if tariff.wear_per_kwh:
         lines.append(f"A battery's owner is owed {tariff.wear_per_kwh:g} {unit} discharged.")
-    said = {"since", "buy", "sell", "bands", "standing_charge_per_day", "wear_per_kwh"}
+    if tariff.sharing_fee:
+        lines.append(f"Energy that passes between homes costs a fee of {tariff.sharing_fee:g} {unit}.")
+    for whose, peak in (("Each home's", tariff.home_peak), ("The street's", tariff.street_peak)):
+        lines += [f"{whose} {_peak(peak, currency)}."] if peak else []
+    if tariff.exchange:
+        lines.append(f"Export earns nothing while the price of {tariff.exchange.published_by} is negative.")
+    if tariff.own_suppliers:
+        lines.append("Each home keeps its own supplier.")
+    said = {"since", "buy", "sell", "bands", "standing_charge_per_day", "wear_per_kwh", "sharing_fee"}
+    said |= {"home_peak", "street_peak", "unpaid_when_negative", "own_suppliers"}
     return lines + _other_keys(tariff, said)
 
 
@@ -123,10 +132,21 @@ def _price(price: float | Dynamic, fee_is: str, unit: str) -> str:
     return ", ".join(parts)
 
 
+def _when(window: Window) -> str:
+    return ", ".join(filter(None, (window.hours, window.days, window.season, window.timezone)))
+
+
+def _peak(peak: PeakCharge, currency: str) -> str:
+    over = f"{peak.minutes} minutes" if peak.minutes else "a slot"
+    during = f" during {_when(peak)}" if _when(peak) else ""
+    floor = f", for at least {peak.floor_kw:g} kW" if peak.floor_kw else ""
+    price = f"{peak.per_kw:g} {currency}".strip()
+    return f"highest import over {over}{during} costs {price} per kW in each month{floor}"
+
+
 def _band(band: Band) -> str:
-    when = ", ".join(filter(None, (band.hours, band.days, band.season, band.timezone)))
     prices = map(" ".join, _set_keys(band, ("hours", "days", "season", "timezone")))
-    return f"During {when}: {', '.join(prices).replace('_', ' ')}."
+    return f"During {_when(band)}: {', '.join(prices).replace('_', ' ')}."
 
 
 def _other_keys(table: msgspec.Struct, said: Iterable[str]) -> list[str]:

@@ -127,6 +127,7 @@ def _tariff_remarks(street: Street, tariff: Tariff) -> Iterator[str]:
     per_kwh += [
         p.fee if isinstance(p, Dynamic) else p for p in (tariff.buy, tariff.sell, tariff.wear_per_kwh)
     ]
+    per_kwh += [tariff.sharing_fee, *(band.sharing_fee for band in tariff.bands)]
     highest = max(abs(price or 0.0) for price in per_kwh)
     if street.currency.strip().upper() in _LARGE_UNITS and highest >= _LIKELY_CENTS:
         amount = f"{highest:g} {street.currency}".strip()

@@ -14,7 +14,7 @@ from controller.statements import invoice
 _OWN_FIGURES = ("payment_cents", "battery_cents", "discount_cents", "metered_cents", "estimated_slots")
 _COMMON_FIGURES = (
     "settlement", "bill_cents", "members", "reported", "missing", "missing_cents", "terms", "basis", "doubt_cents",
-    "guessed_prices", "revision", "waiting",
+    "guessed_prices", "revision", "waiting", "fees_cents", "peaks_cents",
 )  # fmt: skip
 
 
@@ -53,4 +53,11 @@ def deduce(street: Street, lines: Mapping[bytes, Day], finals: Mapping[bytes, Da
             discount_cents=discount_cents,
             alone_cents=payment_cents - standing_cents + discount_cents + line.battery_cents,
         )
+    if known.supplier_cents is not None:
+        # What neighbours owe each other adds up to zero.
+        owed_cents = sum(
+            line.payment_cents - (line.supplier_cents or 0) for line in (*finals.values(), *found.values())
+        )
+        for key, more_cents in zip(lacking, invoice.divide(owed_cents, [1] * len(lacking)), strict=True):
+            found[key] = replace(found[key], supplier_cents=(found[key].supplier_cents or 0) + more_cents)
     return found

@@ -53,6 +53,9 @@ class Account(msgspec.Struct, kw_only=True):
     missing_days: int = 0
     doubt_cents: int | None = 0
     """How far estimates, its own or its neighbours', can have moved its payment. None if nobody knows."""
+    supplier_cents: int | None = None
+    neighbours_cents: int | None = None
+    """The two parts of its payment on days when each home had its own supplier. The second adds up to zero."""
 
 
 class Merged(msgspec.Struct, frozen=True, kw_only=True):
@@ -76,6 +79,9 @@ class Merged(msgspec.Struct, frozen=True, kw_only=True):
     problems: list[str]
     warnings: list[str]
     corrections: list[str]
+    fees_cents: int = 0
+    peaks_cents: int = 0
+    """The parts of `bill_cents` that are sharing fees, and peak charges above their floors."""
 
 
 def merge(
@@ -138,6 +144,8 @@ def merge(
         problems=problems,
         warnings=warnings,
         corrections=_corrections(finals),
+        fees_cents=sum(_any(found).fees_cents for found in finals.values()),
+        peaks_cents=sum(_any(found).peaks_cents for found in finals.values()),
     )
 
 
@@ -207,6 +215,8 @@ def _account(member: Member, lines: Mapping[date, Lines], finals: Mapping[date, 
             account.left_out_cents += own.metered_cents if own else 0
             account.standing_cents += absent_cents
             account.payment_cents += absent_cents
+            if _any(finals[day]).supplier_cents is not None:
+                _divide(account, absent_cents, absent_cents)
         elif own is None:
             account.missing_days += 1
         elif final is None:
@@ -220,6 +230,8 @@ def _account(member: Member, lines: Mapping[date, Lines], finals: Mapping[date, 
 def _add(account: Account, line: Day) -> None:
     account.standing_cents += line.standing_cents
     account.payment_cents += line.payment_cents
+    if line.supplier_cents is not None:
+        _divide(account, line.payment_cents, line.supplier_cents)
     account.corrected_days += line.revision > 1
     if line.left_out:
         account.left_out_days += 1
@@ -232,6 +244,11 @@ def _add(account: Account, line: Day) -> None:
     account.import_wh += line.import_wh
     if account.doubt_cents is not None:
         account.doubt_cents = None if line.doubt_cents is None else account.doubt_cents + line.doubt_cents
+
+
+def _divide(account: Account, payment_cents: int, supplier_cents: int) -> None:
+    account.supplier_cents = (account.supplier_cents or 0) + supplier_cents
+    account.neighbours_cents = (account.neighbours_cents or 0) + payment_cents - supplier_cents
 
 
 def _lacks(member: Member, lines: Mapping[date, Lines], finals: Mapping[date, Lines]) -> Iterator[str]:

@@ -48,13 +48,14 @@ class Statement(msgspec.Struct, frozen=True, kw_only=True):
     def total(self) -> dict[str, int]:
         """Provisional days are included. Of a day without this home, only its standing charge is."""
         shared = [day for day in self.days if not day.left_out]
-        return {
+        total = {
             name: sum(getattr(day, name) for day in (self.days if "cents" in name else shared))
             for name in _SUMMED
-        } | {
-            "days": len(shared),
-            "provisional_days": sum(not day.final for day in shared),
         }
+        if supplied := [day for day in self.days if day.supplier_cents is not None]:
+            total["supplier_cents"] = sum(day.supplier_cents or 0 for day in supplied)
+            total["neighbours_cents"] = sum(day.payment_cents for day in supplied) - total["supplier_cents"]
+        return total | {"days": len(shared), "provisional_days": sum(not day.final for day in shared)}
 
 
 def make(

@@ -20,6 +20,11 @@ from controller.statements.signed import Statement
 
 Cell = str | int | Decimal | float | date | None
 _DATE_LIKE = r"(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\W*\d.*"
+_SUPPLIED = ["supplier", "neighbours"]
+_SUPPLIERS = (
+    "Payment = supplier + neighbours. Supplier is what the home's own supplier and grid operator should bill. "
+    "Only neighbours is to be paid among the homes."
+)
 
 
 class Table(NamedTuple):
@@ -53,7 +58,7 @@ def of_days(statement: Statement, street: Street) -> Table:
         "name": None, "day": "Day", "import_kwh": "In kWh", "export_kwh": "Out kWh", "alone": "Alone",
         "battery": "Battery", "discount": "Discount", "standing": "Standing", "payment": "Payment",
         "metered": None, "street_bill": None, "state": None, "estimated_slots": None, "notes": "Notes",
-        "revision": None, "doubt": None,
+        "revision": None, "doubt": None, "supplier": "Supplier", "neighbours": "Neighbours",
     }  # fmt: skip
 
     def figures(of: dict[str, int]) -> list[Cell]:
@@ -76,6 +81,7 @@ def of_days(statement: Statement, street: Street) -> Table:
             "; ".join(_remarks(day, names)),
             day.revision,
             None if day.doubt_cents is None else _money(day.doubt_cents),
+            *_divided(day.supplier_cents, day.payment_cents - (day.supplier_cents or 0)),
         ]
         for day in statement.days
     ]
@@ -89,15 +95,30 @@ def of_days(statement: Statement, street: Street) -> Table:
     notes = [
         "Payment = alone - battery - discount + standing. Battery is wear, less the value of charge gained."
     ]
+    order = [*list(columns)[1:9], *_SUPPLIED * ("supplier_cents" in total), "notes"]
+    notes += [_SUPPLIERS] * ("supplier_cents" in total)
+    notes += _charges(
+        *(sum(getattr(day, key) for day in statement.days) for key in ("fees_cents", "peaks_cents"))
+    )
     notes += _doubt([day.doubt_cents for day in statement.days if day.final], "the final days' total")
     waiting: dict[str, list[date]] = {}
     for day in statement.days:
         for reason in day.waiting:
             waiting.setdefault(reason, []).append(day.day)
     notes += [f"{runs(days)}: {reason}." for reason, days in waiting.items()]
-    return Table(
-        title, columns, rows, [None, "Total", *figures(total), *[None] * 4, remark, None, None], notes
-    )
+    divided = _divided(total.get("supplier_cents"), total.get("neighbours_cents"))
+    last_row = [None, "Total", *figures(total), *[None] * 4, remark, None, None, *divided]
+    return Table(title, columns, rows, last_row, notes, order)
+
+
+def _divided(supplier_cents: int | None, neighbours_cents: int | None) -> list[Cell]:
+    return [None, None] if supplier_cents is None else [_money(supplier_cents), _money(neighbours_cents or 0)]
+
+
+def _charges(fees_cents: int, peaks_cents: int) -> list[str]:
+    parts = (fees_cents, "in sharing fees"), (peaks_cents, "for raising monthly peaks")
+    said = " and ".join(f"{_money(cents)} {what}" for cents, what in parts if cents)
+    return [f"The street's bill includes {said}."] if said else []
 
 
 def _doubt(cents: Sequence[int | None], what: str) -> list[str]:
@@ -166,13 +187,25 @@ def of_slots(name: str, period: Period, slots: list[Slot], street: Street) -> Ta
 
 
 def of_homes(merged: Merged) -> Table:
+    has_suppliers = any(home.supplier_cents is not None for home in merged.homes)
     columns = {
         "name": "Home", "days": "Days", "alone": "Alone", "discount": "Discount", "standing": "Standing",
-        "payment": "Payment" if merged.shared else "Owes", "provisional_days": None, "provisional": "Provisional",
+        "payment": "Payment" if merged.shared or has_suppliers else "Owes",
+        "provisional_days": None, "provisional": "Provisional",
         "left_out_days": None, "left_out": "Left out", "estimated_days": None, "missing_days": None,
-        "battery": "Battery", "share": "Difference", "due": "Owes", "corrected_days": None, "notes": "Notes",
+        "battery": "Battery", "share": "Difference", "due": "With it" if has_suppliers else "Owes",
+        "corrected_days": None, "notes": "Notes", "supplier": "Supplier", "neighbours": "Neighbours",
     }  # fmt: skip
-    order = ["name", "days", "alone", "battery", "discount", "standing", "payment"]
+    order = [
+        "name",
+        "days",
+        "alone",
+        "battery",
+        "discount",
+        "standing",
+        "payment",
+        *_SUPPLIED * has_suppliers,
+    ]
     order += [*(["share", "due"] if merged.shared else []), "provisional", "left_out", "notes"]
 
     def figures(homes: list[Account]) -> list[Cell]:
@@ -180,8 +213,12 @@ def of_homes(merged: Merged) -> Table:
             sum(getattr(home, name) for home in homes)
             if name.endswith("days")
             else _money(sum(getattr(home, f"{name}_cents") for home in homes))
-            for name in list(columns)[2:-1]
+            for name in list(columns)[2:-3]
         ]
+
+    def divided(homes: list[Account]) -> list[Cell]:
+        supplier_cents = sum(home.supplier_cents or 0 for home in homes) if has_suppliers else None
+        return _divided(supplier_cents, sum(home.neighbours_cents or 0 for home in homes))
 
     def remarks(home: Account) -> str:
         counts = {
@@ -193,6 +230,8 @@ def of_homes(merged: Merged) -> Table:
     notes = [
         "Payment = alone - battery - discount + standing. The notes count days.",
         f"The metered bill of the final days is {_money(merged.bill_cents)}.",
+        *_charges(merged.fees_cents, merged.peaks_cents),
+        *[_SUPPLIERS] * has_suppliers,
     ]
     if unassigned_cents := merged.bill_cents - merged.payments_cents:
         notes.append(f"These statements leave {_money(unassigned_cents)} of it unassigned.")
@@ -206,8 +245,8 @@ def of_homes(merged: Merged) -> Table:
     return Table(
         _title(merged.street or "Who owes what", Period(merged.first, merged.last), merged.currency),
         columns,
-        [[home.name, home.days, *figures([home]), remarks(home)] for home in merged.homes],
-        ["Total", None, *figures(merged.homes), None],
+        [[home.name, home.days, *figures([home]), remarks(home), *divided([home])] for home in merged.homes],
+        ["Total", None, *figures(merged.homes), None, *divided(merged.homes)],
         [*notes, *merged.corrections, *merged.warnings, *merged.problems],
         order,
     )

@@ -96,10 +96,12 @@ class Dwelling(Site):
 class Neighbourhood:
     """`buy` holds a day's true prices, one for each slot. Homes get them from their price files."""
 
-    def __init__(self, households, buy=0.30, standing=0.90, seed=0, slot_s=7200, **terms):
+    def __init__(self, households, buy=0.30, standing=0.90, seed=0, slot_s=7200, charges=None, **terms):
         self.slot_s, self.standing = slot_s, standing
         self.buy = np.resize(np.asarray(buy, float), _PRICED_DAYS * DAY_S // slot_s)
-        tariff = Tariff(buy=Dynamic(source="file"), sell=SELL, standing_charge_per_day=standing)
+        tariff = Tariff(
+            buy=Dynamic(source="file"), sell=SELL, standing_charge_per_day=standing, **charges or {}
+        )
         terms = {"timezone": "UTC", "slot_minutes": slot_s // 60, "tariffs": (tariff,)} | terms
         self.sim = SimStreet(households, terms, START_S, seed=seed, make_site=Dwelling)
         self.homes, self.street = self.sim.sites, self.sim.terms

@@ -164,6 +164,8 @@ class Reporter:
             line = replace(line, waiting=(lines.PRICES_CAME,))
         if is_lost and not line.final:
             line = replace(line, waiting=(lines.RECORD_LOST if day < book.open_day else lines.NO_READING,))
+        if state.behind and line.final and not (state.shown and state.shown.settlement == line.settlement):
+            line = replace(line, final=False, waiting=(peaks.REASON,))
         shown = lines.following(state.shown, line, lines.reason(file, folder.settled, state.shown, self.roll))
         if found and line.final:
             folder.settled = [(entry.member, entry.number) for entry in file.entries]

@@ -120,27 +120,28 @@ def _under(basis: Basis, supporters: list[Entry], file: File, day: date) -> Verd
             or (entry.basis != basis.id and member not in gone)
         ):
             verdict.awaited.append(member)
-    behind = _take_peak_before(verdict, supporters, gone) if basis.terms.street_peak else []
+    left = {member for entry in supporters for member in entry.left}
+    behind = _take_peak_before(verdict, supporters, left) if basis.terms.street_peak else []
     if total:
         _add_up(verdict, Energies.of(total.wh), summed, {id for e in file.entries for id in e.accepts})
         if basis.terms.own_suppliers and verdict.is_whole:
-            behind += _round_as_suppliers(verdict, Energies.of(total.wh), gone)
+            behind += _round_as_suppliers(verdict, Energies.of(total.wh), left)
     verdict.awaited += sorted(set(behind).difference(verdict.awaited))
     return verdict
 
 
-def _take_peak_before(verdict: Verdict, supporters: list[Entry], gone: set[bytes]) -> list[bytes]:
+def _take_peak_before(verdict: Verdict, supporters: list[Entry], left: set[bytes]) -> list[bytes]:
     """Returns the members to wait for: those who name another figure than most, while the day is not closed."""
     named = {e.member: e.street_before_w for e in supporters if e.street_before_w is not None}
     verdict.lacks_peak = not named
-    remaining = {member: watts for member, watts in named.items() if member not in gone}
+    remaining = {member: watts for member, watts in named.items() if member not in left}
     votes = Counter((remaining or named).values())
     closers = Counter(e.street_before_w for e in supporters if verdict.closed and (e.overdue or e.closes))
     verdict.street_before_w = max(votes, key=lambda watts: (closers[watts], votes[watts], watts), default=0)
     return [] if verdict.closed else [m for m, watts in remaining.items() if watts != verdict.street_before_w]
 
 
-def _round_as_suppliers(verdict: Verdict, wh: Energies, gone: set[bytes]) -> list[bytes]:
+def _round_as_suppliers(verdict: Verdict, wh: Energies, left: set[bytes]) -> list[bytes]:
     """Make the bill the total of the suppliers' in whole cents, so that what neighbours owe adds up to zero.
 
     Returns the members to wait for: those who have yet to see this sum.
@@ -149,7 +150,7 @@ def _round_as_suppliers(verdict: Verdict, wh: Energies, gone: set[bytes]) -> lis
     given = {member: entry.supplier_rounding for member, entry in verdict.entries.items()}
     roundings = {member: pair[1] for member, pair in given.items() if pair and pair[0] == sum_id}
     verdict.bill_cents = round(split.bill_cents(wh, 0, verdict.basis) + math.fsum(roundings.values()))
-    return [] if verdict.closed and roundings else list(given.keys() - roundings.keys() - gone)
+    return [] if verdict.closed and roundings else list(given.keys() - roundings.keys() - left)
 
 
 def _add_up(verdict: Verdict, wh: Energies, summed: dict[bytes, bytes], accepted: set[bytes]) -> None:
