@@ -52,7 +52,7 @@ class Car(Consumer):
         self.visits = 0
         self.arrived_s = -math.inf
         self.wanted_wh = self.short_wh = 0.0
-        self._leaves_s = math.inf
+        self.leaves_s = math.inf
         self._waiting_s: float | None = None  # since when it has been offered nothing
         self._started_s: float | None = None
 
@@ -81,11 +81,11 @@ class Car(Consumer):
         found = [(stay, self._arrival_s(stay, now, start_s)) for stay in self.spec.stays]
         here = next(((stay, at_s) for stay, at_s in found if at_s <= now < at_s + stay.for_s), None)
         if self.plugged and (here is None or here[1] != self.arrived_s):
-            self.short_wh += self.wanted_wh if now >= self._leaves_s else 0.0
+            self.short_wh += self.wanted_wh if now >= self.leaves_s else 0.0
             self.plugged, self.wanted_wh = False, 0.0
         if here and not self.plugged:
             self.plugged, self.wanted_wh, self.arrived_s = True, 1000 * here[0].kwh, here[1]
-            self._leaves_s = here[1] + here[0].for_s
+            self.leaves_s = here[1] + here[0].for_s
             self.visits += 1
             self.drop_pilot()
         for stay, at_s in found:

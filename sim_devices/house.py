@@ -48,8 +48,8 @@ class House:
         self._second = spec.second_battery and Balancer(spec.second_battery, now)
         self._diverter = spec.diverter and Balancer.diverter(spec.diverter, now)
         self._balancers = [balancer for balancer in (self._second, self._diverter) if balancer]
-        self.car = spec.car and Car(spec.car)
-        self.tank = spec.tank and Tank(spec.tank, spec.step_s, spec.repeat)
+        self.car = Car(spec.car) if spec.car else None
+        self.tank = Tank(spec.tank, spec.step_s, spec.repeat) if spec.tank else None
         self._consumers = [consumer for consumer in (self.car, self.tank) if consumer]
         self._sluggish = bool(battery.loop_s or battery.ramp_w_per_s)
         self._meter = Follower(lag_s=battery.loop_s)

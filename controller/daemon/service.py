@@ -20,6 +20,7 @@ from controller.core.control.snapshot import Now
 from controller.core.forecast.learner import HISTORY_DAYS
 from controller.core.forecast.series import Series
 from controller.core.home import report
+from controller.core.home.appliances import Remembered
 from controller.core.home.home import Home
 from controller.core.home.status import Status
 from controller.core.home.street import Street
@@ -75,6 +76,7 @@ class Daemon:
             self._store.get("overrides", Overrides) or Overrides(),
             self._store.saved,
             learnt=self._store.get("limits", Learnt),
+            remembered=self._store.get("appliances", Remembered),
         )
         home.set_recording(self._store.recording)
         self.plant = Plant(config, clock)
@@ -149,6 +151,9 @@ class Daemon:
             self._events.tell(self._problems())
         self._record()
         self._store.put("limits", self.home.monitor.learner.learnt)
+        if self.home.appliances.present:
+            self._store.put("appliances", self.home.appliances.remembered)
+            self._store.put("overrides", self.home.overrides)
         self._copies.tend(now.unix_s)
         self._cycled_s = time.monotonic()
         notify("WATCHDOG=1")

@@ -13,16 +13,19 @@ so that nothing is ever late; give them `stepped_settings`. `live` lets both clo
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from math import inf
 from typing import Any
 
-from controller.core.control.limits import Range
-from controller.core.control.overrides import Overrides
-from controller.core.control.reading import Counters, Modes, Reading
+from controller.core.control.decide import Command as Told
+from controller.core.control.limits import OWN_MODE, Range
+from controller.core.control.overrides import MAX_MINUTES, Overrides, Request
+from controller.core.control.reading import CarReading, Counters, Modes, Reading, TankReading
 from controller.core.control.settings import BatterySettings, ControlSettings
 from controller.core.control.snapshot import Now
 from controller.core.forecast.prices import Published
 from controller.core.forecast.series import Series
 from controller.core.home.home import Home
+from controller.core.home.outlook import GivenNeeds
 from controller.core.home.street import Member, Street
 from controller.core.ledger.ledger import Saved
 from controller.core.ledger.terms import Calendar
@@ -31,9 +34,11 @@ from controller.core.protocol.identity import KEY_BYTES, Identity, key_text
 from controller.core.protocol.node import Node
 from controller.core.protocol.sealing import VERSION
 from controller.simulation.network import LinkQuality, Network
+from sim_devices.consumers import LEAST_AMPS
 from sim_devices.house import Command, House, HouseSpec
 
 _SETTLE_LIMIT_S = 3600.0
+_MOST_ANSWERS = 4
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,9 @@ class SimHome:
     settings: ControlSettings
     forecast: tuple[Series, Series] | None = None
     """Load and PV to plan with, in place of the learned forecast."""
+    needs: GivenNeeds | None = None
+    tells_stays: bool = False
+    """Whether the owner says, on plugging in, what the car needs and when it leaves."""
 
 
 def stepped_settings(battery: BatterySettings | None, step_s: float) -> ControlSettings:
@@ -72,6 +80,12 @@ class Site:
         self.distort: Callable[[Reading], Reading] | None = None
         self.street = street
         self.wire_version = VERSION
+        self.steered: tuple[float | None, ...] = (None, None, None)
+        """The last command to the car, the tank and PV."""
+        self._visits, self._before_wh = 0, 0.0
+        if self.house.car and resident.settings.stepped:
+            # Such a house lives by slot means, and switching on and off within a slot gives any mean.
+            self.house.car.watts_per_amp = 0.0
 
     def read(self) -> Reading:
         house = self.house
@@ -99,11 +113,47 @@ class Site:
                     discharged_kwh=inverter.discharged_wh / 1000,
                 ),
             )
+        if house.car or house.tank or self.resident.settings.curtail:
+            reading = self._with_appliances(reading)
         return self.distort(reading) if self.distort else reading
+
+    def _with_appliances(self, reading: Reading) -> Reading:
+        house, car, tank = self.house, self.house.car, self.house.tank
+        if car:
+            charger = CarReading(
+                car.plugged,
+                car.power_w / 1000,
+                LEAST_AMPS * car.watts_per_amp / 1000,
+                car.spec.charge_kw,
+                (car.taken_wh - self._before_wh) / 1000 if car.visits == self._visits else 0.0,
+                full=car.allowed_w > 0 and not car.power_w,
+            )
+            reading = replace(reading, car=charger)
+        if tank:
+            heater = TankReading(
+                tank.power_w / 1000,
+                tank.spec.heat_kw,
+                temperature_c=tank.celsius,
+                satisfied=tank.cut_out and tank.allowed_w > 0,
+                heated_kwh=tank.taken_wh / 1000,
+            )
+            reading = replace(reading, tank=heater)
+        limited = self.steered[2] is not None and house.pv_w < house.sun_w
+        return replace(reading, can_curtail=True, pv_limited=limited)
+
+    def _greet_car(self, unix_s: float) -> None:
+        car = self.house.car
+        if car and car.plugged and car.visits != self._visits:
+            self._visits, self._before_wh = car.visits, car.taken_wh
+            if self.resident.tells_stays:
+                minutes = min((car.leaves_s - self.house.now) / 60, MAX_MINUTES)
+                self.home.override(Request("car_need", minutes, kwh=car.wanted_wh / 1000), unix_s)
 
     def cycle(self, unix_s: float, monotonic_s: float) -> None:
         now = Now(unix_s + self.clock_error_s, monotonic_s)
+        self._greet_car(now.unix_s)
         command = self.home.cycle(self.read(), now)
+        self.steer(command)
         self.apply(command.range)
         self.home.applied(command.range, now)
         self.record()
@@ -113,8 +163,20 @@ class Site:
         self.home.cycle(self.read(), Now(unix_s + self.clock_error_s, monotonic_s))
         self.record()
 
+    def steer(self, told: Told) -> None:
+        """The limit on PV goes out with the battery's command."""
+        house, before = self.house, self.steered
+        self.steered = told.car_kw, told.tank_kw, told.pv_limit_kw
+        for consumer, kw, before_kw in zip((house.car, house.tank), self.steered, before, strict=False):
+            if consumer and (kw, before_kw) != (None, None):
+                house.allow(consumer, inf if kw is None else 1000 * kw, self.resident.settings.hold_s)
+
     def apply(self, told: Range | None) -> None:
-        if told is not None:
+        if (pv_limit_kw := self.steered[2]) is not None:
+            low_kw, high_kw = told or OWN_MODE
+            limited = Command(1000 * low_kw, 1000 * high_kw, pv_w=1000 * pv_limit_kw)
+            self.house.command(limited, self.resident.settings.hold_s)
+        elif told is not None:
             self.house.command(
                 Command(1000 * told.low_kw, 1000 * told.high_kw), self.resident.settings.hold_s
             )
@@ -182,9 +244,11 @@ class SimStreet:
             site.wire_version,
             site.home.monitor.learner.learnt if hasattr(site, "home") else None,
             make_node=self.make_node,
+            remembered=site.home.appliances.remembered if hasattr(site, "home") else None,
         )
         home.bookkeeper.teach(site.saved.slots.values())
         home.outlook.given = site.resident.forecast
+        home.outlook.given_needs = site.resident.needs
         if self._prices:
             home.learn_prices(self._prices)
         site.running = True
@@ -230,6 +294,14 @@ class SimStreet:
         if self._plans_made() != plans:
             self.cycle()
             self._settle()
+        steered = None
+        # What a car or a tank does shows at the meter in the next cycle, and in the street's sum after that.
+        for _ in range(_MOST_ANSWERS if any(site.home.appliances.present for site in self.sites) else 0):
+            if steered == self._steered_kw():
+                break
+            steered = self._steered_kw()
+            self.cycle()
+            self._settle()
         self.cycle()
 
     def live_slot(self) -> None:
@@ -253,6 +325,9 @@ class SimStreet:
         midnight_s = next_midnight_s(self.unix_s, self.terms)
         for unix_s in (midnight_s, midnight_s + self.terms.slot_s):
             self.step(unix_s)
+
+    def _steered_kw(self) -> list[float | None]:
+        return [kw and round(kw, 2) for site in self.sites for kw in site.steered]
 
     def _plans_made(self) -> int:
         return sum(site.home.planner.count for site in self.sites)

@@ -39,6 +39,10 @@ MIGRATIONS: list[tuple[str, ...]] = [
         "CREATE TABLE gaps (from_s REAL PRIMARY KEY, state BLOB NOT NULL)",
         "CREATE TABLE papers (day TEXT NOT NULL, name BLOB NOT NULL, data BLOB NOT NULL, PRIMARY KEY (day, name))",
     ),
+    tuple(
+        f"ALTER TABLE slots ADD COLUMN {name}_wh INTEGER NOT NULL DEFAULT 0"
+        for name in ("steered", "curtailed", "shadow_steered", "shadow_curtailed")
+    ),
 ]
 
 DAYS_RESTORED = LEARN_DAYS + 2 * REPORT_DAYS
@@ -141,9 +145,12 @@ def read_papers(db: sqlite3.Connection, day: date) -> dict[bytes, bytes]:
 
 
 def read_slots(db: sqlite3.Connection, from_s: float, to_s: float) -> list[Slot]:
-    query = f"SELECT {', '.join(_COLUMNS)} FROM slots WHERE start_s >= ? AND start_s < ? ORDER BY start_s"
+    """From a file of any format."""
+    (found,) = db.execute("PRAGMA user_version").fetchone()
+    columns = _COLUMNS if found >= 3 else _COLUMNS[: _COLUMNS.index("steered_wh")]
+    query = f"SELECT {', '.join(columns)} FROM slots WHERE start_s >= ? AND start_s < ? ORDER BY start_s"
     rows = db.execute(query, [from_s, to_s]).fetchall()  # at once, since a reader holds up the daemon's write
-    return [msgspec.convert(dict(zip(_COLUMNS, row, strict=True)), Slot, strict=False) for row in rows]
+    return [msgspec.convert(dict(zip(columns, row, strict=True)), Slot, strict=False) for row in rows]
 
 
 def read_days(db: sqlite3.Connection, first: date, last: date) -> list[DayState]:

@@ -82,6 +82,8 @@ class TankReading:
     satisfied: bool = False
     """It may heat, but its thermostat has cut out."""
     uncontrollable: str | None = None
+    heated_kwh: float | None = None
+    """Its lifetime counter, if it has one."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -144,7 +144,7 @@ class Monitor:
         settings, learner = self._settings, self.learner
         if settings.battery is None:
             return None, 0.0
-        if read := _battery(settings.battery, reading, learner.learnt, settings.fuse_kw):
+        if read := _battery(settings.battery, reading, learner.learnt, settings):
             self._last_battery = read, self._lived_s, now
             self._caps = Range(
                 -_cap_kw(read.charge_kw, reading.max_charge_kw),
@@ -271,7 +271,7 @@ class Monitor:
 
 
 def _battery(
-    settings: BatterySettings, reading: Reading, learnt: Learnt, fuse_kw: float | None
+    settings: BatterySettings, reading: Reading, learnt: Learnt, home: ControlSettings
 ) -> Battery | None:
     """`min_kwh` is the inverter's own floor, with no reserve."""
     capacity_kwh = settings.capacity_kwh or reading.capacity_kwh
@@ -295,7 +295,8 @@ def _battery(
         discharge_efficiency=settings.discharge_efficiency,
         ceiling_kwh=None if ceiling is None or not floor < ceiling < 100 else capacity_kwh * ceiling / 100,
         inverter_kw=_lowest(settings.inverter_kw, reading.inverter_kw, inverter_kw),
-        fuse_kw=fuse_kw,
+        fuse_kw=home.fuse_kw,
+        export_limit_kw=home.export_limit_kw,
         charge_from=settings.charge_from or ("surplus" if reading.grid_charging is False else "any"),
         discharge_to=settings.discharge_to,
     )

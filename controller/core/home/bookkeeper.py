@@ -1,6 +1,7 @@
 """Keeps the ledger informed, and passes what it measures on to the forecasts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from datetime import date
 from functools import lru_cache, partial
 
@@ -20,7 +21,7 @@ from controller.core.home.street import Street
 from controller.core.ledger import charges
 from controller.core.ledger.ledger import Binding, Free, Ledger, Planned, Roll, Saved, Slot, Terms
 from controller.core.ledger.terms import LEARN_DAYS, digest
-from controller.core.planning.problem import Household, Market
+from controller.core.planning.problem import Market
 from controller.core.protocol.identity import Identity
 from controller.core.protocol.sealing import Entropy
 
@@ -90,18 +91,20 @@ class Bookkeeper:
         self._plan: Plan | None = None
         self._sees_pv = False
 
-    def record(self, snapshot: Snapshot) -> None:
+    def record(self, snapshot: Snapshot, steered_kwh: Sequence[float] = ()) -> None:
         self._sees_pv |= snapshot.reading.pv_kw is not None
-        self.teach(self.ledger.record(snapshot.reading, snapshot.now.unix_s))
+        self.teach(self.ledger.record(snapshot.reading, snapshot.now.unix_s, steered_kwh))
 
     def teach(self, slots: Iterable[Slot]) -> None:
         """Energy that was spread over a gap says nothing about the time of day."""
         for slot in slots:
             # Unmeasured PV is part of the load, and a weather service's forecast of it must not be added.
             self._sees_pv |= slot.pv_wh > 0
-            pv_kw = slot.pv_kw if self._sees_pv else None
+            pv_kw = slot.mean_kw(slot.pv_wh + slot.curtailed_wh) if self._sees_pv else None
             if not slot.estimated and slot.length_s == self._slot_s:
-                self._outlook.learner.observe(slot.start_s // self._slot_s, slot.load_kw, pv_kw)
+                self._outlook.learner.observe(
+                    slot.start_s // self._slot_s, slot.load_kw - slot.mean_kw(slot.steered_wh), pv_kw
+                )
 
     def bind(self, snapshot: Snapshot, plan: Plan | None, command: Command, room: Leeway | None) -> None:
         """After the cycle's decision."""
@@ -115,12 +118,22 @@ class Bookkeeper:
         planned = None
         if agreement:
             planned = Planned(
-                battery_kw, float(net_kw[0]) - battery_kw, float(agreement.price[0]), len(plan.members)
+                battery_kw,
+                float(net_kw[0] + plan.schedule.steered_kw[0]) - battery_kw,
+                float(agreement.price[0]),
+                len(plan.members),
             )
         street_peaks, home_peaks = self.charges.alone(inputs.slot, len(net_kw))
         alone = Market(inputs.market.slot_hours, inputs.market.buy, inputs.market.sell, peaks=street_peaks)
-        household = Household(net_kw, inputs.start, inputs.pv_kw, peaks=home_peaks)
-        self.ledger.plan(inputs.slot, alone, household, planned, may_wait=inputs.risks is not None)
+        household = replace(inputs.household, net_kw=net_kw, battery=inputs.start, peaks=home_peaks)
+        self.ledger.plan(
+            inputs.slot,
+            alone,
+            household,
+            planned,
+            may_wait=inputs.risks is not None,
+            asked=plan.schedule.steered,
+        )
 
 
 def _binding(snapshot: Snapshot, plan: Plan | None, command: Command, room: Leeway | None) -> Binding:

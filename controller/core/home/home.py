@@ -8,18 +8,23 @@ what `ledger.drain` returns before they send what `poll` returned.
 import math
 from collections.abc import Callable
 
+import msgspec
+
+from controller.core.control.car import next_need
 from controller.core.control.decide import Command, Decider
 from controller.core.control.learning import Learnt
 from controller.core.control.leeway import Leeway, leeway
 from controller.core.control.limits import Range
-from controller.core.control.overrides import Overrides, Request
+from controller.core.control.overrides import CAR_KINDS, Overrides, Request
 from controller.core.control.reading import Reading
 from controller.core.control.recent import Samples
 from controller.core.control.settings import ControlSettings
 from controller.core.control.snapshot import Monitor, Now, Snapshot
 from controller.core.control.wish import Wish
 from controller.core.forecast.prices import PriceBook, Published
+from controller.core.home.appliances import Appliances, Remembered
 from controller.core.home.bookkeeper import Bookkeeper
+from controller.core.home.dispatch import Dispatcher
 from controller.core.home.follower import Follower
 from controller.core.home.outlook import Outlook
 from controller.core.home.plan import Plan
@@ -56,6 +61,7 @@ class Home:
         wire_version: int = VERSION,
         learnt: Learnt | None = None,
         make_node: Callable[..., Node] = Node,
+        remembered: Remembered | None = None,
     ) -> None:
         self.key = identity.public
         self.street = street
@@ -64,11 +70,15 @@ class Home:
         self.book = PriceBook(street.tariffs, street.zone, street.slot_s)
         self.outlook = Outlook(street.slot_s, street.zone)
         self.monitor = Monitor(settings, learnt)
+        self.appliances = Appliances(street, settings, self.outlook, remembered)
+        self.dispatcher = Dispatcher(street.slot_s, settings, self.appliances)
         self.follower = Follower(street, settings)
         self.decider = Decider(street.slot_s)
         self.bookkeeper = Bookkeeper(identity, street, settings, self.book, self.outlook, saved, entropy)
         self.ledger = self.bookkeeper.ledger
-        self.planner = Planner(street, settings, self.book, self.outlook, self.bookkeeper.charges)
+        self.planner = Planner(
+            street, settings, self.book, self.outlook, self.bookkeeper.charges, self.appliances
+        )
         seals = Seals(identity, street.known, entropy, wire_version)
         self.node = make_node(identity, seals, entropy, timing, self._roster_for, self._begin)
         # As of the last cycle:
@@ -92,12 +102,15 @@ class Home:
             self._keep_overrides(now.unix_s)
         snapshot = self.snapshot = self.monitor.take(reading, self.overrides, now)
         self._turn_to(int(now.unix_s // self.street.slot_s) if snapshot.clock_set else None)
+        appliances = self.appliances
+        if appliances.present:
+            self._watch_appliances(snapshot)
         recent = self.follower.watch(snapshot)
         room = recent and leeway(snapshot, recent.columns[0])
         self.plan = wish = None
         if self._slot is not None:
-            self.bookkeeper.record(snapshot)
-            self.outlook.note(snapshot)
+            self.bookkeeper.record(snapshot, appliances.taken_kwh)
+            self.outlook.note(snapshot, appliances.power_kw, appliances.curtailed_kw)
             self._keep_settling(self._slot, now)
             self._keep_planning(self._slot, snapshot)
             self.plan = self.planner.agreed.get(self._slot) or self.planner.own_plan(self._slot, snapshot)
@@ -108,6 +121,11 @@ class Home:
             self.command = self.decider.decide(snapshot, room, wish, recent)
         else:
             self.command = Command(None, snapshot.hindrance)
+        if appliances.present:
+            guide = self.plan
+            if guide and guide.inputs.needs.situation != appliances.situation:
+                guide = self.planner.own_plan(guide.inputs.slot, snapshot)
+            self.command = self.dispatcher.command(self.command, snapshot, guide, self.follower.street_kw)
         self.bookkeeper.bind(snapshot, self.plan, self.command, room)
         return self.command
 
@@ -119,7 +137,10 @@ class Home:
     def override(self, request: Request, unix_s: float) -> None:
         """Raises ValueError, with the reason, for one that this home cannot take."""
         if request.kind != "clear":
-            if self.settings.battery is None:
+            for_all = request.kind in ("pause", "observe") and self.appliances.present
+            if request.kind in CAR_KINDS:
+                request = self._for_the_stay(request, unix_s)
+            elif self.settings.battery is None and not for_all:
                 raise ValueError("this home has no battery")
             if not self.settings.control:
                 raise ValueError("control is switched off; set control = true in the configuration first")
@@ -166,6 +187,23 @@ class Home:
             self.node.wake(sums)
         return self.follower.wish(plan, guide.stance, snapshot, room, recent)
 
+    def _watch_appliances(self, snapshot: Snapshot) -> None:
+        appliances, before = self.appliances, self.appliances.situation
+        appliances.watch(snapshot)
+        if appliances.situation != before:
+            self.planner.reconsider()
+        if appliances.car and appliances.car.has_left:
+            self.overrides = msgspec.structs.replace(self.overrides, car=None)
+
+    def _for_the_stay(self, request: Request, unix_s: float) -> Request:
+        """Charging at once is for a day at most, and a skip lasts until the need that it leaves out."""
+        if self.settings.car is None:
+            raise ValueError("this home has no car; add a [car] table to the configuration")
+        if request.kind == "car_skip":
+            need = next_need(self.settings.car, self.street.zone, unix_s)
+            return Request(request.kind, (need[0] - unix_s) / 60 if need else 12 * 60)
+        return Request(request.kind, 24 * 60) if request.kind == "car_now" else request
+
     def _keep_overrides(self, unix_s: float) -> None:
         if unix_s < self._unix_s - _CLOCK_SKEW_S:
             self.overrides = self.overrides.set_back(self._unix_s - unix_s)
@@ -183,18 +221,21 @@ class Home:
         left_s = (slot + 1) * self.street.slot_s - now.unix_s
         slots = [slot, slot + 1] if left_s <= self._lead_s else [slot]
         situation = (
-            snapshot.overrides,
+            snapshot.overrides.action,
+            snapshot.overrides.reserve,
+            self.appliances.situation,
             snapshot.hindrance is None,
             shown.charge_kw,
             shown.discharge_kw,
             battery and (battery.min_kwh, battery.ceiling_kwh, battery.charge_from, battery.discharge_to),
         )
         # A battery that comes and goes must not keep the whole street negotiating.
-        changed = situation != self._planned_for and now.monotonic_s >= self._redo_s
+        clock_s = now.monotonic_s + (snapshot.lived_s if self.settings.stepped else 0.0)
+        changed = situation != self._planned_for and clock_s >= self._redo_s
         if changed:
             self.planner.reconsider()
             changed, self._planned_for = self._planned_for is not None, situation
-            self._redo_s = now.monotonic_s + _REDO_GAP_S if changed else -math.inf
+            self._redo_s = clock_s + _REDO_GAP_S if changed else -math.inf
         for topic in (Topic(Purpose.PLAN, slot) for slot in slots):
             # A home without prices calls nobody, but joins those who have some.
             if len(self.planner.prices(topic.slot)):

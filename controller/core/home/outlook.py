@@ -1,9 +1,11 @@
 """What this home expects of its load and PV: what it has learned, unless a file says otherwise."""
 
 from datetime import tzinfo
+from typing import NamedTuple
 
 import numpy as np
 
+from controller.core.control.car import GivenStay
 from controller.core.control.snapshot import Snapshot
 from controller.core.forecast.learner import Learner
 from controller.core.forecast.margin import margin_kw
@@ -14,6 +16,15 @@ _PEAK_DAYS = 14
 _PEAK_NEEDS_S = 3 * 86400
 
 
+class GivenNeeds(NamedTuple):
+    """A car's stays and a tank's draws that are known to be true, so that they need no margin and no reserve."""
+
+    stays: tuple[GivenStay, ...] = ()
+    draw_kw: Series | None = None
+    tank_kwh: float | None = None
+    """What the tank holds at first, and must hold when the prices end."""
+
+
 class Outlook:
     """Joins the learner, the running slot and any forecasts from outside."""
 
@@ -21,6 +32,7 @@ class Outlook:
         self.learner = Learner(slot_s, zone)
         self.given: tuple[Series, Series] | None = None
         """A forecast of load and PV that is taken as it is, wherever it reaches."""
+        self.given_needs: GivenNeeds | None = None
         self.weather: Series | None = None
         """A service's forecast of PV, which the learner corrects."""
         self._slot_s = slot_s
@@ -37,7 +49,7 @@ class Outlook:
         loads_kw = self.learner.loads_kw(self._slot, _PEAK_DAYS)
         return float(loads_kw.max()) if len(loads_kw) * self._slot_s >= _PEAK_NEEDS_S else None
 
-    def note(self, snapshot: Snapshot) -> None:
+    def note(self, snapshot: Snapshot, steered_kw: float = 0.0, curtailed_kw: float = 0.0) -> None:
         """Keep the running slot's means, so that the next plan knows how this one is going."""
         slot = int(snapshot.now.unix_s // self._slot_s)
         if slot != self._slot:
@@ -48,9 +60,9 @@ class Outlook:
             if pv_kw is not None and not self._pv.count:
                 self._load = _Mean()
             if pv_kw is not None or not self._pv.count:
-                self._load.add(snapshot.net_kw + (pv_kw or 0.0))
+                self._load.add(snapshot.net_kw + (pv_kw or 0.0) - steered_kw)
             if pv_kw is not None:
-                self._pv.add(pv_kw)
+                self._pv.add(pv_kw + curtailed_kw)
 
     def ahead(self, first_slot: int, count: int) -> tuple[Vector, Vector]:
         span = first_slot * self._slot_s, self._slot_s, count

@@ -3,15 +3,18 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from controller.core.control.leeway import bound_course
 from controller.core.control.settings import ControlSettings
 from controller.core.control.snapshot import Snapshot
 from controller.core.control.stance import Risks, Stance, stance_under
 from controller.core.forecast.end_value import end_value_per_kwh
 from controller.core.forecast.prices import Prices
+from controller.core.home.appliances import Appliances, Needs
 from controller.core.home.outlook import Outlook
 from controller.core.home.street import Street
-from controller.core.planning.problem import Agreement, Battery, Household, Market, Schedule, Vector
+from controller.core.planning.problem import Agreement, Battery, Household, Limits, Market, Schedule, Vector
 from controller.core.protocol.messages import LEVEL
 
 MOST_KW_PER_HOME = 3e5
@@ -34,6 +37,7 @@ class PlanInputs:
     household: Household
     risks: Risks | None = None
     """What could keep the battery from charging later."""
+    needs: Needs = Needs()  # noqa: RUF009 (frozen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +78,7 @@ def draw_up(
     settings: ControlSettings,
     outlook: Outlook,
     snapshot: Snapshot,
+    appliances: Appliances | None = None,
 ) -> PlanInputs:
     """`part` is the share of the roster that plans together, and so of the connection that it may use."""
     limits = (None if kw is None else kw * part for kw in (street.import_limit_kw, street.export_limit_kw))
@@ -81,13 +86,19 @@ def draw_up(
         street.slot_s / 3600, prices.buy, prices.sell, next(limits), next(limits), street.overload_per_kwh
     )
     load_kw, pv_kw = outlook.ahead(slot, len(prices))
+    needs = Needs()
+    if appliances and appliances.present:
+        needs = appliances.needs(slot, np.where(load_kw < pv_kw, prices.sell, prices.buy))
+        load_kw = load_kw + needs.unsteered_kw
     if settings.battery:
         homes = len(street.planners(street.day_of(slot)).keys)
         load_kw = load_kw + outlook.margin_kw(slot, market, load_kw - pv_kw, homes)
     net_kw, start_s = load_kw - pv_kw, slot * street.slot_s
     start, own = snapshot.battery, settings.battery
+    own_limits = Limits(settings.fuse_kw, settings.export_limit_kw)
+    whole = Household(net_kw, None, pv_kw, needs.car, needs.tank, needs.curtail, limits=own_limits)
     if start is None or own is None:
-        return PlanInputs(slot, prices, market, load_kw, pv_kw, None, 0 * net_kw, Household(net_kw))
+        return PlanInputs(slot, prices, market, load_kw, pv_kw, None, 0 * net_kw, whole, needs=needs)
 
     hours_to_go = max(start_s - snapshot.now.unix_s, 0) / 3600
     stored_kwh = start.initial_kwh - start.drawn_kwh(snapshot.reading.battery_kw or 0.0, hours_to_go)
@@ -105,9 +116,9 @@ def draw_up(
     start = replace(start, end_value_per_kwh=end_value)
     from_s = max(start_s, snapshot.now.unix_s)
     bound_kw, free = bound_course(snapshot, start, load_kw, pv_kw, from_s, street.slot_s)
-    household = Household(net_kw - bound_kw, free, pv_kw)
+    household = replace(whole, net_kw=net_kw - bound_kw, battery=free)
     risks = _risks(settings, outlook, snapshot, start)
-    return PlanInputs(slot, prices, market, load_kw, pv_kw, start, bound_kw, household, risks)
+    return PlanInputs(slot, prices, market, load_kw, pv_kw, start, bound_kw, household, risks, needs)
 
 
 def _risks(settings: ControlSettings, outlook: Outlook, snapshot: Snapshot, battery: Battery) -> Risks | None:

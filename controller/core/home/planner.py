@@ -6,6 +6,7 @@ from collections.abc import Callable
 from controller.core.control.settings import ControlSettings
 from controller.core.control.snapshot import Snapshot
 from controller.core.forecast.prices import PriceBook, Prices
+from controller.core.home.appliances import Appliances
 from controller.core.home.charges import Charges, SoFar
 from controller.core.home.common_prices import agree_on_prices
 from controller.core.home.outlook import Outlook
@@ -24,7 +25,13 @@ class Planner:
     """Negotiates for one home, and holds the plans that come of it."""
 
     def __init__(
-        self, street: Street, settings: ControlSettings, book: PriceBook, outlook: Outlook, charges: Charges
+        self,
+        street: Street,
+        settings: ControlSettings,
+        book: PriceBook,
+        outlook: Outlook,
+        charges: Charges,
+        appliances: Appliances,
     ) -> None:
         self.agreed: dict[int, Plan] = {}
         """By slot. One stays in force when its group breaks up, until a new one replaces it."""
@@ -34,6 +41,7 @@ class Planner:
         self._book = book
         self._outlook = outlook
         self._charges = charges
+        self._appliances = appliances
         self._memory: tuple[int, WarmStart] | None = None
         self._own: Plan | None = None
         self._prices: dict[int, Prices] = {}
@@ -100,7 +108,9 @@ class Planner:
     ) -> PlanInputs:
         street = self._street
         part = homes / max(len(street.planners(street.day_of(slot)).keys), homes)
-        inputs = draw_up(slot, prices, part, street, self._settings, self._outlook, snapshot)
+        inputs = draw_up(
+            slot, prices, part, street, self._settings, self._outlook, snapshot, self._appliances
+        )
         return self._charges.added_to(inputs, part, street_peak)
 
 

@@ -9,7 +9,7 @@ from controller.core.control.leeway import forced_kw
 from controller.core.control.limits import Range
 from controller.core.control.premise import PROBLEMS
 from controller.core.control.snapshot import Snapshot
-from controller.core.home import charges, open_days
+from controller.core.home import appliance_report, charges, open_days
 from controller.core.home.home import Home
 from controller.core.home.plan import Plan
 from controller.core.home.reasons import summary
@@ -83,9 +83,11 @@ def status(home: Home, troubles: Sequence[str] = ()) -> Status:
         today=_today(home, snapshot),
         month=_month(home, snapshot),
         neighbours=_neighbours(home, snapshot),
-        overrides=[override for override in (home.overrides.action, home.overrides.reserve) if override],
+        overrides=[o for o in (home.overrides.action, home.overrides.reserve, home.overrides.car) if o],
         problems=list(dict.fromkeys([*problems(home), *troubles])),
         version=VERSION,
+        car=appliance_report.car_status(home),
+        tank=appliance_report.tank_status(home),
         open_days=open_days.runs(home.ledger),
         counts={"cycles": home.cycles, "negotiations": home.planner.count}
         | {name: home.node.counts[name] for name in _COUNTS},
@@ -103,6 +105,7 @@ def _live(home: Home, snapshot: Snapshot) -> Live:
         charge_percent=reading.charge_percent,
         reserve_percent=100 * battery.min_kwh / battery.capacity_kwh if battery else None,
         street_kw=home.follower.street_kw if home.plan else None,
+        pv_limit_kw=home.command.pv_limit_kw,
         **asdict(home.ledger.totals()),
     )
 
@@ -208,6 +211,7 @@ def problems(home: Home) -> list[str]:
             "kWh are planned beyond it. Put off large loads."
         )
     problems += charges.problems(plan.inputs.market) if plan else []
+    problems += appliance_report.problems(home)
     return problems + _coming_terms(home, snapshot) + open_days.problems(home)
 
 

@@ -29,7 +29,7 @@ from controller.core.ledger.reporting import Reporter
 from controller.core.ledger.settlement import Meeting
 from controller.core.ledger.shadow import Outlook
 from controller.core.ledger.terms import REPORT_DAYS, Calendar, Roll, Terms
-from controller.core.planning.problem import Household, Market
+from controller.core.planning.problem import Household, Market, Steered
 from controller.core.protocol.circle import Circle, Script
 from controller.core.protocol.identity import Identity
 from controller.core.protocol.sealing import Entropy
@@ -99,11 +99,15 @@ class Ledger:
         if saved.progress:
             self._start(snapshot(saved.progress))
 
-    def record(self, reading: Reading, unix_s: float) -> list[Slot]:
+    def record(self, reading: Reading, unix_s: float, steered_kwh: Sequence[float] = ()) -> list[Slot]:
         """Book a cycle's reading. Returns the slots that it finished; their `load_kw` and `pv_kw` are means.
 
         A stale reading must come as an empty one. A slot comes a second time only after the clock went back.
+        `steered_kwh` is what car and tank took, and what was cut from PV, since the call before.
         """
+        if self._meter and any(steered_kwh):
+            held_kwh = self._meter.steered_kwh
+            self._meter.steered_kwh = [a + float(b) for a, b in zip(held_kwh, steered_kwh, strict=True)]
         book, unix_s = self._book, float(unix_s)  # here and below: numpy's own numbers cannot be stored
         if not max(_EARLIEST_S, book.sealed_until_s) <= unix_s < _LATEST_S or not meter.has_grid(reading):
             if self._meter:
@@ -157,6 +161,7 @@ class Ledger:
         household: Household,
         planned: Planned | None = None,
         may_wait: bool = True,
+        asked: Steered | None = None,
     ) -> None:
         """Before or during a slot: prices and forecast from that slot on, the real battery, and the plan.
 
@@ -164,7 +169,10 @@ class Ledger:
         would have them alone too. The shadow's own planning happens when the slot ends.
         """
         if len(market.buy):
-            self._plans[slot] = (Outlook(market, household, may_wait), planned)
+            self._plans[slot] = (
+                Outlook(market, household, may_wait, asked, bool(planned and planned.homes > 1)),
+                planned,
+            )
         if len(self._plans) > _PLANS_KEPT:
             del self._plans[next(iter(self._plans))]
 
@@ -334,6 +342,9 @@ class Ledger:
             wh.append(max(round(1000 * kwh + channel.unrounded_wh), 0) if kwh else 0)
             channel.unrounded_wh += 1000 * kwh - wh[-1]
         stored_change_wh = round(1000 * moved.real_change_kwh)
+        *taken_kwh, curtailed_kwh = ended.steered_kwh
+        steered_wh, curtailed_wh = round(1000 * sum(taken_kwh)), round(1000 * curtailed_kwh)
+        more_wh = round(1000 * moved.more_steered_kwh)
         buy, sell = self._book.firm_prices(ended.start_s, 1)[0] or (None, None)
         if planned is not None and not all(map(math.isfinite, planned)):
             planned = None
@@ -348,7 +359,11 @@ class Ledger:
             stored_change_wh=stored_change_wh,
             shadow_charged_wh=wh[meter.CHARGED] + round(1000 * moved.more_charged_kwh),
             shadow_discharged_wh=wh[meter.DISCHARGED] + round(1000 * moved.more_discharged_kwh),
-            shadow_stored_change_wh=stored_change_wh + round(1000 * moved.more_change_kwh),
+            shadow_stored_change_wh=stored_change_wh + round(1000 * moved.more_change_kwh) + more_wh,
+            steered_wh=steered_wh,
+            curtailed_wh=curtailed_wh,
+            shadow_steered_wh=steered_wh + more_wh,
+            shadow_curtailed_wh=curtailed_wh + round(1000 * moved.more_curtailed_kwh),
             estimated=ended.estimated,
             buy=buy,
             sell=sell,

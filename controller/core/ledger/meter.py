@@ -79,6 +79,8 @@ class Meter:
         self.binding: Binding = "unavailable"
         self.missed = False
         """Whether a cycle has gone without a reading since the last one."""
+        self.steered_kwh = [0.0] * 3
+        """What car and tank have taken, and PV has lost, since then."""
         self._slot_s = slot_s
         self._stepped = stepped
         self._needed = (IMPORT, EXPORT, CHARGED, DISCHARGED) if has_battery else (IMPORT, EXPORT)
@@ -155,6 +157,7 @@ class Meter:
         if stepped_back:
             self._add(kwh, 1.0, 0.0, estimated)
         finished = self._rewind(unix_s) if stepped_back else self._spread(kwh, from_s, unix_s, estimated)
+        self.steered_kwh = [0.0] * 3
         return Measured(finished, gap, (around_kw[IMPORT], around_kw[EXPORT]), stood_s if has_stood else None)
 
     def mark(self, less: OpenSlot | None = None) -> Mark:
@@ -235,6 +238,8 @@ class Meter:
     def _add(self, kwh: list[float], part: float, seconds: float, estimated: bool) -> None:
         slot = self.progress.open
         slot.kwh = [held + part * new for held, new in zip(slot.kwh, kwh, strict=True)]
+        if any(self.steered_kwh):
+            slot.steered_kwh = [a + part * b for a, b in zip(slot.steered_kwh, self.steered_kwh, strict=True)]
         slot.estimated |= estimated
         slot.covered_s += seconds
         if estimated or self.binding == "unavailable":

@@ -18,6 +18,7 @@ Cause = Literal["unread", "no counter", "other meter", "implausible", "no record
 """Why there is a gap. Under all but the first, its energy is unknown until someone enters it."""
 Pair: TypeAlias = tuple[float | None, float | None]
 """Import and export in kWh, each None where it is unknown."""
+CAR, TANK, CURTAILED = range(3)
 
 
 class Slot(msgspec.Struct, frozen=True, gc=False):
@@ -41,6 +42,12 @@ class Slot(msgspec.Struct, frozen=True, gc=False):
     plan_homes: int = 0
     planned_grid_kw: float | None = None
     planned_battery_kw: float | None = None
+    steered_wh: int = 0
+    """What car and tank took."""
+    curtailed_wh: int = 0
+    """An estimate, from the forecast."""
+    shadow_steered_wh: int = 0
+    shadow_curtailed_wh: int = 0
 
     @property
     def grid_wh(self) -> int:
@@ -52,7 +59,8 @@ class Slot(msgspec.Struct, frozen=True, gc=False):
 
     @property
     def shadow_grid_wh(self) -> int:
-        return self.grid_wh + self.battery_wh - self.shadow_discharged_wh + self.shadow_charged_wh
+        more_wh = self.shadow_steered_wh + self.shadow_curtailed_wh - self.steered_wh - self.curtailed_wh
+        return self.grid_wh + self.battery_wh - self.shadow_discharged_wh + self.shadow_charged_wh + more_wh
 
     @property
     def load_kw(self) -> float:
@@ -114,6 +122,8 @@ class OpenSlot(msgspec.Struct):
     """What the plan asked of the battery while it was free."""
     together: bool = False
     """Whether that was ever a plan made with neighbours."""
+    steered_kwh: list[float] = msgspec.field(default_factory=lambda: [0.0] * 3)
+    """Into the car, into the tank, and cut from PV."""
 
 
 class Storage(msgspec.Struct):
@@ -124,6 +134,9 @@ class Storage(msgspec.Struct):
     shadow_kwh: float = 0.0
     obeyed: float = 1.0
     """How well the real battery did what it was last asked to, from 0 to 1."""
+    car_ahead_kwh: float = 0.0
+    tank_ahead_kwh: float = 0.0
+    """How much more the shadow's hold than the real ones."""
 
 
 class Progress(msgspec.Struct):

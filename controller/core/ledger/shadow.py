@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 
 from controller.core.control import following
 from controller.core.control.limits import battery_range
+from controller.core.ledger import shadow_loads
 from controller.core.ledger.meter import CHARGED, DISCHARGED, EXPORT, IMPORT, PV
-from controller.core.ledger.records import OpenSlot, Storage
-from controller.core.planning.problem import Battery, Household, Market
+from controller.core.ledger.records import CURTAILED, OpenSlot, Storage
+from controller.core.planning.problem import Battery, Household, Market, Steered
 
 _NOTICEABLE_KW = 0.1  # Less than this, asked or done, says nothing about how well the battery obeys.
 _SAME_KWH = 1e-6
@@ -25,6 +26,9 @@ class Outlook:
     market: Market
     household: Household
     may_wait: bool = True
+    asked: Steered | None = None
+    """What the plan in force asked of car, tank and PV."""
+    together: bool = False
 
 
 @dataclass(slots=True)
@@ -35,10 +39,38 @@ class Movement:
     more_change_kwh: float = 0.0
     more_charged_kwh: float = 0.0
     more_discharged_kwh: float = 0.0
+    more_steered_kwh: float = 0.0
+    more_curtailed_kwh: float = 0.0
 
 
 def move(storage: Storage, slot: OpenSlot, outlook: Outlook | None, charge_percent: float | None) -> Movement:
     """Carry `storage` over a finished slot. `charge_percent` is the real battery's at its end, if read."""
+    apart = shadow_loads.is_apart(storage) or abs(storage.shadow_kwh - storage.real_kwh) > _SAME_KWH
+    if outlook is None or not (apart or outlook.together) or slot.covered_s <= 0:
+        return _move_battery(storage, slot, outlook, charge_percent, None)
+    market, household = outlook.market, shadow_loads.household_of(storage, outlook.household)
+    more_kwh = shadow_loads.more_kwh(storage, slot, market, household, outlook.asked)
+    cut_kwh = slot.steered_kwh[CURTAILED]
+    outlook = replace(outlook, household=household)
+    steers = household.car or household.tank or household.curtail
+    moved = _move_battery(storage, slot, outlook, charge_percent, more_kwh - cut_kwh if steers else None)
+    uncut_kwh = slot.kwh[IMPORT] - slot.kwh[EXPORT] + more_kwh - cut_kwh
+    uncut_kwh += moved.more_charged_kwh - moved.more_discharged_kwh
+    moved.more_steered_kwh = more_kwh
+    moved.more_curtailed_kwh = (
+        shadow_loads.curtailed_kwh(slot, market, household, uncut_kwh, slot.kwh[PV]) - cut_kwh
+    )
+    return moved
+
+
+def _move_battery(
+    storage: Storage,
+    slot: OpenSlot,
+    outlook: Outlook | None,
+    charge_percent: float | None,
+    more_load_kwh: float | None,
+) -> Movement:
+    """`more_load_kwh` is None where the rest of the shadow is the real home."""
     charged_kwh, discharged_kwh = slot.kwh[CHARGED], slot.kwh[DISCHARGED]
     battery = storage.battery
     if battery is None:
@@ -49,9 +81,9 @@ def move(storage: Storage, slot: OpenSlot, outlook: Outlook | None, charge_perce
         real_kwh = float(charge_percent) / 100 * battery.capacity_kwh
     moved = Movement(real_kwh - storage.real_kwh)
     ahead_kwh = storage.shadow_kwh - storage.real_kwh
-    if slot.together or abs(ahead_kwh) > _SAME_KWH:
+    if slot.together or more_load_kwh is not None or abs(ahead_kwh) > _SAME_KWH:
         in_kwh, out_kwh = _departed(
-            charged_kwh, discharged_kwh, _departure_kwh(storage, battery, slot, outlook)
+            charged_kwh, discharged_kwh, _departure_kwh(storage, battery, slot, outlook, more_load_kwh or 0.0)
         )
         # Standby losses show only in the state of charge. The home would have had them alone too.
         unmoved_kwh = real_kwh + ahead_kwh - _gain_kwh(battery, charged_kwh, discharged_kwh)
@@ -77,7 +109,9 @@ def _departed(charged_kwh: float, discharged_kwh: float, more_kwh: float) -> tup
     return charged_kwh + max(-more_kwh - discharged_kwh, 0.0), max(discharged_kwh + more_kwh, 0.0)
 
 
-def _departure_kwh(storage: Storage, battery: Battery, slot: OpenSlot, outlook: Outlook | None) -> float:
+def _departure_kwh(
+    storage: Storage, battery: Battery, slot: OpenSlot, outlook: Outlook | None, more_load_kwh: float
+) -> float:
     """How much more the shadow discharges than the real battery did."""
     steered_s = slot.free_s + slot.own_mode_s + slot.forced_s
     if steered_s <= 0 or slot.covered_s <= 0:
@@ -89,17 +123,19 @@ def _departure_kwh(storage: Storage, battery: Battery, slot: OpenSlot, outlook: 
     def charged_to(stored_kwh: float) -> Battery:
         return replace(battery, initial_kwh=min(max(stored_kwh, 0.0), battery.capacity_kwh))
 
-    def asked_kw(stored_kwh: float, free_kw: float) -> float:
+    def asked_kw(stored_kwh: float, free_kw: float, net_kw: float) -> float:
         mean_kw = (free_kw * slot.free_s + net_kw * slot.own_mode_s + 3600 * slot.forced_kwh) / steered_s
         return battery_range(charged_to(stored_kwh), hours, net_kw=net_kw, pv_kw=pv_kw).clamp(mean_kw)
 
+    alone_net_kw = net_kw + 3600 * more_load_kwh / slot.covered_s
     wished_kw = alone_kw = 3600 * slot.wished_kwh / slot.free_s if slot.free_s > 0 else 0.0
     if outlook and slot.free_s > 0:
         household = replace(outlook.household, battery=charged_to(storage.shadow_kwh))
         alone_kw = following.alone_kw(
-            outlook.market, household, net_kw, pv_kw, hours, may_wait=outlook.may_wait
+            outlook.market, household, alone_net_kw, pv_kw, hours, may_wait=outlook.may_wait
         )
-    wished_kw, alone_kw = asked_kw(storage.real_kwh, wished_kw), asked_kw(storage.shadow_kwh, alone_kw)
+    wished_kw = asked_kw(storage.real_kwh, wished_kw, net_kw)
+    alone_kw = asked_kw(storage.shadow_kwh, alone_kw, alone_net_kw)
     done_kw = (battery_kwh - slot.unsteered_discharged_kwh + slot.unsteered_charged_kwh) / hours
     if (scale_kw := max(abs(wished_kw), abs(done_kw))) > _NOTICEABLE_KW:
         storage.obeyed = max(1 - abs(done_kw - wished_kw) / scale_kw, 0.0)
