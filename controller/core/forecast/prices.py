@@ -65,6 +65,10 @@ class PriceBook:
         self._published: dict[Source, Published] = {}
         self._blocks: dict[int, Prices] = {}
 
+    def change_tariffs(self, tariffs: Sequence[Tariff]) -> None:
+        self._tariffs = in_order(tariffs)
+        self._blocks.clear()
+
     def update(self, published: Published) -> None:
         """Replaces what was known from that source."""
         self._published[published.source] = published

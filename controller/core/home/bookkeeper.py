@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from datetime import date
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import msgspec
 
@@ -73,12 +73,14 @@ class Bookkeeper:
         saved: Saved | None,
         entropy: Entropy,
     ) -> None:
+        self._street = street
+        self._terms_on = lru_cache(maxsize=2 * LEARN_DAYS)(lambda day: terms_on(self._street, day))
         self.ledger = Ledger(
             identity,
             street.slot_s,
             street.zone,
             settings.battery is not None,
-            lru_cache(maxsize=2 * LEARN_DAYS)(partial(terms_on, street)),
+            self._terms_on,
             book.ahead,
             saved,
             roll_of(street),
@@ -90,6 +92,12 @@ class Bookkeeper:
         self._outlook = outlook
         self._plan: Plan | None = None
         self._sees_pv = False
+
+    def change_terms(self, street: Street) -> None:
+        self._street = self.charges.street = street
+        self._terms_on.cache_clear()
+        self.ledger.reporter.roll = roll_of(street)
+        self.ledger.reconsider()
 
     def record(self, snapshot: Snapshot, steered_kwh: Sequence[float] = ()) -> None:
         self._sees_pv |= snapshot.reading.pv_kw is not None

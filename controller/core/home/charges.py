@@ -45,7 +45,7 @@ class Charges:
     def __init__(self, street: Street, book: Book) -> None:
         self.home_per_kw: float | None = None
         """Replaces the tariff's price in this home's plans, as where the homes of a case have different ones."""
-        self._street = street
+        self.street = street
         self._book = book
         self._own: dict[date, tuple[DayState, OwnPeaks]] = {}
         self._summed_w: dict[date, int] = {}
@@ -56,7 +56,7 @@ class Charges:
         It is the highest that any of them knows of, and with the whole street present, of a masked sum of the
         slots since the last final day. Sums with and without a home would reveal that home's day.
         """
-        book, day = self._book, self._street.day_of(slot)
+        book, day = self._book, self.street.day_of(slot)
         if (charge := self._tariff(slot).street_peak) is None:
             return None
         recent = peaks.days_before(day)[-_OPEN_DAYS_SUMMED:]
@@ -66,7 +66,7 @@ class Charges:
             return encode(tuple(map(max, zip(own, *map(_known, parts), strict=True))))
 
         known_w, first = _known((yield from circle.merge(best_informed)))
-        if circle.size < len(self._street.planners(day).keys):
+        if circle.size < len(self.street.planners(day).keys):
             return SoFar(known_w)
         days = [*(one for one in recent if one.day >= first), day]
         wh, rest_wh = zip(*(self._measured(one, slot, "grid_wh") for one in days), strict=True)
@@ -90,7 +90,7 @@ class Charges:
     def added_to(self, inputs: PlanInputs, part: float, street: SoFar | None) -> PlanInputs:
         """`part` is the share of the roster that plans together, and so of the street's peak that it may use."""
         slot, count, market = inputs.slot, len(inputs.prices), inputs.market
-        tariff, day = self._tariff(slot), self._street.day_of(slot)
+        tariff, day = self._tariff(slot), self.street.day_of(slot)
         market = replace(market, sharing_fee=self._fees(tariff, slot, count))
         if tariff.street_peak:
             street = street or SoFar(self._street_known_w(day))
@@ -107,11 +107,11 @@ class Charges:
         return self._own_peaks("alone_street", slot, count), self._own_peaks("alone_home", slot, count)
 
     def _tariff(self, slot: int) -> Tariff:
-        return self._street.tariff_on(self._street.day_of(slot)) or Tariff(buy=0.0)
+        return self.street.tariff_on(self.street.day_of(slot)) or Tariff(buy=0.0)
 
     def _days(self, slot: int, count: int) -> list[tuple[date, range, int]]:
         """Each day of a horizon with its slots' starts, and the place of its first slot in the horizon."""
-        street = self._street
+        street = self.street
         first, last = street.day_of(slot), street.day_of(slot + count - 1)
         days = (first + timedelta(n) for n in range((last - first).days + 1))
         spans = ((day, self._book.calendar.starts_s(day)) for day in days)
@@ -122,13 +122,13 @@ class Charges:
             return None
         days = self._days(slot, count)
         fees = [
-            fee for day, starts_s, _ in days for fee in _day_fees(tariff, day, self._street.zone, starts_s)
+            fee for day, starts_s, _ in days for fee in _day_fees(tariff, day, self.street.zone, starts_s)
         ]
         return np.array(fees[-days[0][2] :][:count])
 
     def _own_peaks(self, which: str, slot: int, count: int) -> tuple[Peak, ...]:
         """`which` is a field of `OwnPeaks`."""
-        tariff, day = self._tariff(slot), self._street.day_of(slot)
+        tariff, day = self._tariff(slot), self.street.day_of(slot)
         charge = tariff.street_peak if which == "alone_street" else tariff.home_peak
         if charge is None or (terms := self._book.terms(day)) is None:
             return ()
@@ -144,12 +144,12 @@ class Charges:
         self, charge: PeakCharge, slot: int, count: int, so_far: SoFar, floor_w: float
     ) -> tuple[Peak, ...]:
         """One for each month in which a slot of the horizon counts."""
-        days, hours = self._days(slot, count), self._street.slot_s / 3600
+        days, hours = self._days(slot, count), self.street.slot_s / 3600
         free_kw: dict[date, Vector] = {}
         for day, starts_s, offset in days:
             month = day.replace(day=1)
             level_kw = (so_far.highest_w if month <= days[0][0] else floor_w) / 1000
-            for period in _day_peak(charge, day, self._street.zone).periods(starts_s):
+            for period in _day_peak(charge, day, self.street.zone).periods(starts_s):
                 start, stop = offset + period.start, offset + min(period.stop, len(starts_s))
                 if stop > 0 and start < count:
                     # The rest of the running period has what its past slots have left of it.
@@ -168,7 +168,7 @@ class Charges:
 
         A higher peak serves all of the month's remaining days, and a lower one has to be held on all of them.
         """
-        calendar, slot_s = self._book.calendar, self._street.slot_s
+        calendar, slot_s = self._book.calendar, self.street.slot_s
         first = max(calendar.start_s(month) // slot_s, slot)
         end = calendar.start_s((month + timedelta(31)).replace(day=1)) // slot_s
         return float(min(max(count, 86400 / slot_s) / (end - first), 1.0) ** _CAUTION)
@@ -195,7 +195,7 @@ class Charges:
 
     def _measured(self, day: date, slot: int, energy: str) -> tuple[list[int | None], int]:
         """The day's slots before `slot`, and what the last will add at its present rate if it is still running."""
-        book, slot_s = self._book, self._street.slot_s
+        book, slot_s = self._book, self.street.slot_s
         whole = book.calendar.starts_s(day)
         starts_s = range(whole.start, min(whole.stop, slot * slot_s), slot_s)
         held = book.today if day == book.open_day else {}
@@ -212,7 +212,7 @@ class Charges:
         return wh, round(so_far_wh * (slot_s / running.covered_s - 1))
 
     def _highest_w(self, charge: PeakCharge, day: date, wh: Sequence[int | None]) -> int:
-        return _day_peak(charge, day, self._street.zone).highest_w(wh, self._book.calendar.starts_s(day))
+        return _day_peak(charge, day, self.street.zone).highest_w(wh, self._book.calendar.starts_s(day))
 
 
 def problems(market: Market) -> list[str]:

@@ -69,7 +69,7 @@ class Follower:
     def __init__(self, street: Street, settings: ControlSettings) -> None:
         self.street_kw: float | None = None
         """The street's grid power if all batteries kept to the plan, while the sum is fresh."""
-        self._street = street
+        self.street = street
         self._settings = settings
         window_s = min(_WINDOW_S, 1.5 * street.slot_s)
         self._load, self._meter, self._moves = Recent(window_s), Recent(window_s), Recent(window_s)
@@ -82,7 +82,7 @@ class Follower:
 
     def watch(self, snapshot: Snapshot) -> Samples | None:
         """Call it in every cycle. Returns load less PV for the near future, in a home with a battery."""
-        slot_s, unix_s = self._street.slot_s, snapshot.now.unix_s
+        slot_s, unix_s = self.street.slot_s, snapshot.now.unix_s
         slot, passed_s = int(unix_s // slot_s), snapshot.lived_s - self._lived_s
         self._lived_s, self._left_s = snapshot.lived_s, (slot + 1) * slot_s - unix_s
         if slot != self._slot:
@@ -115,7 +115,7 @@ class Follower:
         own = self._own_offer(start, weights, stance, snapshot, recent)
         if by_slot:
             slot_kws = snapshot.meter_sign * self._owed_kws + own.rest_kw * self._left_s
-            unseen_s = self._street.slot_s - self._left_s - self._seen_s
+            unseen_s = self.street.slot_s - self._left_s - self._seen_s
             unsure = abs(unseen_s) > _UNSEEN_S or len(self._members) > len(plan.members)
             own = own._replace(slot_kwh=slot_kws / 3600, unsure=float(unsure))
         self._offer = _Offered(plan, np.array(own.terms()), snapshot.now)
@@ -162,9 +162,7 @@ class Follower:
 
     def _nets_by_slot(self, plan: Plan | None) -> bool:
         """A home by itself has an inverter that follows power, and level 1 knows nothing else."""
-        return (
-            plan is not None and self._street.netting == "slot" and len(plan.members) > 1 and plan.level > 1
-        )
+        return plan is not None and self.street.netting == "slot" and len(plan.members) > 1 and plan.level > 1
 
     def _ahead_s(self, plan: Plan | None) -> float:
         return max(self._left_s, _MAKE_UP_S) if self._nets_by_slot(plan) else _AHEAD_S
@@ -219,7 +217,7 @@ class Follower:
         left_s, make_up_s = self._left_s, self._ahead_s(plan)
         made_up_kws = self._others_moved_kw * (now.unix_s - others.made.unix_s)
         owed_kws = 3600 * total.slot_kwh - total.rest_kw * left_s - made_up_kws
-        stretch = 1 + (self._street.slot_s - left_s) / make_up_s
+        stretch = 1 + (self.street.slot_s - left_s) / make_up_s
         if total.unsure > 0.5:
             # What one home gave, the missing one may have taken. Making up half of that would only buy or sell.
             owed_kws, stretch = 0.0, 1.0

@@ -79,7 +79,7 @@ class Home:
         self.planner = Planner(
             street, settings, self.book, self.outlook, self.bookkeeper.charges, self.appliances
         )
-        seals = Seals(identity, street.known, entropy, wire_version)
+        self._seals = seals = Seals(identity, street.known, entropy, wire_version)
         self.node = make_node(identity, seals, entropy, timing, self._roster_for, self._begin)
         # As of the last cycle:
         self.snapshot: Snapshot | None = None
@@ -154,6 +154,18 @@ class Home:
         self.book.update(published)
         self.planner.reconsider()
         self.ledger.reconsider()
+
+    def change_terms(self, street: Street) -> None:
+        """The zone and the slot must stay. The plan in force holds until the street has agreed a new one."""
+        self.street = self.planner.street = self.follower.street = street
+        self.book.change_tariffs(street.tariffs)
+        self.bookkeeper.change_terms(street)
+        self.planner.reconsider()
+        self._seals.known = street.known
+        self._sums.clear()
+        self.node.leave()
+        self.node.objections.clear()
+        self.node.levels = {key: level for key, level in self.node.levels.items() if key in street.members}
 
     def set_recording(self, recording: bool) -> None:
         """While records cannot be stored, the home must not stand by anything that it said in settling."""

@@ -36,7 +36,7 @@ class Planner:
         self.agreed: dict[int, Plan] = {}
         """By slot. One stays in force when its group breaks up, until a new one replaces it."""
         self.count = 0
-        self._street = street
+        self.street = street
         self._settings = settings
         self._book = book
         self._outlook = outlook
@@ -49,7 +49,7 @@ class Planner:
     def prices(self, slot: int) -> Prices:
         """This home's own, from `slot` to the end of the horizon."""
         if slot not in self._prices:
-            self._prices[slot] = self._book.ahead(slot, self._street.horizon_slots)
+            self._prices[slot] = self._book.ahead(slot, self.street.horizon_slots)
         return self._prices[slot]
 
     def reconsider(self) -> None:
@@ -72,7 +72,7 @@ class Planner:
     def negotiation(
         self, circle: Circle, group: Group, latest: Callable[[], Snapshot], hurry: Callable[[], bool]
     ) -> Script[None]:
-        street, slot = self._street, group.topic.slot
+        street, slot = self.street, group.topic.slot
         own = self.prices(slot)
         # The hash of the terms vouches only for today's tariff; tomorrow's may not have reached everyone yet.
         slots_today = bisect_right(range(slot, slot + len(own)), street.day_of(slot), key=street.day_of)
@@ -106,7 +106,7 @@ class Planner:
     def _inputs(
         self, slot: int, prices: Prices, homes: int, snapshot: Snapshot, street_peak: SoFar | None = None
     ) -> PlanInputs:
-        street = self._street
+        street = self.street
         part = homes / max(len(street.planners(street.day_of(slot)).keys), homes)
         inputs = draw_up(
             slot, prices, part, street, self._settings, self._outlook, snapshot, self._appliances

@@ -110,14 +110,7 @@ class Street(
         check_slots(self.tariffs, self.slot_minutes)
         if self.method == "codes" and any(tariff.has_charges for tariff in self.tariffs):
             raise ValueError('method "codes" cannot plan for a sharing fee or a peak charge; use "admm"')
-        seen: dict[str | bytes, int] = {}
-        for i, home in enumerate(self.homes):
-            name = unicodedata.normalize("NFC", home.name).strip()
-            for key, value in (("name", name), ("key", home.public[:TAG_BYTES])):
-                if seen.setdefault(value, i) != i:
-                    raise ValueError(
-                        f"homes[{i}].{key} repeats that of homes[{seen[value]}]; each needs its own"
-                    )
+        _check_repeats(self.homes)
         if sum(home.treasurer for home in self.homes) > 1:
             raise ValueError("more than one home has treasurer = true; choose one")
         names = {home.name for home in self.homes}
@@ -146,7 +139,7 @@ class Street(
     @cached_property
     def members(self) -> dict[bytes, Member]:
         """By key, in the order of their names: the order of lines in the file does not matter."""
-        return {home.public: home for home in sorted(self.homes, key=lambda home: home.name)}
+        return {home.public: home for home in sorted(self.homes, key=lambda home: (home.name, home.since or date.min))}
 
     @cached_property
     def known(self) -> dict[bytes, bytes]:
@@ -217,6 +210,19 @@ class Street(
                 settlers,
             )
         return self._rosters[day]
+
+
+def _check_repeats(homes: Sequence[Member]) -> None:
+    """A name may pass to another key, as when a key is lost, but is one home's on any one day."""
+    by_key: dict[bytes, int] = {}
+    by_name: dict[str, int] = {}
+    for i, home in sorted(enumerate(homes), key=lambda line: line[1].since or date.min):
+        name = unicodedata.normalize("NFC", home.name).strip()
+        if name in by_name and (homes[by_name[name]].until or date.max) >= (home.since or date.min):
+            raise ValueError(f"homes[{i}].name repeats that of homes[{by_name[name]}]; each needs its own")
+        by_name[name] = i
+        if (first := by_key.setdefault(home.public[:TAG_BYTES], i)) != i:
+            raise ValueError(f"homes[{i}].key repeats that of homes[{first}]; each needs its own")
 
 
 def _digest(terms: object) -> bytes:

@@ -50,14 +50,17 @@ class Seals:
     ) -> None:
         """`known` is the roster's keys, as `by_tag` gives them."""
         self._identity = identity
-        self._known = known
+        self.known = known
         self._entropy = entropy
         self._tag = identity.public[:TAG_BYTES]
         self._head = bytes([version]) + self._tag
 
     def seal(self, peer: bytes, message: messages.Message) -> bytes:
+        return self.seal_bytes(peer, messages.encode(message))
+
+    def seal_bytes(self, peer: bytes, message: bytes) -> bytes:
         nonce = self._entropy(bindings.crypto_box_NONCEBYTES)
-        plain = self._head + peer[:TAG_BYTES] + messages.encode(message)
+        plain = self._head + peer[:TAG_BYTES] + message
         datagram = (
             self._head + nonce + bindings.crypto_box_easy_afternm(plain, nonce, self._identity.box_key(peer))
         )
@@ -67,9 +70,16 @@ class Seals:
 
     def open(self, datagram: bytes) -> tuple[bytes, messages.Message]:
         """The sender's key and its message. Nothing is parsed before it is authenticated."""
+        peer, message = self.open_bytes(datagram)
+        try:
+            return peer, messages.decode(message)
+        except (msgspec.DecodeError, RecursionError, UnicodeDecodeError):
+            raise BadDatagram("malformed") from None
+
+    def open_bytes(self, datagram: bytes) -> tuple[bytes, bytes]:
         if not _SHORTEST <= len(datagram) <= MAX_DATAGRAM_BYTES:
             raise BadDatagram("wrong size")
-        peer = self._known.get(datagram[1:_HEAD])
+        peer = self.known.get(datagram[1:_HEAD])
         if peer is None or peer == self._identity.public:
             raise BadDatagram("not on the roster")
         try:
@@ -83,7 +93,4 @@ class Seals:
             raise BadDatagram("broken seal")
         if datagram[0] != self._head[0]:
             raise OtherVersion(peer)
-        try:
-            return peer, messages.decode(plain[_HEAD + TAG_BYTES :])
-        except (msgspec.DecodeError, RecursionError, UnicodeDecodeError):
-            raise BadDatagram("malformed") from None
+        return peer, plain[_HEAD + TAG_BYTES :]
