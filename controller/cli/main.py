@@ -11,8 +11,8 @@ from controller import VERSION
 from controller.documents.errors import InputError
 
 COMMANDS = (
-    "setup", "init", "check", "run", "status", "override", "release", "statement", "correct", "backup", "restore",
-    "flats", "probe", "inspect", "plan", "backtest", "demo", "sim",
+    "setup", "street", "init", "check", "run", "status", "override", "release", "statement", "correct",
+    "backup", "restore", "flats", "probe", "inspect", "plan", "backtest", "demo", "sim",
 )  # fmt: skip
 
 

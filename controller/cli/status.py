@@ -87,6 +87,7 @@ def _lines(status: Status) -> Iterator[str]:
     yield ("" if summary_says_it else f"{sentences.mode(status)}. ") + sentences.sentence(status.summary)
     sections = {
         "Problems": status.problems,
+        "Changes of terms (see `coopgrid street show`)": status.changes,
         "Overrides": [sentences.override(status, active) for active in status.overrides],
         "Now": list(_now(status)),
         "Next 24 hours": _ahead(status),

@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import tomllib
 from collections.abc import Mapping
 from datetime import date
 from pathlib import Path
@@ -10,10 +12,20 @@ from typing import Any
 import msgspec
 import tomlkit
 
+from controller.config.home import Config, HomeFile
+from controller.core.home.street import Street
+from controller.core.joining.amending import changed_keys
+from controller.documents import parsing
 from controller.documents.errors import InputError
 from controller.documents.text import decode, read_bytes
 
 _ONE_LINE_EACH = ("homes",)
+_ALWAYS_TEXT = ("name", "currency", "area", "product", "hours", "days", "season")
+_DEEPEST = 6
+_STREET_HEADING = """# The terms of the street, as all owners accepted them. Change them with `coopgrid street propose`.
+# Every key is described in docs/configuration.md, and tariffs in docs/prices.md.
+
+"""
 
 
 def plain(value: object) -> Any:
@@ -29,8 +41,18 @@ def plain(value: object) -> Any:
 
 def edited(path: Path, changes: Mapping[str, Any], blank: str = "") -> str:
     """The file's text with these top-level keys set, or removed where None. `blank` stands for a missing file."""
-    text = decode(read_bytes(path, 1 << 20), str(path)) if path.exists() else blank
-    if text.lstrip().startswith("{") or path.suffix.lower() == ".json":
+    if not path.exists():
+        return _with_changes(path, blank, changes)
+    parsing.parse(path)
+    return _with_changes(path, decode(read_bytes(path, 1 << 20), str(path)), changes)
+
+
+def _is_json(path: Path, text: str) -> bool:
+    return text.lstrip().startswith("{") or path.suffix.lower() == ".json"
+
+
+def _with_changes(path: Path, text: str, changes: Mapping[str, Any]) -> str:
+    if _is_json(path, text):
         kept = {k: v for k, v in json.loads(text or "{}").items() if k.lower() not in changes}
         return json.dumps(kept | plain(changes), indent=2, ensure_ascii=False, default=str) + "\n"
     document = tomlkit.parse(text)
@@ -87,3 +109,87 @@ def replace_file(path: Path, content: bytes, mode: int = 0o644) -> None:
         raise InputError(
             f"{path}: cannot be written: {error.strerror}; let the daemon's user write its folder"
         ) from None
+
+
+def write_street(path: Path, street: Street) -> None:
+    """Changes only the keys that differ. The file as it was stays beside it, with `.before` added to its name."""
+    keys = plain(street)
+    keys["homes"] = [{k: v for k, v in home.items() if v or k == "name"} for home in keys["homes"]]
+    try:
+        changes = {key: keys.get(key) for key in changed_keys(parsing.load(path, Street), street)}
+        text = edited(path, changes)
+        parsed = json.loads(text) if _is_json(path, text) else tomllib.loads(text)
+        is_right = parsing.convert(parsed, Street, str(path)) == street
+    except (InputError, ValueError):
+        is_right = False
+    if not is_right:
+        text = _with_changes(path, "" if _is_json(path, "") else _STREET_HEADING, keys)
+    if path.is_file():
+        replace_file(path.with_name(f"{path.name}.before"), read_bytes(path, 1 << 20))
+    replace_file(path, text.encode())
+
+
+def change_home(config: Config, changes: Mapping[str, Any]) -> Config:
+    """Raises InputError, and writes nothing, if the result would not be valid."""
+    text = edited(config.path, changes)
+    parsed = json.loads(text) if _is_json(config.path, text) else tomllib.loads(text)
+    changed = Config(config.path, parsing.convert(parsed, HomeFile, str(config.path)))
+    if changed.home.devices:
+        changed.check_devices()
+    replace_file(config.path, text.encode())
+    return changed
+
+
+def with_fields(table: Mapping[str, Any], fields: Mapping[str, str]) -> dict[str, Any]:
+    """Typed values put into a table: `bands.0.buy` is a key of the first band. An empty value removes its key."""
+    result = _as_tables(table)
+    for name, typed in fields.items():
+        *outer, last = name.strip().lower().split(".")[:_DEEPEST]
+        place, typed = result, typed.strip()
+        for key in outer:
+            if not isinstance(place.get(key), dict):
+                if not typed:
+                    break
+                place[key] = {}
+            place = place[key]
+        else:
+            place[last] = (typed if last in _ALWAYS_TEXT else _value(typed)) if typed else None
+    filled: dict[str, Any] = _as_lists(result) or {}
+    return filled
+
+
+def as_fields(table: Mapping[str, Any], outer: str = "") -> dict[str, str]:
+    """The other way round, to fill a form."""
+    fields: dict[str, str] = {}
+    for key, value in _as_tables(table).items():
+        if isinstance(value, dict):
+            fields |= as_fields(value, f"{outer}{key}.")
+        else:
+            fields[outer + key] = json.dumps(value) if isinstance(value, bool | float) else str(value)
+    return fields
+
+
+def _value(typed: str) -> object:
+    if typed.lower() in ("true", "false"):
+        return typed.lower() == "true"
+    # A comma is a decimal mark, unless it could be marking thousands.
+    if re.fullmatch(r"[+-]?(\d{1,15}|\d{0,15}[.,]\d{1,15})", typed) and not re.fullmatch(
+        r"[+-]?[1-9]\d{0,2},\d{3}", typed
+    ):
+        return float(typed.replace(",", ".")) if re.search("[.,]", typed) else int(typed)
+    return typed
+
+
+def _as_tables(item: Any) -> Any:
+    if isinstance(item, list):
+        item = {str(number): inner for number, inner in enumerate(item)}
+    return {key: _as_tables(inner) for key, inner in item.items()} if isinstance(item, Mapping) else item
+
+
+def _as_lists(item: Any) -> Any:
+    if not isinstance(item, dict):
+        return item
+    kept = {key: value for key, inner in item.items() if (value := _as_lists(inner)) is not None}
+    if kept and all(re.fullmatch("[0-9]{1,4}", key) for key in kept):
+        return [kept[key] for key in sorted(kept, key=int)]
+    return kept or None

@@ -63,7 +63,7 @@ class Discovery:
         someone_absent: Callable[[], bool],
     ) -> None:
         self._identity = identity
-        self._roster = roster
+        self.roster = roster
         self._host = ipaddress.ip_address(own[0])
         self._port = own[1]
         self._book = book
@@ -127,14 +127,17 @@ class Discovery:
                     task.cancel()
 
     async def _reason_to_start_again(self, own: list[str]) -> None:
-        """The board's addresses change, or a member stays absent.
+        """The board's addresses or the roster change, or a member stays absent.
 
         zeroconf asks and announces only at its start, when the switch may still have been down. Starting afresh
         also forgets false records, which would each be asked about again.
         """
         # All hear each question, so each home of a large street asks less often.
-        soonest_s = time.monotonic() + _ASK_AGAIN_S + len(self._roster)
-        while self._own_addresses() == own and not (time.monotonic() >= soonest_s and self._someone_absent()):
+        soonest_s = time.monotonic() + _ASK_AGAIN_S + len(self.roster)
+        roster = self.roster
+        while (self._own_addresses(), self.roster) == (own, roster):
+            if time.monotonic() >= soonest_s and self._someone_absent():
+                return
             await asyncio.sleep(_CHECK_EVERY_S)
 
     def _changed(
@@ -162,7 +165,7 @@ class Discovery:
             self._note(info)
 
     def _note(self, info: AsyncServiceInfo) -> None:
-        key, addresses = read_announcement(info.properties, self._roster)
+        key, addresses = read_announcement(info.properties, self.roster)
         if key != self._identity.public:
             for address in addresses:
                 self._book.announced(key, address)

@@ -8,11 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 from controller.config.home import Config
+from controller.daemon.joining import EARLIEST_S
 from controller.daemon.service import Daemon
 from controller.daemon.stepping import SteppedClock
-
-# No board can have run this code before it was written, so a clock that says so has not been set.
-_EARLIEST_S = 1_767_225_600.0  # 2026-01-01
 
 
 def stop_signal() -> asyncio.Event:
@@ -26,7 +24,7 @@ async def serve(config: Config, step_s: float | None, stop: asyncio.Event | None
     stop = stop or stop_signal()
     settings, stepped = config.home.control_settings, SteppedClock()
     if step_s is None:
-        daemon = Daemon(config, replace(settings, earliest_s=_EARLIEST_S), time.time)
+        daemon = Daemon(config, replace(settings, earliest_s=EARLIEST_S), time.time)
     elif await stepped.start():
         daemon = Daemon(config, replace(settings, hold_s=step_s, stepped=True), stepped)
     else:

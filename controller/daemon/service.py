@@ -6,7 +6,7 @@ import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from datetime import date
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import msgspec
 import structlog
@@ -23,18 +23,23 @@ from controller.core.home import report
 from controller.core.home.appliances import Remembered
 from controller.core.home.home import Home
 from controller.core.home.status import Status
-from controller.core.home.street import Street
+from controller.core.home.street import SETTLING_LEVEL, Street
+from controller.core.joining import news
 from controller.core.ledger.corrections import Correction
 from controller.daemon.board import THIS_FLAT
 from controller.daemon.event_log import EventLog
 from controller.daemon.feeds import Feeds
 from controller.daemon.forecast_files import ForecastFiles
+from controller.daemon.joining import Joining
 from controller.daemon.plant import Plant
 from controller.daemon.systemd import notify
 from controller.daemon.udp import UdpTransport
 from controller.panel.interface import Refused
 from controller.panel.local import PENDING, LocalSocket
 from controller.store.backups import DailyCopies
+
+if TYPE_CHECKING:
+    from controller.daemon.discovery import Discovery
 
 log = structlog.get_logger()
 _STALLED_AFTER_S = 60.0
@@ -90,22 +95,19 @@ class Daemon:
         self._events = EventLog(home)
         self._services: list[Service] = []
         self._cycled_s = time.monotonic()
+        self._discovery: Discovery | None = None
+        self._following: asyncio.Task[None] | None = None
+        self.joining = Joining(config, street, clock, self.wire.addresses, self.wire.send, self._change_terms)
+        self.wire.aside = self.joining.receive
+        self.joining.tick(self._too_old())
+        self._fed = home.street.tariffs
+        self._feeds = self._new_feeds()
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         """However this is left, the inverter is released first. Raises `NotReleased` if that fails."""
         config, home = self._config, self.home
         files = ForecastFiles(config, home.outlook)
-        feeds = Feeds(
-            config.street.tariffs,
-            config.home.feeds,
-            zone=config.street.zone,
-            base=config.base,
-            state_dir=config.state_dir,
-            clock=self._clock,
-            on_prices=home.learn_prices,
-            on_pv=self._learn_weather,
-        )
         async with AsyncExitStack() as stack:
             stack.callback(self._copies.finish)
             stack.callback(self._store.close)
@@ -126,12 +128,14 @@ class Daemon:
                 from_s = last_s - age * 86_400
                 home.bookkeeper.teach(self._store.history(from_s, min(from_s + 86_400, last_s + 1)))
             await start(files)
-            await start(feeds)
+            await self._feeds.start()
+            services.push_async_callback(lambda: self._feeds.stop())
             # The first cycle writes nothing; it gives the page and the neighbours something true to see.
             await self.cycle(write=False)
             for service in self._ways_in():
                 await start(service)
-            stack.callback(asyncio.create_task(self.wire.follow_roster()).cancel)
+            self._following = asyncio.create_task(self.wire.follow_roster())
+            stack.callback(lambda: self._following and self._following.cancel())
             log.info(
                 "started", home=config.name, port=self.wire.port, control=config.home.control, version=VERSION
             )
@@ -141,7 +145,12 @@ class Daemon:
             raise NotReleased
 
     async def cycle(self, *, write: bool = True) -> None:
+        if self._fed != self.home.street.tariffs:
+            await self._feeds.stop()
+            self._fed, self._feeds = self.home.street.tariffs, self._new_feeds()
+            await self._feeds.start()
         reading = await self.plant.read()
+        self.joining.tick(self._too_old())
         now = Now(self._clock(), time.monotonic())
         command = self.home.cycle(reading, now)
         self.wire.flush()
@@ -173,7 +182,9 @@ class Daemon:
     def status(self) -> Status:
         home = self.home
         web = self._config.home.web
-        status = msgspec.structs.replace(report.status(home, self._problems()), page=web and web.url())
+        changes = news.under_way(self.joining.proposals, home.key, self.joining.invitations, self._too_old())
+        status = report.status(home, self._problems())
+        status = msgspec.structs.replace(status, page=web and web.url(), changes=list(changes))
         decided = home.snapshot is None or home.snapshot.overrides == home.overrides
         return status if decided else msgspec.structs.replace(status, summary=PENDING)
 
@@ -197,6 +208,13 @@ class Daemon:
         log.info("correction", kind=type(correction).__name__, days=len(days), reason=correction.reason)
         return days
 
+    def answer(self, subject: str, body: bytes) -> object:
+        from controller.daemon.street_requests import StreetRequests
+        from controller.panel.street import StreetRequest
+
+        requests = StreetRequests(self.joining, self.wire.port, self.home.book)
+        return requests.answer(msgspec.json.decode(body, type=StreetRequest))
+
     def healthy(self) -> bool:
         return time.monotonic() - self._cycled_s < _STALLED_AFTER_S
 
@@ -207,11 +225,36 @@ class Daemon:
         return self._store.recording or not was_recording
 
     def _problems(self) -> list[str]:
-        own = (self.plant.problem, *self._store.problems, *self._copies.problems)
+        own = (self.plant.problem, *self._store.problems, *self._copies.problems, *self.joining.problems())
         return [
             *filter(None, own),
-            *(problem for service in self._services for problem in service.problems()),
+            *(problem for service in (self._feeds, *self._services) for problem in service.problems()),
         ]
+
+    def _new_feeds(self) -> Feeds:
+        config, street = self._config, self.home.street
+        return Feeds(
+            street.tariffs,
+            config.home.feeds,
+            zone=street.zone,
+            base=config.base,
+            state_dir=config.state_dir,
+            clock=self._clock,
+            on_prices=self.home.learn_prices,
+            on_pv=self._learn_weather,
+        )
+
+    def _change_terms(self, street: Street) -> None:
+        self._config.street = street
+        self.home.change_terms(street)
+        if self._discovery:
+            self._discovery.roster = street.members
+        if self._following:
+            self._following.cancel()
+            self._following = asyncio.create_task(self.wire.follow_roster())
+
+    def _too_old(self) -> set[bytes]:
+        return {key for key, level in self.home.node.levels.items() if level < SETTLING_LEVEL}
 
     def _learn_weather(self, pv_kw: Series) -> None:
         self.home.outlook.weather = pv_kw
@@ -222,14 +265,15 @@ class Daemon:
 
     def _ways_in(self) -> list[Service]:
         config, settings, key = self._config, self._config.home, self.home.key
-        services: list[Service] = [LocalSocket(self, config.state_dir, self.correct)]
+        services: list[Service] = [LocalSocket(self, config.state_dir, self.correct, self.answer)]
         if settings.network.zeroconf:
             from controller.daemon.discovery import Discovery
 
             roster, own = config.street.members, (settings.network.host, self.wire.port)
-            services.append(
-                Discovery(config.identity(), roster, own, self.wire.addresses, self._someone_absent)
+            self._discovery = Discovery(
+                config.identity(), roster, own, self.wire.addresses, self._someone_absent
             )
+            services.append(self._discovery)
         if settings.web:
             from controller.panel.web.server import WebServer
 

@@ -15,6 +15,8 @@ from collections.abc import Callable
 from controller.config.home import NetworkSettings
 from controller.core.home.home import Home
 from controller.core.home.street import host_and_port
+from controller.core.joining.exchange import SEALED
+from controller.core.joining.invitations import KNOCK
 from controller.core.protocol.sealing import MAX_DATAGRAM_BYTES
 from controller.daemon.addresses import Address, AddressBook
 
@@ -48,6 +50,8 @@ class UdpTransport:
         """`store` makes the home's records durable and says whether to send. Raises OSError for a port in use."""
         self.addresses = AddressBook()
         self._home = home
+        self.aside: Callable[[bytes, Address], bool] = lambda datagram, address: False
+        """Takes the datagrams that are about joining and terms, and says whether they were any good."""
         self._store = store
         self._rate_limit = HostRateLimit()
         self._family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
@@ -93,7 +97,7 @@ class UdpTransport:
         if self._store():
             for peer, datagram in outgoing:
                 for address in self.addresses.targets(peer, now_s):
-                    self._send(datagram, address)
+                    self.send(datagram, address)
         due_s = max(self._home.deadline_s(), now_s)
         if due_s < (self._timer.when() if self._timer else math.inf):
             if self._timer:
@@ -152,14 +156,17 @@ class UdpTransport:
                 unopened += 1
                 continue
             opened, now_s = opened + 1, time.monotonic()
-            if heard := self._home.receive(datagram, now_s):
+            if datagram.startswith((SEALED, KNOCK)):
+                is_dropped = not self.aside(datagram, address)
+                self._home.node.counts.update(datagrams_received=1, datagrams_dropped=int(is_dropped))
+            elif heard := self._home.receive(datagram, now_s):
                 self.addresses.heard(heard.peer, address, heard.fresh, now_s)
         if unopened:
             self._home.node.counts.update(datagrams_received=unopened, datagrams_dropped=unopened)
         if opened:
             self.flush()
 
-    def _send(self, datagram: bytes, address: Address) -> None:
+    def send(self, datagram: bytes, address: Address) -> None:
         host, port = address
         if self._family == socket.AF_INET6 and ":" not in host:
             host = f"::ffff:{host}"

@@ -1,5 +1,6 @@
 """What the page, MQTT and the local socket may do with a running home."""
 
+from collections.abc import Callable
 from datetime import date
 from typing import Protocol
 
@@ -9,9 +10,12 @@ from controller.core.home.street import Street
 from controller.core.ledger.corrections import Correction
 from controller.core.protocol.identity import Identity
 
+Answer = Callable[[str, bytes], object]
+"""Takes "street" or "setup" and a request in JSON, and gives what there is to show. Raises `Refused` or InputError."""
+
 
 class Refused(Exception):
-    """An override that cannot be taken; the message says why."""
+    """A request that cannot be taken; the message says why."""
 
 
 class Panel(Protocol):

@@ -1,7 +1,8 @@
 """The Unix socket through which `coopgrid status`, `override` and `correct` reach the daemon.
 
 A connection carries one line each way: `null` or an override in, the status or a refusal out. A correction
-may be long, so its line is `correct LENGTH`, and that many bytes of JSON follow. Whoever may
+may be long, so its line is `correct LENGTH`, and that many bytes of JSON follow; so do requests about
+the `street` and the `setup`. Whoever may
 open the socket may steer the battery, so it belongs to the daemon's user alone.
 """
 
@@ -13,14 +14,17 @@ import socket
 from collections.abc import Callable, Iterator
 from datetime import date
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 
 from controller.core.control.overrides import Request
 from controller.core.home.status import Status
 from controller.core.ledger.corrections import Correction
-from controller.panel.interface import Panel, Refused
+from controller.documents.errors import InputError
+from controller.panel.interface import Answer, Panel, Refused
 
+T = TypeVar("T")
 NAME = "daemon.sock"
 TIMEOUT_S = 10.0
 PENDING = "Your overrides have changed; the battery follows in a few seconds."
@@ -42,6 +46,8 @@ class _Reply(msgspec.Struct):
     status: Status | None = None
     refusal: str | None = None
     days: list[date] = []
+    view: msgspec.Raw = msgspec.Raw(b"null")
+    is_bad_input: bool = False
 
 
 @contextlib.contextmanager
@@ -73,11 +79,16 @@ class LocalSocket:
     """The daemon's end: answers one request on each connection."""
 
     def __init__(
-        self, panel: Panel, state_dir: Path, correct: Callable[[Correction], list[date]] | None = None
+        self,
+        panel: Panel,
+        state_dir: Path,
+        correct: Callable[[Correction], list[date]] | None = None,
+        answer: Answer | None = None,
     ) -> None:
         """`correct` returns the days that it changed, or raises `Refused`."""
         self._panel = panel
         self._correct = correct
+        self._answer_request = answer
         self._state_dir = state_dir
         self._server: asyncio.Server | None = None
         self._clients: dict[asyncio.StreamWriter, asyncio.Task[None]] = {}
@@ -125,12 +136,11 @@ class LocalSocket:
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         try:
             async with asyncio.timeout(TIMEOUT_S):
-                line, correction = await reader.readuntil(), None
-                if (head := re.fullmatch(rb"correct (\d{1,8})\n", line)) and int(
-                    head[1]
-                ) <= _MAX_CORRECTION_BYTES:
-                    correction = await reader.readexactly(int(head[1]))
-            reply = self._answer(line, correction)
+                line, subject = await reader.readuntil(), None
+                head = re.fullmatch(rb"(correct|street|setup) (\d{1,8})\n", line)
+                if head and int(head[2]) <= _MAX_CORRECTION_BYTES:
+                    line, subject = await reader.readexactly(int(head[2])), head[1].decode()
+            reply = self._answer(line, subject)
             async with asyncio.timeout(TIMEOUT_S):
                 writer.write(msgspec.json.encode(reply) + b"\n")
                 writer.transport.set_write_buffer_limits(0)
@@ -141,30 +151,48 @@ class LocalSocket:
             writer.transport.abort()
             del self._clients[writer]
 
-    def _answer(self, line: bytes, correction: bytes | None) -> _Reply:
+    def _answer(self, body: bytes, subject: str | None) -> _Reply:
         days = []
         try:
-            if correction is not None and self._correct:
-                days = self._correct(msgspec.json.decode(correction, type=Correction))
-            elif line.strip() != b"null":
-                self._panel.override(msgspec.json.decode(line, type=Request))
-        except (msgspec.DecodeError, UnicodeError, Refused) as error:
-            return _Reply(refusal=str(error))
-        return _Reply(self._panel.status(), days=days)
+            if subject == "correct" and self._correct:
+                days = self._correct(msgspec.json.decode(body, type=Correction))
+            elif subject and subject != "correct" and self._answer_request:
+                return _Reply(view=msgspec.Raw(msgspec.json.encode(self._answer_request(subject, body))))
+            elif body.strip() != b"null":
+                self._panel.override(msgspec.json.decode(body, type=Request))
+            return _Reply(self._panel.status(), days=days)
+        except (msgspec.DecodeError, UnicodeError, Refused, InputError) as error:
+            return _Reply(refusal=str(error), is_bad_input=isinstance(error, InputError))
 
 
 def ask(state_dir: Path, request: Request | None = None) -> Status:
     """The running daemon's status, after the override if one is given. Raises `Unreachable` or `Refused`."""
-    return _exchange(state_dir, msgspec.json.encode(request) + b"\n", TIMEOUT_S)[1]
+    return _status_in(_exchange(state_dir, msgspec.json.encode(request) + b"\n", TIMEOUT_S))
 
 
 def correct(state_dir: Path, correction: Correction) -> tuple[list[date], Status]:
     """The days that it changed, and the status after it. Raises as `ask` does."""
     body = msgspec.json.encode(correction)
-    return _exchange(state_dir, b"correct %d\n%s" % (len(body), body), _CORRECTION_TIMEOUT_S)
+    reply = _exchange(state_dir, b"correct %d\n%s" % (len(body), body), _CORRECTION_TIMEOUT_S)
+    return reply.days, _status_in(reply)
 
 
-def _exchange(state_dir: Path, request: bytes, timeout_s: float) -> tuple[list[date], Status]:
+def request(state_dir: Path, subject: str, asked: object, shape: type[T]) -> T:
+    """About the "street" or the "setup". Raises as `ask` does, or InputError."""
+    body = msgspec.json.encode(asked)
+    reply = _exchange(state_dir, b"%s %d\n%s" % (subject.encode(), len(body), body), _CORRECTION_TIMEOUT_S)
+    if reply.refusal is not None:
+        raise (InputError if reply.is_bad_input else Refused)(reply.refusal)
+    return msgspec.json.decode(reply.view, type=shape)
+
+
+def _status_in(reply: _Reply) -> Status:
+    if reply.status is None:
+        raise Refused(reply.refusal)
+    return reply.status
+
+
+def _exchange(state_dir: Path, request: bytes, timeout_s: float) -> _Reply:
     path = state_dir / NAME
     try:
         with socket.socket(socket.AF_UNIX) as link, _address(state_dir) as address:
@@ -172,7 +200,7 @@ def _exchange(state_dir: Path, request: bytes, timeout_s: float) -> tuple[list[d
             link.connect(address)
             link.sendall(request)
             with link.makefile("rb") as stream:
-                reply = msgspec.json.decode(stream.readline(), type=_Reply)
+                return msgspec.json.decode(stream.readline(), type=_Reply)
     except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
         raise Unreachable(
             f"no daemon is running for this home (nothing listens at {path}); "
@@ -188,6 +216,3 @@ def _exchange(state_dir: Path, request: bytes, timeout_s: float) -> tuple[list[d
         raise Unreachable(
             f"the daemon at {path} gave no readable answer; look at its log, and restart it after an upgrade"
         ) from None
-    if reply.status is None:
-        raise Refused(reply.refusal)
-    return reply.days, reply.status

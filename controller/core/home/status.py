@@ -168,3 +168,5 @@ class Status(msgspec.Struct, frozen=True):
     """Of the running daemon. The default is the one release that did not say."""
     page: str | None = None
     """Its address, if it is switched on."""
+    changes: list[str] = []
+    """Proposals, requests to join and notices of leaving that are under way."""

@@ -62,6 +62,7 @@ class Invitation(msgspec.Struct):
 
     secret: bytes
     until_s: float
+    addresses: tuple[str, ...]
     in_place_of: bytes | None = None
     """The key that a member has lost."""
     asker: Member | None = None

@@ -1,0 +1,82 @@
+"""Real daemons change their terms by command, and go on planning together."""
+
+import json
+from datetime import UTC, datetime
+
+import msgspec
+import pytest
+from click.testing import CliRunner
+
+from controller.cli.main import coopgrid
+from controller.config.editing import as_fields, plain, with_fields, write_street
+from controller.config.home import load_street
+from controller.simulation.rig import Rig
+from tests.support import ROOT, wait_for
+
+EVENING_S = datetime(2027, 3, 10, 22, tzinfo=UTC).timestamp()
+
+
+def street(home, *words, status=0):
+    done = CliRunner().invoke(coopgrid, ["street", *words, "--config", str(home.config), "--json"])
+    assert done.exit_code == status, done.output
+    return json.loads(done.stdout) if status == 0 else done.stderr
+
+
+def test_a_tariff_is_proposed_accepted_planned_with_and_settled(tmp_path):
+    with Rig(tmp_path, step_s=3600) as rig:
+        homes = elm, oak = [rig.add(name) for name in ("Elm", "Oak")]
+        for home in homes:
+            home.start_sim({"house": {"load_kw": [1.0]}, "devices": [{"kind": "eastron-sdm630"}]})
+        rig.write_street({"timezone": "UTC", "slot_minutes": 60, "tariffs": [{"buy": 0.25}]})
+        for home in homes:
+            (home.folder / "street.json").write_bytes((tmp_path / "street.json").read_bytes())
+            home.configure({"street": "street.json"})
+        rig.start(EVENING_S)
+        rig.introduce()
+        rig.step(EVENING_S)
+        rig.talk()
+
+        assert "not a known key" in street(elm, "propose", "--tariff", "by=0.5", status=2)
+        assert "past days" in street(elm, "propose", "--set", "split=price", status=1)
+        made = street(elm, "propose", "--tariff", "buy=0,5", "--set", "import_limit_kw=40")["made"]
+        (seen,) = wait_for(
+            lambda: [p for p in street(oak, "show")["proposals"] if p["accepted"]], "the proposal"
+        )
+        assert seen["change"]["lines"][0] == "Tariff: buy price goes from 0.25 to 0.5."
+        assert rig.statuses()[0].changes == [f"Proposal {made} by Elm is not yet accepted by Oak."]
+        street(oak, "accept", made)
+        wait_for(lambda: "is agreed" in elm.status().changes[0], "the acceptance")
+        assert load_street(elm.folder / "street.json").import_limit_kw is None
+
+        for hour in range(1, 5):
+            rig.step(EVENING_S + 3600 * hour)
+        for home, status in zip(homes, rig.statuses(), strict=True):
+            assert (status.mode, status.plan.buy[0], status.problems) == ("street", 0.5, [])
+            assert (status.month.payment_cents, status.month.provisional_days) == (50, 0)  # 2 kWh at 0.25
+            assert load_street(home.folder / "street.json").import_limit_kw == 40
+
+
+@pytest.mark.parametrize("name", ["street.toml", "new.toml", "new.json"])
+def test_a_written_street_reads_back_the_same_and_keeps_its_comments(tmp_path, name):
+    (tmp_path / "street.toml").write_bytes((ROOT / "config/street.toml").read_bytes())
+    old = load_street(tmp_path / "street.toml")
+    keys = with_fields(
+        plain(old), {"homes.0.name": 'Elm "4" \x1b\\ ö', "tariffs.0.buy": "0.31", "netting": "instant"}
+    )
+    new = msgspec.convert(keys, type(old))
+    write_street(tmp_path / name, new)
+    assert load_street(tmp_path / name) == new
+    assert (tmp_path / "street.toml").read_text()[:60] == (ROOT / "config/street.toml").read_text()[:60]
+
+
+def test_typed_fields_fill_tables_and_an_empty_one_removes_its_key():
+    tariff = {"buy": 0.25, "bands": [{"hours": "17-21", "buy": 0.4}]}
+    assert with_fields({}, as_fields(tariff)) == tariff
+    typed = {
+        "bands.0.hours": "",
+        "bands.0.buy": "",
+        "bands.1.hours": "",
+        "buy.source": "file",
+        "sell": "1,250",
+    }
+    assert with_fields(tariff, typed) == {"buy": {"source": "file"}, "sell": "1,250"}
