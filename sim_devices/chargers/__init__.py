@@ -1,0 +1,1 @@
+"""Simulated car chargers."""
