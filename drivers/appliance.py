@@ -16,13 +16,12 @@ import msgspec
 
 from drivers import store
 from drivers.address import Address, parse_url
-from drivers.appliance_config import ChargerConfig, HeaterConfig
+from drivers.appliance_config import ChargerConfig, HeaterConfig, Table, saved_path
 from drivers.errors import Declined, DeviceError
 from drivers.link import Link, Pace
 from drivers.watch import Backoff
 
 Settings = dict[str, float | str]
-Config = TypeVar("Config", ChargerConfig, HeaterConfig)
 Reading = TypeVar("Reading")
 
 _FRESH_S = 30.0
@@ -47,11 +46,11 @@ class Surroundings:
         return math.inf if then_s is None else abs(self.clock() - then_s)
 
 
-class Saved(msgspec.Struct, Generic[Config], frozen=True):
+class Saved(msgspec.Struct, Generic[Table], frozen=True):
     """`charger-settings.json` or `heater-settings.json`: which device we steer, and how its owner left it."""
 
     version: Literal[1]
-    device: Config
+    device: Table
     serial: str | None
     settings: Settings
 
@@ -88,27 +87,31 @@ class ModbusDriver(Driver):
         address = parse_url(config.url)
         self.unit = self.usual_unit if config.unit is None else config.unit
         self._around = around
+        self._shares_link = address in around.links
         self._link = around.links.setdefault(address, Link(address))
         self._pace = Pace(config.timeout_s or 3.0, 0.0 if around.stepped else self.gap_s)
 
-    async def _read(self, address: int, count: int, table: str = "holding", unit: int | None = None) -> list[int]:
+    async def _read(
+        self, address: int, count: int, table: str = "holding", unit: int | None = None
+    ) -> list[int]:
         return await self._link.read(unit or self.unit, table, address, count, self._pace)
 
     async def _write(self, address: int, words: Sequence[int]) -> None:
         await self._link.write(self.unit, address, words, self._pace, single=len(words) == 1)
 
     async def close(self) -> None:
-        self._link.close()
+        if not self._shares_link:
+            self._link.close()
 
 
-class Appliance(Generic[Config, Reading]):
+class Appliance(Generic[Table, Reading]):
     """Read it in every cycle, and then either command it or release it."""
 
     role: ClassVar[str]
     driver: Driver
 
-    def __init__(self, config: Config, around: Surroundings) -> None:
-        self.config: Config = config
+    def __init__(self, config: Table, around: Surroundings) -> None:
+        self.config: Table = config
         self._around = around
         self._path = saved_path(around.state_dir, self.role)
         self._lock = asyncio.Lock()
@@ -125,7 +128,7 @@ class Appliance(Generic[Config, Reading]):
 
     # What a kind of appliance supplies
 
-    async def _poll(self) -> Reading:
+    async def poll(self) -> Reading:
         raise NotImplementedError
 
     async def _steer(self, watts: float | None, urgent: bool) -> None:
@@ -182,7 +185,7 @@ class Appliance(Generic[Config, Reading]):
                     self._polling.cancel()
                 async with self._lock:
                     if self.holding:
-                        await self._poll()
+                        await self.poll()
                         await self._give_back()
         except (DeviceError, TimeoutError) as error:
             return f"The {self.role} at {self.config.url}: {str(error) or 'It is too slow to answer.'}"
@@ -201,7 +204,7 @@ class Appliance(Generic[Config, Reading]):
     async def _poll_once(self) -> None:
         async with self._lock:
             try:
-                self._reading = await self._poll()
+                self._reading = await self.poll()
                 self._read_s, self._read_problem, self._backoff = self._around.clock(), None, Backoff()
             except DeviceError as error:
                 self._reading, self._read_problem = None, None if self.driver.may_be_asleep else str(error)
@@ -253,7 +256,9 @@ class Appliance(Generic[Config, Reading]):
         try:
             store.remove(self._path)
         except OSError as error:
-            raise DeviceError(f"It is released, but {self._path} stays ({error.strerror}); delete it.") from None
+            raise DeviceError(
+                f"It is released, but {self._path} stays ({error.strerror}); delete it."
+            ) from None
 
     def _owners(self) -> Settings | None:
         """None if nothing is saved, or if it was saved for another device."""
@@ -264,13 +269,9 @@ class Appliance(Generic[Config, Reading]):
         return saved.settings if same else None
 
 
-def saved_path(state_dir: Path, role: str) -> Path:
-    return state_dir / f"{role}-settings.json"
-
-
-def load_saved(path: Path, shape: type[Config]) -> Saved[Config]:
+def load_saved(path: Path, shape: type[Table]) -> Saved[Table]:
     try:
-        saved: Saved[Config] = msgspec.json.decode(path.read_bytes(), type=Saved[shape])  # type: ignore[valid-type]
+        saved: Saved[Table] = msgspec.json.decode(path.read_bytes(), type=Saved[shape])  # type: ignore[valid-type]
     except (OSError, msgspec.DecodeError) as error:
         raise DeviceError(
             f"The saved settings in {path} cannot be read ({error}); check the device's settings by hand, "

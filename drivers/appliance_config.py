@@ -1,9 +1,9 @@
-"""The `[charger]` and `[heater]` tables of a home's configuration. docs/appliances.md describes each key."""
+"""The `[charger]` and `[heater]` tables of a home's configuration. docs/chargers.md describes each key."""
 
 import ipaddress
 import re
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
 import msgspec
@@ -49,7 +49,9 @@ def check_http(url: str) -> None:
             return
     except ValueError:
         pass
-    raise ValueError(f"url {url!r} is not understood; write the relay's address alone, as http://192.168.1.50")
+    raise ValueError(
+        f"url {url!r} is not understood; write the relay's address alone, as http://192.168.1.50"
+    )
 
 
 class _Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True, kw_only=True):
@@ -76,7 +78,9 @@ class _Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
         return text
 
     def _check(self, driver: str, modbus: bool, own_keys: dict[str, str]) -> None:
-        foreign = {key: "is only for the driver " + other for key, other in own_keys.items() if other != driver}
+        foreign = {
+            key: "is only for the driver " + other for key, other in own_keys.items() if other != driver
+        }
         foreign["password_file" if modbus else "unit"] = f"is not for the driver {driver}"
         for field in msgspec.structs.fields(self):
             if field.name in foreign and getattr(self, field.name) != field.default:
@@ -125,3 +129,15 @@ class HeaterConfig(_Table, frozen=True, kw_only=True):
         self._check(self.driver, self.driver == "mypv", relay | {"scale": "mypv"})
         if self.driver != "mypv":
             check_http(self.url)
+
+
+Table = TypeVar("Table", ChargerConfig, HeaterConfig)
+
+
+def saved_path(state_dir: Path, role: str) -> Path:
+    """Where the owner's settings wait while the charger or the heater is steered."""
+    return state_dir / f"{role}-settings.json"
+
+
+def saved_paths(state_dir: Path) -> list[Path]:
+    return [saved_path(state_dir, role) for role in ("charger", "heater")]

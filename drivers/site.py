@@ -147,6 +147,11 @@ class Site:
         return open_meter(config, address, self._maps_dir, self._clock, self._memory)
 
     @property
+    def links(self) -> dict[Address, Link]:
+        """For a charger or heater on the same bus."""
+        return self._links
+
+    @property
     def holding(self) -> bool:
         """Whether the owner's settings are waiting on disk to be restored."""
         return self._takeover.owner.exists

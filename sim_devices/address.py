@@ -12,7 +12,7 @@ _PORTS = {"tcp": 502, "rtu+tcp": 502, "mqtt": 1883}
 class Address(NamedTuple):
     """Where a link listens."""
 
-    scheme: str  # tcp, rtu+tcp, rtu, pty or mqtt
+    scheme: str  # tcp, rtu+tcp, rtu, pty or mqtt; ws is dialled
     host: str = ""
     port: int = 0
     path: str = ""  # a serial port, or the name of a link to a pty
@@ -27,6 +27,8 @@ class Address(NamedTuple):
             if parts.scheme in _PORTS and parts.path in ("", "/") and not parts.query:
                 port = _PORTS[parts.scheme] if parts.port is None else parts.port
                 return cls(parts.scheme, parts.hostname or "127.0.0.1", port)
+            if parts.scheme == "ws" and parts.hostname and parts.path.strip("/"):
+                return cls("ws", parts.hostname, parts.port or 80, parts.path)
             line = dict(parse_qsl(parts.query, strict_parsing=True))
             address = cls(
                 parts.scheme,

@@ -19,6 +19,7 @@ from sim_devices.house import BatterySpec, House, HouseSpec, State
 from sim_devices.kinds import KINDS
 from sim_devices.links import Link
 from sim_devices.options import Faults, Options, Unit, Word
+from sim_devices.specs import CarSpec, TankSpec
 from sim_devices.text_links import link_for
 
 ANY_PORT = "tcp://127.0.0.1:0"
@@ -55,6 +56,10 @@ class DeviceSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError(f"{self.kind} does not speak MQTT; give it a url such as {ANY_PORT}")
         if not is_broker and KINDS[self.kind].protocol == "mqtt":
             raise ValueError(f"{self.kind} needs a running broker; give its url, as mqtt://HOST:PORT")
+        if (Address.parse(self.url).scheme == "ws") != (self.kind == "ocpp"):
+            raise ValueError(
+                "an ocpp charger, and nothing else, dials a url such as ws://127.0.0.1:9000/garage"
+            )
         takes = (*KINDS[self.kind].takes, "max_clients")
         for name in Options.__struct_fields__:
             if name not in takes and getattr(self.options, name) != getattr(Options(), name):
@@ -83,6 +88,15 @@ class BenchSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError(
                 f"{' and '.join(inverters)} would drive the house's one battery; run a bench for each"
             )
+        for fed, usual in ("car", CarSpec()), ("tank", TankSpec()):
+            feeders = [device.kind for device in self.devices if KINDS[device.kind].feeds == fed]
+            if len(feeders) > 1:
+                raise ValueError(
+                    f"{' and '.join(feeders)} would feed the house's one {fed}; run a bench for each"
+                )
+            if feeders and getattr(self.house, fed) is None:
+                house = msgspec.structs.replace(self.house, **{fed: usual})
+                msgspec.structs.force_setattr(self, "house", house)
 
 
 class Bench:

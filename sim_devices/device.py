@@ -34,6 +34,7 @@ class Device:
 
     kind: ClassVar[str]
     protocol: ClassVar[str] = "modbus"
+    feeds: ClassVar[str | None] = None  # "car" or "tank"
     default_unit: ClassVar[int] = 1
     takes: ClassVar[tuple[str, ...]] = ()  # the names of its options
     has_battery: ClassVar[bool] = False

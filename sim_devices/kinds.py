@@ -1,10 +1,10 @@
-"""Every kind of device that the bench can play: each class with a `kind` in `inverters` and `meters`."""
+"""Every kind of device that the bench can play: each class with a `kind` in these folders."""
 
 import importlib
 import pkgutil
 from types import ModuleType
 
-from sim_devices import capture, inverters, meters
+from sim_devices import capture, chargers, heaters, inverters, meters
 from sim_devices.device import Device
 
 
@@ -20,4 +20,4 @@ def discover(*packages: ModuleType) -> dict[str, type[Device]]:
     return kinds
 
 
-KINDS = discover(inverters, meters) | {capture.Replay.kind: capture.Replay}
+KINDS = discover(inverters, meters, chargers, heaters) | {capture.Replay.kind: capture.Replay}

@@ -8,6 +8,10 @@ from msgspec import Meta
 Word = Annotated[int, Meta(ge=0, le=0xFFFF)]
 Unit = Annotated[int, Meta(ge=0, le=255)]
 Seconds = Annotated[float, Meta(ge=0, le=86_400)]
+Quirk = Literal[
+    "p30", "no-meter", "reads-back-six", "boost", "sensor", "watts", "relative", "one-period",
+    "late-default", "waits-for-start", "trigger-only", "fixed-settings", "reboots-on-measurands",
+]  # fmt: skip
 
 
 class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -47,6 +51,12 @@ class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     high_word_first: bool = False
     capture: str | None = None
     gaps: Literal["zero", "refuse"] = "zero"
+    max_amps: Annotated[float, Meta(ge=6, le=80)] = 16.0
+    safe_amps: Annotated[float, Meta(ge=0, le=80)] = 16.0
+    valid_s: Annotated[float, Meta(ge=1, le=65_000)] = 60.0
+    redial_s: Annotated[float, Meta(ge=0)] = 0.0
+    password: str | None = None
+    quirks: tuple[Quirk, ...] = ()
     max_clients: Annotated[int, Meta(ge=1, le=64)] | None = None
 
 

@@ -140,6 +140,14 @@ def link_for(address: Address, devices: list[Device]) -> Link:
         return (TcpLink if address.host else SerialLink)(address, devices)
     if protocol == "p1":
         return (P1Gateway if address.host else P1Cable)(address, devices)
+    if protocol == "ocpp":
+        from sim_devices.chargers.ocpp_link import OcppLink
+
+        return OcppLink(address, devices[0])
+    if protocol == "shelly":
+        from sim_devices.heaters.shelly_link import ShellyLink
+
+        return ShellyLink(address, devices[0])
     if not address.host:
         raise ValueError(f"{kind} has no serial port; give it a url with a host")
     return (WebServer if protocol == "http" else Publisher)(address, devices)

@@ -166,12 +166,16 @@ async def _read_once(config: "Config") -> "Reading":
     import tempfile
     import time
 
+    import msgspec
+
     from controller.daemon.plant import Plant
 
     # What the drivers note about a device must leave no file of root's among the daemon's.
     with tempfile.TemporaryDirectory() as scratch:
         elsewhere = copy.copy(config)
         elsewhere.state_dir = Path(scratch)
+        if config.home.charger and config.home.charger.driver == "ocpp":  # Its port is the daemon's.
+            elsewhere.home = msgspec.structs.replace(config.home, charger=None)
         plant = Plant(elsewhere, time.time)
         try:
             return await plant.read()

@@ -48,7 +48,7 @@ _ROWS = {
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="A folder of your own maps.",
 )
-@click.option("--user", help="Log in to an HTTP meter or MQTT broker. The password is asked for.")
+@click.option("--user", help="Log in to an HTTP device or MQTT broker. The password is asked for.")
 @json_option
 def command(
     url: str,
@@ -59,28 +59,49 @@ def command(
     user: str | None,
     as_json: bool,
 ) -> None:
-    """Identify a meter or inverter, show its values, and print its configuration. Never writes to it.
+    """Identify a device, show its values, and print its configuration. Never writes to it.
 
     URL is an IPv4 address, tcp://HOST:PORT, rtu+tcp://HOST:PORT for a serial gateway, or
     'rtu:///dev/ttyUSB0?baud=9600&parity=N'. Without Modbus: p1:///dev/ttyUSB0, p1+tcp://HOST:PORT,
-    http://HOST or mqtt://HOST.
+    http://HOST or mqtt://HOST. For an OCPP charger, ws://0.0.0.0:PORT/ID waits a minute for it to dial.
     """
     import asyncio
+    import contextlib
     import dataclasses
 
-    from drivers.errors import DeviceError
+    from drivers import appliance_probe
+    from drivers.errors import DeviceError, Unreachable
     from drivers.probe import probe
 
     if re.fullmatch(r"\d+(\.\d+){3}(:\d+)?", url):
         url = f"tcp://{url}"
     password = None if user is None else click.prompt("Password", hide_input=True, err=True)
+    driver = driver and driver.lower()
+
+    async def search() -> "Findings | appliance_probe.Found":
+        if driver in appliance_probe.DRIVERS or url.lower().startswith("ws:"):
+            return await appliance_probe.probe_appliance(url, driver, unit, timeout_s, password)
+        try:
+            return await probe(url, driver, unit, timeout_s, maps_dir, user, password)
+        except Unreachable:
+            raise
+        except DeviceError:
+            if driver is None:
+                with contextlib.suppress(DeviceError, ValueError):
+                    return await appliance_probe.probe_appliance(url, None, unit, timeout_s, password)
+            raise
+
     try:
-        found = asyncio.run(probe(url, driver, unit, timeout_s, maps_dir, user, password))
+        found = asyncio.run(search())
     except ValueError as error:
         raise InputError(str(error)) from None
     except DeviceError as error:
         raise click.ClickException(f"{url}: {error}") from None
-    if as_json:
+    if isinstance(found, appliance_probe.Found):
+        from controller.cli.probe_appliance import show
+
+        show(found, as_json)
+    elif as_json:
         keys = dataclasses.asdict(found)
         values = keys.pop("values")
         print_json(keys | values)

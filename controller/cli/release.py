@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 )
 @json_option
 def command(config_path: Path, state_dir: Path | None, reset: bool, as_json: bool) -> None:
-    """Hand the battery back to its inverter after a crash."""
+    """Give the inverter, charger and heater their own settings back after a crash."""
     from controller.daemon import logs
 
     logs.configure(verbose=False)
@@ -43,7 +43,7 @@ def command(config_path: Path, state_dir: Path | None, reset: bool, as_json: boo
     elif reset:
         click.echo("Reset: the inverter is in its own mode.")
     else:
-        click.echo("Released: the inverter has its own settings again." if held else "Nothing was held.")
+        click.echo("Released: each device has its own settings again." if held else "Nothing was held.")
         if warning:
             click.echo(f"Warning: {warning}")
 
@@ -124,7 +124,8 @@ def _holder(config_path: Path, state_dir: Path | None) -> "Config":
 
 def _holds(state_dir: Path) -> bool:
     """Raises InputError for a folder that is closed to this user, in which anything may be held."""
+    from drivers.appliance_config import saved_paths
     from drivers.owner import OwnerFile
     from drivers.store import PV_LIMITS
 
-    return is_there(OwnerFile(state_dir).path) or is_there(state_dir / PV_LIMITS)
+    return any(map(is_there, (OwnerFile(state_dir).path, state_dir / PV_LIMITS, *saved_paths(state_dir))))

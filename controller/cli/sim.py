@@ -1,4 +1,4 @@
-"""`coopgrid sim`: simulated meters and inverters for a bench."""
+"""`coopgrid sim`: simulated meters, inverters, chargers and heaters for a bench."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -111,7 +111,9 @@ def _spec(
         devices.append(DeviceSpec("replay", spec.devices[0].url, options=Options(capture=str(replay))))
     devices = devices or list(map(beside_the_file, spec.devices))
     if url is not None:
-        devices = [replace(device, url=url) for device in devices]
+        devices = [
+            device if device.kind == "ocpp" and bench_file else replace(device, url=url) for device in devices
+        ]
     if unit is not None:
         devices[0] = replace(devices[0], unit=unit)
     return BenchSpec(spec.house, tuple(devices))

@@ -19,6 +19,7 @@ from controller.documents.errors import InputError
 from controller.documents.file_source import FileSource
 from controller.documents.text import decode, read_bytes
 from controller.feeds.settings import FeedSettings, check_sources, check_tariffs
+from drivers.appliance_config import ChargerConfig, HeaterConfig, Table
 from drivers.config import DeviceConfig, check_devices
 
 PathText = Annotated[str, Meta(min_length=1, max_length=4000)]
@@ -86,6 +87,8 @@ class HomeFile(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     mqtt: MqttSettings | None = None
     car: CarSettings | None = None
     tank: TankSettings | None = None
+    charger: ChargerConfig | None = None
+    heater: HeaterConfig | None = None
     curtail: bool = False
     export_limit_kw: Annotated[float, Meta(ge=0, le=100_000)] | None = None
 
@@ -144,9 +147,33 @@ class Config:
     def identity(self) -> Identity:
         return load_identity(self.base / self.home.key_file)
 
+    def beside(self, table: Table) -> Table:
+        """With its password file's path made whole."""
+        file = table.password_file and str(self.base / table.password_file)
+        return msgspec.structs.replace(table, password_file=file)
+
+    def _check_appliances(self) -> None:
+        home = self.home
+        for name, wish, role, table in (
+            ("car", home.car, "charger", home.charger),
+            ("tank", home.tank, "heater", home.heater),
+        ):
+            if wish and not table:
+                raise InputError(
+                    f"{self.path}: [{name}] needs a [{role}] table; add one, as `coopgrid probe` prints it"
+                )
+        try:
+            if home.charger:
+                self.beside(home.charger).password()
+            if home.heater:
+                self.beside(home.heater).password()
+        except ValueError as error:
+            raise InputError(f"{self.path}: {error}") from None
+
     def check(self) -> None:
         """Raises InputError for whatever would keep a daemon from starting."""
         self.check_devices()
+        self._check_appliances()
         _ = self.name
         try:
             check_sources(self.home.feeds, self.street.tariffs)

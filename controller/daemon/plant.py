@@ -2,7 +2,10 @@
 
 import asyncio
 import math
+import os
 from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from controller.config import obstacles
 from controller.config.home import Config
@@ -10,8 +13,12 @@ from controller.core.control.decide import Command
 from controller.core.control.limits import Range
 from controller.core.control.reading import Counters, Modes, Reading
 from controller.daemon.board import THIS_FLAT
+from drivers.appliance_config import saved_paths
 from drivers.ranges import Span
 from drivers.site import Abilities, CommandResult, Site, SiteReading
+
+if TYPE_CHECKING:
+    from controller.daemon.appliances import Appliances
 
 _RELEASE_TRIES = 3
 _REFUSALS = 3
@@ -23,7 +30,7 @@ _WRONG_UNIT = 10.0
 class Plant:
     """Turns what the drivers read into a `Reading`, and a `Command` into what they write."""
 
-    def __init__(self, config: Config, clock: Callable[[], float]) -> None:
+    def __init__(self, config: Config, clock: Callable[[], float], *, stepped: bool = False) -> None:
         self.problem: str | None = None
         """What went wrong with the last command or release."""
         battery = config.home.battery
@@ -37,6 +44,15 @@ class Plant:
             shared_links=flat.links if flat else None,
             switch_on_grid_charging=battery is not None and battery.charge_from == "any",
         )
+        self._appliances: Appliances | None = None
+        if (
+            config.home.charger
+            or config.home.heater
+            or any(map(os.path.exists, saved_paths(config.state_dir)))
+        ):
+            from controller.daemon import appliances
+
+            self._appliances = appliances.Appliances(config, clock, stepped, self._site.links)
         self._revert_s = config.home.revert_s
         self._clock = clock
         self._capacity_kwh = battery.capacity_kwh if battery else None
@@ -52,7 +68,7 @@ class Plant:
 
     @property
     def holding(self) -> bool:
-        return self._site.holding or self._site.holding_pv
+        return self._site.holding or self._site.holding_pv or bool(self._appliances and self._appliances.holding)
 
     @property
     def _refusal(self) -> str | None:
@@ -63,6 +79,12 @@ class Plant:
         return self.problem if resting else None
 
     async def read(self) -> Reading:
+        if self._appliances is None:
+            return await self._read_site()
+        reading, (car, tank, problems) = await asyncio.gather(self._read_site(), self._appliances.read())
+        return replace(reading, car=car, tank=tank, problems=(*reading.problems, *problems))
+
+    async def _read_site(self) -> Reading:
         read = await self._site.read()
         abilities = self._site.abilities
         self._answers = read.battery_w is not None
@@ -112,6 +134,10 @@ class Plant:
             "Give it in kWh, or leave it out.",
         )
 
+    async def apply_to_appliances(self, command: Command, *, steering: bool) -> None:
+        if self._appliances:
+            await self._appliances.apply(command, steering=steering)
+
     async def apply(self, command: Command) -> Range | None:
         """Returns what `_steer_battery` does."""
         limit_w = None if command.pv_limit_kw is None else 1000 * max(command.pv_limit_kw, 0.0)
@@ -156,10 +182,13 @@ class Plant:
 
     async def close(self) -> None:
         """Drop the connections. This does not release the battery."""
+        if self._appliances:
+            await self._appliances.close()
         await self._site.close()
 
     async def hand_back(self) -> CommandResult:
         """Release for good, and drop the connections."""
+        others = self._appliances and asyncio.create_task(self._appliances.hand_back())
         try:
             if writing := [task for task in (self._commanding, self._limiting) if task]:
                 await asyncio.wait(writing)
@@ -168,9 +197,11 @@ class Plant:
                 if (result := await self._site.release()).applied:
                     break
             pv = await self._site.release_pv()
+            if others and (problems := await others):
+                return CommandResult(False, " ".join(filter(None, (result.problem, pv.problem, *problems))))
             return pv if result.applied else result
         finally:
-            await self._site.close()
+            await self.close()
 
 
 def _modes(abilities: Abilities) -> Modes:

@@ -50,7 +50,7 @@ class CannotStart(Exception):
 
 
 class NotReleased(Exception):
-    """The daemon has stopped, but the inverter does not have its own settings back."""
+    """The daemon has stopped, but a device does not have its own settings back."""
 
 
 class Service(Protocol):
@@ -84,7 +84,7 @@ class Daemon:
             remembered=self._store.get("appliances", Remembered),
         )
         home.set_recording(self._store.recording)
-        self.plant = Plant(config, clock)
+        self.plant = Plant(config, clock, stepped=settings.stepped)
         try:
             self.wire = UdpTransport(home, network, self._record)
         except OSError as error:
@@ -157,6 +157,9 @@ class Daemon:
         if write:
             in_force = await self.plant.apply(command)
             self.home.applied(in_force, Now(now.unix_s, time.monotonic()))
+            action = self.home.overrides.at(now.unix_s).action
+            watching = action is not None and action.kind in ("pause", "observe")
+            await self.plant.apply_to_appliances(command, steering=not watching)
             self._events.tell(self._problems())
         self._record()
         self._store.put("limits", self.home.monitor.learner.learnt)
@@ -294,4 +297,6 @@ class Daemon:
         if result.applied:
             log.info("stopped")
         else:
-            log.error("stopped without releasing the battery; run `coopgrid release`", problem=result.problem)
+            log.error(
+                "stopped without releasing every device; run `coopgrid release`", problem=result.problem
+            )

@@ -12,6 +12,7 @@
 Without `step_s` everything runs on the real clock, and `start_daemon` takes the place of the last three lines.
 """
 
+import socket
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -205,3 +206,9 @@ class Rig:
 def write_json(path: Path, content: object) -> Path:
     path.write_bytes(msgspec.json.encode(content))
     return path
+
+
+def free_port() -> int:
+    """For a listener whose port another process must be told before either starts."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])

@@ -28,6 +28,7 @@ from controller.store.schema import FILE_NAME
 A = TypeVar("A")
 B = TypeVar("B")
 _SAVED_SETTINGS = "owner-settings.json"
+_OTHERS_SETTINGS = ("pv-limits.json", "charger-settings.json", "heater-settings.json")
 _ASIDE = ".before-restore-"
 
 
@@ -166,7 +167,7 @@ class _Restore:
             if entry.role != "state" or self._is_there(place):
                 continue
             # Beside a ledger, the absence of saved settings means that the inverter was given back since.
-            if entry.path not in (_SAVED_SETTINGS, "pv-limits.json") or is_new_card:
+            if entry.path not in (_SAVED_SETTINGS, *_OTHERS_SETTINGS) or is_new_card:
                 self._drafts[place] = self._extract(entry, place)
         if is_new_card and self._config.home.control:
             has_settings = (

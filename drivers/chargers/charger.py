@@ -74,7 +74,13 @@ class Charger(Appliance[ChargerConfig, ChargerReading]):
     def _fallback_amps(self) -> float:
         return min(self.config.fallback_amps or math.inf, self._most_amps)
 
-    async def _poll(self) -> ChargerReading:
+    @property
+    def _may_lapse(self) -> bool:
+        """Whether a renewal would cost a write and change nothing."""
+        left_alone = self._car.full and self._amps == self._fallback_amps
+        return self.driver.renewal_wears and (left_alone or not self._state.plugged)
+
+    async def poll(self) -> ChargerReading:
         self._state = state = await self.driver.poll()
         car, rated_amps = self._car, state.rated_amps or 0.0
         self._most_amps = min(self.config.max_amps, rated_amps if rated_amps >= 6 else math.inf)
@@ -116,7 +122,7 @@ class Charger(Appliance[ChargerConfig, ChargerReading]):
             self._car.woken()
             await box.wake(amps)
             self._renewed_s = self._around.clock()
-        elif since_s(self._renewed_s) >= box.renew_s and not (box.renewal_wears and amps == self._fallback_amps):
+        elif since_s(self._renewed_s) >= box.renew_s and not self._may_lapse:
             self._spend(box.renewal_wears)
             await box.renew(amps)
             self._renewed_s = self._around.clock()
@@ -136,7 +142,7 @@ class Charger(Appliance[ChargerConfig, ChargerReading]):
             return amps
         if not present and amps and since_s(self._switched_s) < _SWITCH_S:
             return present
-        if present and not amps and self._car.taking:
+        if present and not amps and self._state.plugged and not self._car.full:
             too_soon = since_s(self._switched_s) < _SWITCH_S and not urgent
             if too_soon or not self._stops.left(now_s, urgent):
                 amps = min(self._car.least_amps, self._most_amps)
@@ -149,9 +155,9 @@ class Charger(Appliance[ChargerConfig, ChargerReading]):
     def _is_lost(self, state: BoxState) -> bool:
         """Whether the limit must be written again. Raises `Declined` if that has not helped before."""
         since_s, amps = self._around.since_s, self._amps
-        if amps is None or state.epoch != self._epoch or since_s(self._renewed_s) > 2 * self.driver.renew_s:
-            idle = self.driver.renewal_wears and amps == self._fallback_amps and state.epoch == self._epoch
-            return not idle
+        overdue = since_s(self._renewed_s) > 2 * self.driver.renew_s and not self._may_lapse
+        if amps is None or state.epoch != self._epoch:
+            return True
         drawn_amps = max(state.phase_amps, default=(state.power_w or 0.0) / VOLTS / self.config.phases)
         if drawn_amps <= amps + _OVER_AMPS:
             self._over_s, self._doubted = None, False
@@ -168,14 +174,14 @@ class Charger(Appliance[ChargerConfig, ChargerReading]):
         # Some show 6 A after a write of 0, so a pause is judged by the current alone.
         differs = amps and state.limit_amps is not None and abs(state.limit_amps - amps) > _SAME_AMPS
         may_write = since_s(self._written_s) >= _REWRITE_S and self._changes.left(self._around.clock()) > 1
-        return bool(differs and state.plugged and may_write)
+        return overdue or bool(differs and state.plugged and may_write)
 
     async def _write(self, amps: float) -> None:
         now_s = self._around.clock()
         self._spend()
         if bool(amps) != (self._amps != 0) and self._state.plugged:
             self._switched_s = now_s
-            if self._car.taking:
+            if not amps:
                 self._stops.spend(now_s)
         if amps != self._amps:
             self._over_s = None
@@ -190,4 +196,6 @@ class Charger(Appliance[ChargerConfig, ChargerReading]):
             try:
                 self._budget.spend(now_s)
             except OSError as error:
-                raise Declined(f"Its writes cannot be counted ({error.strerror}); check the state folder.") from None
+                raise Declined(
+                    f"Its writes cannot be counted ({error.strerror}); check the state folder."
+                ) from None

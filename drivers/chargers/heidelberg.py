@@ -53,7 +53,11 @@ class Heidelberg(ModbusDriver, Box):
         return {str(address): word for address, word in self._settings.items()}
 
     async def arm(self, fallback_amps: float) -> None:
-        self._wanted = {_FALLBACK: round(10 * fallback_amps), _TIMEOUT: self._timeout_ms, _STANDBY: _NEVER_STANDBY}
+        self._wanted = {
+            _FALLBACK: round(10 * fallback_amps),
+            _TIMEOUT: self._timeout_ms,
+            _STANDBY: _NEVER_STANDBY,
+        }
         await self._set(self._wanted | {_UNLOCKED: 1})
         self.may_be_asleep = False
 

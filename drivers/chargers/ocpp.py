@@ -22,7 +22,11 @@ from drivers.errors import DeviceError, Unreachable
 
 _DEFAULT_ID, _LIMIT_ID = 7001, 7002
 _UNIT, _PERIODS = "ChargingScheduleAllowedChargingRateUnit", "ChargingScheduleMaxPeriods"
-_FEATURES, _INTERVAL, _SAMPLED = "SupportedFeatureProfiles", "MeterValueSampleInterval", "MeterValuesSampledData"
+_FEATURES, _INTERVAL, _SAMPLED = (
+    "SupportedFeatureProfiles",
+    "MeterValueSampleInterval",
+    "MeterValuesSampledData",
+)
 _SKEW_S = 60  # that the charger's clock may be off
 _ASK_AFTER_S, _STALE_S = 20.0, 150.0
 _FIRST_DIAL_S, _REPORT_S = 15.0, 5.0
@@ -42,7 +46,12 @@ class Ocpp(Box):
     def __init__(self, config: ChargerConfig, around: Surroundings) -> None:
         self._config, self._around = config, around
         self._reports = Reports(config.connector, around.clock)
-        self._server = OcppServer(parse_listening(config.url), self._reports.answer, config.timeout_s or 15.0)
+        self._server = OcppServer(
+            parse_listening(config.url),
+            self._reports.answer,
+            config.timeout_s or 15.0,
+            paced=not around.stepped,
+        )
         self._trial = ExpiryTrial(config.url, around)
         # Renewals take at most a third of the day's writes.
         self.renew_s = max(3 * DAY_S / config.writes_per_day, around.revert_s / 3)
@@ -50,7 +59,7 @@ class Ocpp(Box):
         self._keys: dict[str, str] = {}
         self._greeted = 0
         self._armed_boot: int | None = None
-        self._configured = False
+        self._configured = self._obliges = False
         self._relative = "relative" in config.quirks
         self._fallback_amps = config.fallback_amps or config.max_amps
         self._asked_s: float | None = None
@@ -65,13 +74,15 @@ class Ocpp(Box):
         await self._meet()
         if reports.status is None or reports.status_doubted:
             reports.expect_status()
-            await self._trigger("StatusNotification", lambda: reports.statuses)
-        if since_s(reports.sampled_s) >= _ASK_AFTER_S and since_s(self._asked_s) >= _ASK_AFTER_S:
+            await self._trigger("StatusNotification")
+        # Some send values only when asked, and the asking shows that the line is alive.
+        if since_s(self._asked_s) >= _ASK_AFTER_S or (reports.sampled_s is None and self._obliges):
             self._asked_s = self._around.clock()
-            if await self._trigger("MeterValues", lambda: reports.samples):
-                self._asked_s = None
+            self._obliges = await self._trigger("MeterValues")
         if reports.status is None or not server.connected:
-            raise Unreachable("It has not said whether a car is there; unplug the car, or restart the charger.")
+            raise Unreachable(
+                "It has not said whether a car is there; unplug the car, or restart the charger."
+            )
         await self._start_waiting_car()
         self.manufacturer, self.model, *_ = reports.identity or (None, None)
         plugged = reports.status in (*IN_TRANSACTION, "Preparing", "Finishing")
@@ -100,7 +111,9 @@ class Ocpp(Box):
             return None
         if status == "Finishing":
             return "It has ended the charge; to go on, unplug the car and plug it in again."
-        return 'It waits for a card. Let it start without one, or add quirks = ["remote-start"] under [charger].'
+        return (
+            'It waits for a card. Let it start without one, or add quirks = ["remote-start"] under [charger].'
+        )
 
     async def _meet(self) -> None:
         server = self._server
@@ -133,16 +146,15 @@ class Ocpp(Box):
                     await self._server.news.wait()
         return done()
 
-    async def _trigger(self, message: str, count: Callable[[], int]) -> bool:
+    async def _trigger(self, message: str) -> bool:
         """Whether the message came."""
         try:
             asked = {"requestedMessage": message, "connectorId": self._config.connector}
-            before = count()
             reply = await self._server.call("TriggerMessage", asked)
         except Unsupported:
             return False
         return reply.get("status") == "Accepted" and await self._until(
-            lambda: count() > before or not self._server.connected, _REPORT_S
+            lambda: message in self._server.since_reply or not self._server.connected, _REPORT_S
         )
 
     async def _start_waiting_car(self) -> None:
@@ -223,7 +235,9 @@ class Ocpp(Box):
         reports.transaction_id, reports.status_doubted = None, True
         raise DeviceError("It refuses the limit; see that its OCPP has smart charging, and try the quirks.")
 
-    def _profile(self, number: int, purpose: str, periods: list[tuple[int, float]], start_s: float | None) -> Json:
+    def _profile(
+        self, number: int, purpose: str, periods: list[tuple[int, float]], start_s: float | None
+    ) -> Json:
         units, phases = self._keys.get(_UNIT, "Current").lower(), self._config.phases
         in_watts = "watts" in self._config.quirks or units.strip() in ("w", "power")
         schedule: Json = {

@@ -63,5 +63,8 @@ class ExpiryTrial:
             with contextlib.suppress(OSError):
                 store.save(self._path, self._proof)
         elif age_s > self.lasts_s + _GRACE_S:
-            self.failure, self._began_s = "It kept a limit past its end, so a pause would outlast the board.", None
+            self.failure, self._began_s = (
+                "It kept a limit past its end, so a pause would outlast the board.",
+                None,
+            )
         return False

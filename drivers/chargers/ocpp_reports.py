@@ -20,7 +20,11 @@ _POWER, _CURRENT = "Power.Active.Import", "Current.Import"
 MEASURANDS = (_POWER, _ENERGY, _CURRENT)
 _MOST = {_POWER: 1e6, _ENERGY: 1e12, _CURRENT: 1000.0}
 _ACCEPTED = {"idTagInfo": {"status": "Accepted"}}
-_ONLY_ACKNOWLEDGED = ("DiagnosticsStatusNotification", "FirmwareStatusNotification", "SecurityEventNotification")
+_ONLY_ACKNOWLEDGED = (
+    "DiagnosticsStatusNotification",
+    "FirmwareStatusNotification",
+    "SecurityEventNotification",
+)
 _QUEUED_S = 120.0
 
 
@@ -73,7 +77,7 @@ class Reports:
 
     def __init__(self, connector: int, clock: Callable[[], float]) -> None:
         self.identity: tuple[str | None, ...] | None = None  # maker, model, serial number and firmware
-        self.boots = self.statuses = self.samples = self.epoch = 0
+        self.boots = self.epoch = 0
         self.status: str | None = None
         self.error: str | None = None
         self.status_doubted = False
@@ -136,7 +140,6 @@ class Reports:
         self.power_w, self.phase_amps = 0.0, ()
 
     def _take_status(self, message: _Message) -> None:
-        self.statuses += 1
         if (at_s := _unix_s(message.timestamp) or self._status_at_s) < self._status_at_s:
             self.status_doubted = True
             return
@@ -149,7 +152,6 @@ class Reports:
             self._end()
 
     def _take_values(self, message: _Message) -> None:
-        self.samples += 1
         if self.status in (None, *IN_TRANSACTION):
             self.transaction_id = self.transaction_id or message.transaction_id
         for values in message.meter_value:
@@ -172,7 +174,9 @@ class Reports:
         if self._counted and 0 <= at_s - self._counted[0] < 10:
             return
         if self._counted and at_s > self._counted[0] and counter_wh >= self._counted[1]:
-            self.power_w = min(3600 * (counter_wh - self._counted[1]) / (at_s - self._counted[0]), _MOST[_POWER])
+            self.power_w = min(
+                3600 * (counter_wh - self._counted[1]) / (at_s - self._counted[0]), _MOST[_POWER]
+            )
         self._counted = at_s, counter_wh
 
 

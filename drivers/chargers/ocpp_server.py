@@ -24,7 +24,7 @@ MAX_CONNECTIONS = 8
 MAX_HANDSHAKE_BYTES = 8192
 MAX_MESSAGE_BYTES = 65_536
 HANDSHAKE_S = 10.0
-MESSAGES_PER_S, BURST = 20.0, 100.0
+MESSAGES_PER_S, DIALS_PER_S, BURST_S = 20.0, 5.0, 5.0
 _PROTOCOL = "ocpp1.6"
 _REFUSAL_S = 1.0
 # aiohttp logs a malformed request with the offending line, which may hold the password.
@@ -35,13 +35,36 @@ class Unsupported(DeviceError):
     """The charger answered a call with an error."""
 
 
+class _Rate:
+    """So many a second, and those of a few quiet seconds at once."""
+
+    def __init__(self, per_s: float) -> None:
+        self._per_s, self._left, self._at_s = per_s, per_s * BURST_S, time.monotonic()
+
+    def take(self) -> bool:
+        now_s = time.monotonic()
+        self._left = min(self._left + (now_s - self._at_s) * self._per_s, self._per_s * BURST_S)
+        allowed = self._left >= 1
+        self._left, self._at_s = self._left - allowed, now_s
+        return allowed
+
+
+class _Dropped(asyncio.Protocol):
+    """A connection beyond the rate."""
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        cast(asyncio.Transport, transport).abort()
+
+
 class _Connection(asyncio.Protocol):
     """Stands between a socket and aiohttp, and cuts one that is slow or wordy before it has logged in."""
 
-    def __init__(self, server: web.Server, strangers: dict[asyncio.BaseTransport, asyncio.TimerHandle]) -> None:
+    def __init__(
+        self, server: web.Server, strangers: dict[asyncio.BaseTransport, asyncio.TimerHandle]
+    ) -> None:
         self._strangers, self._received_bytes = strangers, 0
         self._http = web.RequestHandler(
-            server, loop=asyncio.get_running_loop(), logger=_UNHEARD, access_log=None, auto_decompress=False
+            server, loop=asyncio.get_running_loop(), logger=_UNHEARD, access_log=_UNHEARD, auto_decompress=False
         )
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -72,8 +95,12 @@ class _Connection(asyncio.Protocol):
 class OcppServer:
     """`answer` gives the reply to each of the charger's calls. A new connection replaces the one before."""
 
-    def __init__(self, where: Listening, answer: Callable[[str, Json], Json], timeout_s: float) -> None:
+    def __init__(
+        self, where: Listening, answer: Callable[[str, Json], Json], timeout_s: float, paced: bool
+    ) -> None:
         self.connections = 0
+        self.since_reply: set[str] = set()
+        """The actions that the charger has called since it last replied."""
         self.refusal: str | None = None
         """Why the last caller was turned away."""
         self.news = asyncio.Event()
@@ -84,7 +111,8 @@ class OcppServer:
         self._line: tuple[web.WebSocketResponse, asyncio.Transport] | None = None
         self._asked: tuple[str, asyncio.Future[Any]] | None = None
         self._ids = itertools.count(1)
-        self._allowance, self._allowed_s = BURST, time.monotonic()
+        self._paced = paced
+        self._messages, self._dials = _Rate(MESSAGES_PER_S), _Rate(DIALS_PER_S)
 
     @property
     def listening(self) -> bool:
@@ -99,11 +127,13 @@ class OcppServer:
         server = web.Server(self._handle, handler_cancellation=True)
         try:
             self._listener = await asyncio.get_running_loop().create_server(
-                lambda: _Connection(server, self._strangers), host, port
+                lambda: _Connection(server, self._strangers) if self._dials.take() else _Dropped(), host, port
             )
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno else error
-            raise Unreachable(f"The board cannot listen there ({cause}); choose another address or port.") from None
+            raise Unreachable(
+                f"The board cannot listen there ({cause}); choose another address or port."
+            ) from None
 
     async def close(self) -> None:
         if self._listener:
@@ -146,11 +176,16 @@ class OcppServer:
     def _refuse(self, request: web.BaseRequest) -> tuple[int, str] | None:
         charger_id = self._where.charger_id
         if (name := request.path.rstrip("/").rsplit("/")[-1]) != charger_id:
-            return 404, f"A caller by the name {name[:48]!r} was turned away; the url must end in the charger's id."
+            return (
+                404,
+                f"A caller by the name {name[:48]!r} was turned away; the url must end in the charger's id.",
+            )
         if self._password is not None:
             scheme, _, given = request.headers.get("Authorization", "").partition(" ")
             keys = [self._password.encode()]
-            with contextlib.suppress(ValueError):  # The standard's AuthorizationKey is set in hex, and sent raw.
+            with contextlib.suppress(
+                ValueError
+            ):  # The standard's AuthorizationKey is set in hex, and sent raw.
                 keys.append(bytes.fromhex(self._password))
             logins = [base64.b64encode(charger_id.encode() + b":" + key) for key in keys]
             sent = given.strip().encode(errors="replace")
@@ -165,7 +200,6 @@ class OcppServer:
         return None
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        await self._pace()
         if refusal := self._refuse(request):
             status, self.refusal = refusal
             await asyncio.sleep(_REFUSAL_S)
@@ -188,25 +222,18 @@ class OcppServer:
                 elif message.type == WSMsgType.TEXT and (reply := self._receive(message.data)):
                     await socket.send_str(reply)
                 self.news.set()
-                await self._pace(transport)
+                # A charger that empties its offline queue is slowed down, and loses nothing.
+                if self._paced and not self._messages.take():
+                    transport.pause_reading()
+                    await asyncio.sleep(1 / MESSAGES_PER_S)
+                    self._messages.take()
+                    transport.resume_reading()
         except ConnectionError:
             pass
         finally:
             if self._line and self._line[0] is socket:
                 self._hang_up()
         return socket
-
-    async def _pace(self, transport: asyncio.Transport | None = None) -> None:
-        """A charger that empties its offline queue is slowed down, and loses nothing."""
-        now_s = time.monotonic()
-        self._allowance = min(self._allowance + (now_s - self._allowed_s) * MESSAGES_PER_S, BURST) - 1
-        self._allowed_s = now_s
-        if self._allowance < 0:
-            if transport:
-                transport.pause_reading()
-            await asyncio.sleep(-self._allowance / MESSAGES_PER_S)
-            if transport:
-                transport.resume_reading()
 
     def _receive(self, text: str) -> str | None:
         try:
@@ -216,11 +243,13 @@ class OcppServer:
         if not isinstance(frame, messages.Call):
             if self._asked and self._asked[0] == frame.unique_id and not self._asked[1].done():
                 self._asked[1].set_result(frame)
+                self.since_reply.clear()
             return None
         if not (isinstance(frame.unique_id, str) and isinstance(frame.action, str)):
             return None
         try:
             reply = frame.create_call_result(self._answer(frame.action, frame.payload))
+            self.since_reply.add(frame.action)
         except msgspec.ValidationError:
             reply = frame.create_call_error(exceptions.FormationViolationError())
         except exceptions.OCPPError as error:

@@ -59,7 +59,7 @@ class Heater(Appliance[HeaterConfig, HeaterReading]):
             return "Today's switches are used up (switches_per_day), so it is left on until midnight UTC."
         return super()._objection()
 
-    async def _poll(self) -> HeaterReading:
+    async def poll(self) -> HeaterReading:
         self._state = state = await self.driver.poll()
         may_heat = (self._watts or 0.0) > 2 * _IDLE_W if state.on is None else state.on
         heats = state.power_w is None or state.power_w > _IDLE_W
@@ -87,7 +87,9 @@ class Heater(Appliance[HeaterConfig, HeaterReading]):
             changed = bool(watts) != self._state.on or self._watts is None
             lapses = not watts
         else:
-            changed = self._watts is None or not math.isclose(watts, self._watts, abs_tol=_SAME_W * bool(watts))
+            changed = self._watts is None or not math.isclose(
+                watts, self._watts, abs_tol=_SAME_W * bool(watts)
+            )
             lapses = True
         if changed or (lapses and self._around.since_s(self._written_s) >= self.driver.renew_s):
             await self.driver.heat(watts)
@@ -102,6 +104,8 @@ class Heater(Appliance[HeaterConfig, HeaterReading]):
             try:
                 self._budget.spend(now_s)
             except OSError as error:
-                raise Declined(f"Its switches cannot be counted ({error.strerror}); check the state folder.") from None
+                raise Declined(
+                    f"Its switches cannot be counted ({error.strerror}); check the state folder."
+                ) from None
         self._switched_s = now_s
         return wanted

@@ -25,7 +25,9 @@ class MyPv(ModbusDriver, Element):
     async def poll(self) -> ElementState:
         power_w, tenths, most_tenths, _, timeout_s = await self._read(_POWER, 5)
         if not (power_w <= 2 * _MOST_W and 50 <= most_tenths <= 1000):
-            raise DeviceError("It does not answer as a my-PV heater; check the driver, or wait while it starts.")
+            raise DeviceError(
+                "It does not answer as a my-PV heater; check the driver, or wait while it starts."
+            )
         (operation,) = await self._read(_OPERATION, 1)
         self.renew_s = min(max(timeout_s, 10), 600) / 3
         celsius = (decode("i16", [tenths]) or 0) / 10

@@ -76,7 +76,9 @@ class ShellyRelay(Element):
             energy_wh=status.aenergy.total if metered else None,
             temperature_c=temperature_c,
             on=status.output,
-            fault=f"It reports {_plain(', '.join(status.errors))}; have it checked." if status.errors else None,
+            fault=f"It reports {_plain(', '.join(status.errors))}; have it checked."
+            if status.errors
+            else None,
         )
 
     async def _temperature_c(self) -> float | None:
@@ -112,7 +114,8 @@ class ShellyRelay(Element):
             raise DeviceError("It does not switch; check its input mode, schedules and scripts.")
         if not watts and status.timer_duration is None and not self._config.accept_no_fail_safe:
             await self._switch("Set", object, on="true")
-            raise Declined("It shows no timer after being switched off, so it is left on; update its firmware.")
+            self.no_fail_safe = "It shows no timer after being switched off; update its firmware."
+            raise Declined(self.no_fail_safe)
 
     async def hand_back(self, settings: Settings) -> None:
         """It is left on, however it was found: nothing else may be there to switch it on."""
@@ -122,9 +125,13 @@ class ShellyRelay(Element):
 
     async def _start_as(self, state: str) -> None:
         if (await self._switch("GetConfig", _Config)).initial_state != state:
-            await self._switch("SetConfig", object, config=msgspec.json.encode({"initial_state": state}).decode())
+            await self._switch(
+                "SetConfig", object, config=msgspec.json.encode({"initial_state": state}).decode()
+            )
             if (await self._switch("GetConfig", _Config)).initial_state != state:
-                raise Declined(f'It does not take "{state}" as its state after a power cut; set that in its app.')
+                raise Declined(
+                    f'It does not take "{state}" as its state after a power cut; set that in its app.'
+                )
 
     async def _switch(self, method: str, shape: type[Reply], **query: str) -> Reply:
         return await self._ask(f"Switch.{method}", shape, id=str(self._config.channel), **query)
@@ -138,16 +145,22 @@ class ShellyRelay(Element):
                     body += more
             if response.status == 401:
                 await self.close()  # So that the password is read again.
-                raise DeviceError("It wants a password; put the right one in the file that password_file names.")
+                raise DeviceError(
+                    "It wants a password; put the right one in the file that password_file names."
+                )
             if response.status == 200 and len(body) <= _MOST_BYTES:
                 return msgspec.json.decode(body, type=shape)
         except TimeoutError:
             raise Silent("It did not answer in time; check its Wi-Fi.") from None
         except aiohttp.ClientError:
-            raise Unreachable("Could not connect; check the address, and that it is on this network.") from None
+            raise Unreachable(
+                "Could not connect; check the address, and that it is on this network."
+            ) from None
         except (msgspec.DecodeError, RecursionError, UnicodeError):
             pass
-        raise DeviceError(f"It does not answer {method} as a Shelly relay of generation 2 or later; check channel.")
+        raise DeviceError(
+            f"It does not answer {method} as a Shelly relay of generation 2 or later; check channel."
+        )
 
     def _session(self) -> aiohttp.ClientSession:
         if self._client is None:

@@ -4,16 +4,12 @@ import math
 from collections import deque
 from collections.abc import Callable
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from sim_devices.address import Address
 from sim_devices.chargers.wallbox import Charger
 from sim_devices.consumers import VOLTS
 from sim_devices.house import House
 from sim_devices.options import Options
-
-if TYPE_CHECKING:
-    from sim_devices.links import Link
 
 Json = dict[str, Any]
 
@@ -30,6 +26,7 @@ class OcppBox(Charger):
     """It has no watchdog. A limit ends only as its profile says, or with the transaction."""
 
     kind = "ocpp"
+    protocol = "ocpp"
     takes = ("max_amps", "password", "quirks", "redial_s")
 
     def __init__(self, house: House, clock: Callable[[], float], unit: int, options: Options) -> None:
@@ -52,11 +49,6 @@ class OcppBox(Charger):
         self._visit = 0
         self._defaults: list[Json] = []
         super().__init__(house, clock, unit, options)
-
-    def own_link(self, address: Address) -> "Link":
-        from sim_devices.chargers.ocpp_link import OcppLink
-
-        return OcppLink(address, self)
 
     def catch_up(self) -> None:
         super().catch_up()
@@ -94,7 +86,8 @@ class OcppBox(Charger):
                 return False
         if (
             profile["stack_level"] > int(self.configuration["ChargeProfileMaxStackLevel"])
-            or len(schedule["charging_schedule_period"]) > int(self.configuration["ChargingScheduleMaxPeriods"])
+            or len(schedule["charging_schedule_period"])
+            > int(self.configuration["ChargingScheduleMaxPeriods"])
             or schedule["charging_rate_unit"] != ("W" if "watts" in quirks else "A")
             or ("relative" in quirks and profile["charging_profile_kind"] != "Relative")
         ):

@@ -16,6 +16,7 @@ from ocpp.v16 import ChargePoint, call, call_result
 
 from sim_devices.address import Address
 from sim_devices.chargers.ocpp_box import Json, OcppBox
+from sim_devices.device import Device
 from sim_devices.links import Link
 
 messages.ASYNC_VALIDATION = False
@@ -30,9 +31,8 @@ def _stamp(unix_s: float) -> str:
 class OcppLink(Link):
     """Dials the server, and again whenever the line is lost."""
 
-    def __init__(self, address: Address, box: OcppBox) -> None:
-        if address.scheme != "ws":
-            raise ValueError("an ocpp charger dials the board; give it a url such as ws://127.0.0.1:9000/garage")
+    def __init__(self, address: Address, box: Device) -> None:
+        assert isinstance(box, OcppBox)
         super().__init__(address, [box])
         self._box = box
         host = f"[{address.host}]" if ":" in address.host else address.host
@@ -80,7 +80,7 @@ class _Session(ChargePoint):  # type: ignore[misc]
         # After a mere gap in the network it says nothing until something changes, or it is asked.
         self._told = box.status if box.booted else None
         self._sampled_s = box.house.now
-        self._sample_wanted = False
+        self._sample_wanted = self._over = False
 
     async def send(self, text: str) -> None:
         await self._socket.send_str(text)
@@ -101,7 +101,7 @@ class _Session(ChargePoint):  # type: ignore[misc]
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            box.connected = False
+            box.connected, self._over = False, True
             for task in tasks:
                 if not task.cancel() and isinstance(error := task.exception(), OCPPError):
                     box.violations.append(repr(error))
@@ -112,7 +112,7 @@ class _Session(ChargePoint):  # type: ignore[misc]
             boot = call.BootNotification("Box", "Simulated", charge_point_serial_number=box.serial)
             await self.call(boot, suppress=False)
             box.booted = True
-        while box.booted and not box.silent:
+        while box.booted and not (box.silent or self._over):
             box.catch_up()
             self._news.clear()
             if not await self._tell():

@@ -18,6 +18,7 @@ class Charger(Device):
         self.car = house.car
         super().__init__(house, clock, unit, options)
         self.refresh()
+        self.car.stops = 0
 
     def amps_at(self, now: float) -> tuple[float, float]:
         """The current on offer, and until when. It is asked at every event in the house."""

@@ -2,17 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgspec
 
-from sim_devices.address import Address
 from sim_devices.device import LIFETIME_WH, Device
 from sim_devices.house import House
 from sim_devices.options import Options
-
-if TYPE_CHECKING:
-    from sim_devices.links import Link
 
 
 class ShellyRelay(Device):
@@ -20,6 +16,7 @@ class ShellyRelay(Device):
 
     kind = "shelly-relay"
     feeds = "tank"
+    protocol = "shelly"
     takes = ("password", "quirks")
 
     def __init__(self, house: House, clock: Callable[[], float], unit: int, options: Options) -> None:
@@ -29,24 +26,26 @@ class ShellyRelay(Device):
         self.config: dict[str, Any] = {"id": 0, "initial_state": "restore_last", "auto_off": False}
         self._set(True, math.inf)
 
-    def own_link(self, address: Address) -> "Link":
-        from sim_devices.heaters.shelly_link import ShellyLink
-
-        return ShellyLink(address, self)
-
     @property
     def output(self) -> bool:
         return self._on == (self.house.now < self._set_s + self._for_s)
 
     def restart(self) -> None:
         self.catch_up()
-        self._set({"on": True, "restore_last": self.output}.get(self.config["initial_state"], False), math.inf)
+        self._set(
+            {"on": True, "restore_last": self.output}.get(self.config["initial_state"], False), math.inf
+        )
 
     def rpc(self, method: str, query: Mapping[str, str]) -> object:
         """Raises KeyError or ValueError for what it does not know."""
         self.catch_up()
         if method == "Shelly.GetDeviceInfo":
-            return {"id": f"shellyplus1pm-{self.serial}", "mac": self.serial, "model": "SNSW-001P16EU", "gen": 2}
+            return {
+                "id": f"shellyplus1pm-{self.serial}",
+                "mac": self.serial,
+                "model": "SNSW-001P16EU",
+                "gen": 2,
+            }
         if method == "Temperature.GetStatus" and query["id"] == "100" and "sensor" in self.options.quirks:
             return {"id": 100, "tC": round(self.tank.celsius, 1)}
         if query["id"] != "0":
@@ -54,8 +53,7 @@ class ShellyRelay(Device):
         if method == "Switch.Set":
             was_on, on = self.output, {"true": True, "false": False}[query["on"]]
             self.write_requests += 1
-            restarts = "timer-runs-on" not in self.options.quirks or was_on != on
-            if restarts and not self.faults.ignore_commands:
+            if not self.faults.ignore_commands:
                 self._set(on, math.inf if self.faults.dead_timer else float(query.get("toggle_after", "inf")))
             return {"was_on": was_on}
         if method == "Switch.SetConfig":

@@ -8,6 +8,7 @@ import socket
 from aiohttp import web
 
 from sim_devices.address import Address
+from sim_devices.device import Device
 from sim_devices.heaters.shelly import ShellyRelay
 from sim_devices.links import Link
 
@@ -21,9 +22,10 @@ def _hash(*parts: str) -> str:
 class ShellyLink(Link):
     """Answers `GET /rpc/METHOD`."""
 
-    def __init__(self, address: Address, relay: ShellyRelay) -> None:
-        if address.scheme not in ("http", "tcp"):
-            raise ValueError("a shelly-relay serves HTTP; give it a url such as http://127.0.0.1:8080")
+    def __init__(self, address: Address, relay: Device) -> None:
+        assert isinstance(relay, ShellyRelay)
+        if address.scheme != "tcp":
+            raise ValueError("a shelly-relay serves HTTP; give it a url such as tcp://127.0.0.1:8080")
         super().__init__(address, [relay])
         self._relay = relay
 

@@ -45,7 +45,7 @@ async def run(*args):
     return await asyncio.to_thread(CliRunner().invoke, coopgrid, ["probe", *args])
 
 
-@pytest.mark.parametrize("kind", sorted(KINDS.keys() - {"replay", "dsmr-reader"}))
+@pytest.mark.parametrize("kind", sorted({k for k in KINDS if not KINDS[k].feeds} - {"replay", "dsmr-reader"}))
 @in_loop
 async def test_each_device_is_identified_and_never_written_to(tmp_path, kind):
     async with Rig(tmp_path, kind) as rig:
