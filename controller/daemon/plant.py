@@ -68,7 +68,9 @@ class Plant:
 
     @property
     def holding(self) -> bool:
-        return self._site.holding or self._site.holding_pv or bool(self._appliances and self._appliances.holding)
+        return (
+            self._site.holding or self._site.holding_pv or bool(self._appliances and self._appliances.holding)
+        )
 
     @property
     def _refusal(self) -> str | None:

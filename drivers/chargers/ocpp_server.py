@@ -64,7 +64,11 @@ class _Connection(asyncio.Protocol):
     ) -> None:
         self._strangers, self._received_bytes = strangers, 0
         self._http = web.RequestHandler(
-            server, loop=asyncio.get_running_loop(), logger=_UNHEARD, access_log=_UNHEARD, auto_decompress=False
+            server,
+            loop=asyncio.get_running_loop(),
+            logger=_UNHEARD,
+            access_log=_UNHEARD,
+            auto_decompress=False,
         )
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
