@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from drivers.address import Address, parse_url
 from drivers.config import DeviceConfig, check_device
+from drivers.curtailment.throttle import can_be_limited
 from drivers.device import open_device
 from drivers.errors import DeviceError, Refused, Silent
 from drivers.link import Link
@@ -43,6 +44,7 @@ class Findings:
     cannot: tuple[str, ...]
     configuration: str
     warnings: list[str]
+    can_curtail: bool = False
 
 
 async def probe(
@@ -77,6 +79,7 @@ async def probe(
         device = open_device(config, links, maps_dir, lenient=True)
         await device.discover()
         values, grid_present = await device.poll()
+        can_curtail = await can_be_limited(device)
         warnings = [*device.warnings, *_meter_warnings(values)]
         blank = all(values.get(name) is None for name in PART_OF)
         if driver and device.map.recognise and not await device.is_recognised():
@@ -92,7 +95,7 @@ async def probe(
             link.close()
     if driver is None and config.driver.startswith("eastron"):
         warnings.append("Eastron meters do not tell their model reliably; compare it with the label.")
-    return _findings(device, device.registers.unit, values, grid_present, warnings)
+    return _findings(device, device.registers.unit, values, grid_present, warnings, can_curtail)
 
 
 def _findings(
@@ -101,6 +104,7 @@ def _findings(
     values: dict[str, float | None],
     grid_present: bool | None,
     warnings: list[str],
+    can_curtail: bool = False,
 ) -> Findings:
     control = device.control
     why_no_control = control.objection if control else device.why_no_control
@@ -118,6 +122,7 @@ def _findings(
         cannot=control.cannot if control else (),
         configuration=_configuration(device, unit),
         warnings=warnings,
+        can_curtail=can_curtail,
     )
 
 

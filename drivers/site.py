@@ -90,6 +90,18 @@ class Abilities:
     changes_left: float = 0.0
 
 
+@dataclass(frozen=True)
+class Listing:
+    """One device, as far as the readings so far have shown. `lapses` is None unless its battery can be steered."""
+
+    name: str
+    model: str | None
+    parts: tuple[Part, ...]
+    answers: bool
+    lapses: bool | None
+    curtails: bool
+
+
 class Site:
     """Read it, then command it, once in every cycle."""
 
@@ -190,6 +202,22 @@ class Site:
         device = sources[0].device
         reasons = self._takeover.objections(device.control) if device.control else [device.why_no_control]
         return [f"{device.name}: {reason}" for reason in reasons]
+
+    def listings(self) -> list[Listing]:
+        sources, abilities = {part: self._sources(part) for part in PARTS}, self.abilities
+        return [
+            Listing(
+                name=watch.device.name,
+                model=" ".join(filter(None, (watch.device.manufacturer, watch.device.model))) or None,
+                parts=tuple(p for p in PARTS if watch in sources[p] and p in watch.device.parts),
+                answers=bool(watch.values) and not watch.problem,
+                lapses=abilities.revert_timer
+                if abilities.can_control and watch in sources["battery"]
+                else None,
+                curtails=bool(self._curtails and self._curtailer and self._curtailer.can_curtail([watch])),
+            )
+            for watch in self._watches
+        ]
 
     async def read(self) -> SiteReading:
         now_s = self._clock()

@@ -30,6 +30,8 @@ def record(
     url: str, kind: str, unit: int | None = None, pause_s: float = 0.1, timeout_s: float = 10
 ) -> Capture:
     """Read a SunSpec device's whole chain, and every other register that the simulator of `kind` has."""
+    if KINDS[kind].protocol != "modbus":
+        raise ValueError(f"a {kind} has no registers; only Modbus devices can be recorded")
     house = House(FAMILY_HOUSE, 0.0)
     unit = KINDS[kind].default_unit if unit is None else unit
     like = KINDS[kind](house, float, unit, Options())

@@ -127,6 +127,8 @@ def _show(found: "Findings") -> None:
             click.echo(f"It cannot {limit}.")
     elif found.why_no_control:
         click.echo(f"\nIts battery cannot be controlled. {found.why_no_control}")
+    if found.can_curtail:
+        click.echo("\nIts PV can be curtailed, by a limit that lapses.")
     for warning in found.warnings:
         click.echo(f"\nWarning: {warning}")
     click.echo(f"\nFor the home's configuration:\n\n{found.configuration}", nl=False)

@@ -12,10 +12,11 @@ from controller.config.home import Config
 from controller.core.control.decide import Command
 from controller.core.control.limits import Range
 from controller.core.control.reading import Counters, Modes, Reading
+from controller.core.home.status import DeviceStatus
 from controller.daemon.board import THIS_FLAT
 from drivers.appliance_config import saved_paths
 from drivers.ranges import Span
-from drivers.site import Abilities, CommandResult, Site, SiteReading
+from drivers.site import Abilities, CommandResult, Listing, Site, SiteReading
 
 if TYPE_CHECKING:
     from controller.daemon.appliances import Appliances
@@ -60,6 +61,9 @@ class Plant:
         self._limiting: asyncio.Task[None] | None = None
         self._answers = False
         self._battery = battery
+        self._controls = config.home.control
+        self.devices: list[DeviceStatus] = []
+        """As of the last reading."""
         self._unreported = set(obstacles.RATINGS)
         self.unsteerable: list[str] = []
         """What the owner must put right before the battery can be steered, as far as the readings have shown."""
@@ -89,6 +93,7 @@ class Plant:
     async def _read_site(self) -> Reading:
         read = await self._site.read()
         abilities = self._site.abilities
+        self.devices = [self._device_status(listing) for listing in self._site.listings()]
         self._answers = read.battery_w is not None
         counters = (read.import_wh, read.export_wh, read.charged_wh, read.discharged_wh, read.pv_wh)
         return Reading(
@@ -116,6 +121,12 @@ class Plant:
             can_curtail=read.can_curtail,
             pv_limited=read.pv_limited,
         )
+
+    def _device_status(self, device: Listing) -> DeviceStatus:
+        can = {"battery": self._battery and device.lapses is not None, "pv": device.curtails}
+        steers = [part for part in can if can[part] and self._controls]
+        lapses = "battery" not in steers or bool(device.lapses)
+        return DeviceStatus(device.name, device.model, list(device.parts), device.answers, steers, lapses)
 
     def _obstacles(self, read: SiteReading) -> list[str]:
         """They are told whether or not control is on, so that all can be put right before it is."""

@@ -188,6 +188,7 @@ class Daemon:
         changes = news.under_way(self.joining.proposals, home.key, self.joining.invitations, self._too_old())
         status = report.status(home, self._problems())
         status = msgspec.structs.replace(status, page=web and web.url(), changes=list(changes))
+        status = msgspec.structs.replace(status, devices=self.plant.devices)
         decided = home.snapshot is None or home.snapshot.overrides == home.overrides
         return status if decided else msgspec.structs.replace(status, summary=PENDING)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from controller.core.control.overrides import Override
-from controller.core.home.status import Month, Status
+from controller.core.home.status import DeviceStatus, Month, Status
 from controller.panel.figures import Slot
 
 MISSING = "–"
@@ -83,8 +83,9 @@ def flows(status: Status) -> list[Flow]:
         direction = "idle" if abs(kw) < IDLE_KW else positive if kw > 0 else negative
         return Flow(key, label, number(abs(kw)), direction)
 
+    producing = "producing" if live.pv_limit_kw is None else f"held to {number(live.pv_limit_kw)} kW"
     every = [
-        flow("pv", "Solar", live.pv_kw, "producing", "drawing"),
+        flow("pv", "Solar", live.pv_kw, producing, "drawing"),
         flow("load", "Home", live.load_kw, "in use", "producing"),
         flow("battery", "Battery", live.battery_kw, "discharging", "charging"),
         flow("grid", "Grid", live.grid_kw, "importing", "exporting"),
@@ -93,6 +94,17 @@ def flows(status: Status) -> list[Flow]:
     has_pv = live.grid_kw is None or live.pv_kw is not None or live.pv_kwh is not None
     present = {"pv": has_pv or bool(status.plan and any(status.plan.pv_kw)), "battery": status.has_battery}
     return [item for item in every if present.get(item.key, True)]
+
+
+def device_role(device: DeviceStatus) -> str:
+    names = {"grid": "the grid", "pv": "solar", "battery": "the battery"}
+    verbs = {"battery": "steers the battery", "pv": "curtails solar"}
+    if not device.steers:
+        return f"Reads {' and '.join(names[part] for part in device.reads) or 'nothing yet'}."
+    end = "goes back to its own mode" if device.lapses else "keeps its last command"
+    return (
+        f"{' and '.join(verbs[part] for part in device.steers).capitalize()}. If this board dies, it {end}."
+    )
 
 
 def override(status: Status, active: Override) -> str:

@@ -13,6 +13,7 @@ from drivers.control import Words, Write
 from drivers.curtailment.limiters import NO_LIMITER, Limiter, find_limiter
 from drivers.curtailment.record import Held, Record
 from drivers.errors import DeviceError, Refused
+from drivers.source import Source
 from drivers.watch import Watch
 
 _LOOK_EVERY_S, _AFTER_REFUSAL_S = 60.0, 600.0
@@ -155,6 +156,16 @@ class Throttle:
             limiter, ending + [write for write in settings if not (write.is_in(found) or write in ending)]
         )
         self._record.keep(self.name, None)
+
+
+async def can_be_limited(device: Source) -> bool:
+    """Only reads, and knows nothing of any limit of ours."""
+    try:
+        limiter = await find_limiter(device)
+        found = await _read(limiter, limiter.places) if limiter else None
+    except DeviceError:
+        return False
+    return bool(limiter and found and not limiter.objection(found, lambda _: False))
 
 
 def _percent(limiter: Limiter, output_w: float) -> float:

@@ -132,7 +132,21 @@ def test_mistakes_in_several_files_are_named_together(home):
 
 
 @pytest.mark.parametrize(
-    "kind", ["fronius", "solaredge", "victron", "goodwe", "huawei", "sma", "sungrow", "deye"]
+    "kind",
+    [
+        "fronius",
+        "solaredge",
+        "victron",
+        "goodwe",
+        "huawei",
+        "sma",
+        "sungrow",
+        "deye",
+        "kostal",
+        "solax",
+        "p1",
+        "shelly-pro-3em",
+    ],
 )
 @in_loop
 async def test_what_the_files_tell_of_a_make_is_what_its_simulator_shows(tmp_path, kind):

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 from controller.config.home import Config, HomeFile
 from controller.core.control.decide import Command
 from controller.daemon.plant import Plant
+from drivers.probe import probe
 from sim_devices.house import BatterySpec, HouseSpec
 from tests.drivers.rig import Rig, in_loop, sim
 
@@ -48,6 +49,7 @@ def pv_w(rig):
 async def test_a_limit_binds_follows_and_is_undone_by_a_new_process(tmp_path, make):
     async with rig_for(tmp_path, make) as rig:
         before = dict(rig.device.settings)
+        assert (await probe(rig.device.url, rig.configs[0].driver, rig.device.unit)).can_curtail
         reading = await cycle(rig, None)
         assert (reading.can_curtail, reading.pv_limited, reading.problems) == (True, False, ())
         await cycle(rig, 7000)
@@ -183,4 +185,5 @@ async def test_the_plant_passes_the_limit_on_and_hands_back(tmp_path):
         await plant.apply(Command(None, pv_limit_kw=2.0))
         reading = await plant.read()
         assert (reading.pv_kw, reading.pv_limited, plant.holding) == (pytest.approx(2, abs=0.01), True, True)
+        assert [(d.reads, d.steers, d.answers) for d in plant.devices] == [(["grid", "pv"], ["pv"], True)]
         assert (await plant.hand_back()).applied and rig.device.settings == before

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from controller.core.control.overrides import Override
-from controller.core.home.status import Live, Month, Neighbour, PastSlot
+from controller.core.home.status import DeviceStatus, Live, Month, Neighbour, PastSlot
 from controller.panel import sentences
 from controller.panel.figures import day_ahead, present_slot
 from controller.panel.web import charts, page
@@ -100,3 +100,18 @@ def test_a_missing_value_is_a_gap_and_not_a_zero():
     x, y = charts.Axis(0, 4, []), charts.Axis(10, 0, [])
     points = [(0, 5.0), (1, 10.0), (2, None), (3, 2.0)]
     assert charts.steps(points, 1, x, y) == "M0 50V50H25V0H50M75 80V80H100"
+
+
+def test_each_device_says_what_it_does_and_what_a_dead_board_leaves():
+    devices = [
+        DeviceStatus("p1 at p1:///dev/ttyUSB0", NAME, ["grid"], False, []),
+        DeviceStatus("fronius at tcp://a", None, ["pv", "battery"], True, ["battery", "pv"], lapses=False),
+    ]
+    text = page.render(sunny_status(devices=devices, live=Live(pv_kw=2.0, pv_limit_kw=2.0)), True).decode()
+    assert "<b>Søren" not in text and text.count("gives no reading") == 1
+    for words in (
+        "Reads the grid.",
+        "and curtails solar. If this board dies, it keeps its last",
+        "held to 2",
+    ):
+        assert words in text

@@ -137,6 +137,19 @@ class TankStatus(msgspec.Struct, frozen=True):
     planned_kw: list[float] = []
 
 
+class DeviceStatus(msgspec.Struct, frozen=True):
+    """A meter or inverter."""
+
+    name: str
+    model: str | None
+    reads: list[str]
+    answers: bool
+    steers: list[str]
+    """Of "battery" and "pv"; empty while control is off."""
+    lapses: bool = True
+    """Whether all its commands end by themselves if the board dies."""
+
+
 class Status(msgspec.Struct, frozen=True):
     """Everything that the page, MQTT, the metrics and `coopgrid status` show."""
 
@@ -170,3 +183,4 @@ class Status(msgspec.Struct, frozen=True):
     """Its address, if it is switched on."""
     changes: list[str] = []
     """Proposals, requests to join and notices of leaving that are under way."""
+    devices: list[DeviceStatus] = []
