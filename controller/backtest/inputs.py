@@ -24,6 +24,7 @@ class FileRead:
     mean_prices: dict[str, float]
     currency: str | None
     notes: Sequence[str]
+    warnings: Sequence[str] = ()
 
     @classmethod
     def of(cls, path: str, home: str | None, data: FileData) -> "FileRead":
@@ -47,6 +48,7 @@ class FileRead:
             mean_prices,
             data.currency,
             data.notes,
+            data.warnings,
         )
 
 

@@ -87,6 +87,7 @@ def read_study(path: Path, learn_days: int) -> Inputs:
     places = {f"variants[{i}].": variant for i, variant in enumerate(study.variants)}
     scenarios = [reader.scenario(*entry) for entry in {"": Variant(name=BASE), **places}.items()]
     prices = {BASE: study.price} | {variant.name: variant.price for variant in study.variants}
+    reader.warnings += [f"{file.path}: {warning}" for file in reader.files for warning in file.warnings]
     return Inputs(
         scenarios,
         reader.gaps,

@@ -29,6 +29,7 @@ def hint_options(command: F) -> F:
             option("--stamps", type=_choice("start", "end"), help="Which end of its interval a stamp marks."),
             option("--decimal", type=_choice("point", "comma"), help="The decimal mark."),
             option("--readings", type=_choice("interval", "counter"), help="Energy per interval or a running total."),
+            option("--sheet", metavar="NAME", help="Sheet of a workbook, where several hold readings."),
         )
     ):  # fmt: skip
         command = add(command)

@@ -7,6 +7,7 @@ from datetime import datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.core.planning.problem import Vector
 from controller.datafiles.context import FileContext, quoted
@@ -67,11 +68,9 @@ class Clock:
             low_s, high_s = change_s + min(before_s, after_s), change_s + max(before_s, after_s)
             inside = (wall_s >= low_s) & (wall_s < high_s)
             if after_s > before_s:
-                # An interval may end at 02:00, the moment that is also called 03:00.
-                if are_ends and not (wall_s == high_s).any():
-                    inside &= wall_s > low_s
-                self._check_skipped(context, values[inside], lines[inside])
-                unix_s[inside] = np.nan
+                self._place_skipped(
+                    context, unix_s, wall_s, values, lines, are_ends, (low_s, high_s, before_s)
+                )
                 continue
             if are_ends and (wall_s == high_s).sum() > 1:
                 inside = (wall_s > low_s) & (wall_s <= high_s)
@@ -81,17 +80,70 @@ class Clock:
                 unix_s[rows] = wall_s[rows] - np.where(second, after_s, before_s)
         return unix_s
 
-    def _check_skipped(self, context: FileContext, values: Vector, lines: Index) -> None:
-        if np.nan_to_num(values).any():
+    def _place_skipped(
+        self,
+        context: FileContext,
+        unix_s: Vector,
+        wall_s: Vector,
+        values: Vector,
+        lines: Index,
+        are_ends: bool,
+        change: tuple[float, float, float],
+    ) -> None:
+        """A stamp in the skipped hour is on the old clock, if that puts it in a free place or on its equal."""
+        low_s, high_s, before_s = change
+        inside = (wall_s >= low_s) & (wall_s < high_s)
+        # An interval may end at 02:00, the moment that is also called 03:00.
+        if are_ends and not (wall_s == high_s).any():
+            inside &= wall_s > low_s
+        if not inside.any():
+            return
+        near = (wall_s >= low_s) & (wall_s <= 2 * high_s - low_s)
+        if not np.nan_to_num(values[inside]).any():
+            taken = inside & (np.isnan(values) | np.isin(unix_s, unix_s[near & ~inside]))
+            if taken.any():
+                what = "empty rows left out in the hour that the clocks skip"
+                context.note_rows(int(taken.sum()), int(lines[taken][0]), what)
+            unix_s[taken] = np.nan
+            return
+        for moved in (inside, (wall_s > low_s) & (wall_s <= high_s))[: 1 + are_ends]:
+            placed_s = np.where(moved, wall_s - before_s, unix_s)
+            held: dict[float, float] = {}
+            rows = np.flatnonzero(near & ~np.isnan(values))
+            if all(held.setdefault(placed_s[row], values[row]) == values[row] for row in rows):
+                unix_s[:] = placed_s
+                what = "stamps in the hour that the clocks skip, read on the old clock"
+                context.note_rows(int(moved.sum()), int(lines[moved][0]), what)
+                return
+        line = int(lines[inside & (np.nan_to_num(values) != 0)][0])
+        text = f"this time does not exist in {self._zone}, where the clocks go forward then"
+        if len(np.unique(wall_s[wall_s // DAY_S == low_s // DAY_S] // 3600)) < 24:
             raise context.error(
-                f"this time does not exist in {self._zone}, where the clocks go forward then; name the "
-                f"file's own zone, or a fixed offset such as {context.hint('timezone', '+01:00')}",
-                int(lines[np.argmax(np.nan_to_num(values) != 0)]),
+                f"{text}, and the hour after it has another value; correct or remove one", line
             )
-        if len(lines):
-            context.note_rows(
-                len(lines), int(lines[0]), "empty rows left out in the hour that the clocks skip"
-            )
+        offset = (
+            f"{'-' if before_s < 0 else '+'}{abs(before_s) // 3600:02.0f}:{abs(before_s) % 3600 / 60:02.0f}"
+        )
+        raise context.error(
+            f"{text}, but the day has all 24 hours; name the file's own zone, or if it keeps winter time all "
+            f"year, give {context.hint('timezone', offset)}",
+            line,
+        )
+
+    def skips(self, wall_s: Vector) -> NDArray[np.bool_]:
+        unix_s = self._first_pass(wall_s)
+        skipped: NDArray[np.bool_] = unix_s + self.offset_s(unix_s) != wall_s
+        return skipped
+
+    def changes(self) -> list[tuple[float, float, float]]:
+        """Of each day on which the clocks change: its midnight on the wall and in UTC, and its length."""
+        days = []
+        for at_s, before_s, after_s in zip(
+            self._changes_s, self._offsets_s, self._offsets_s[1:], strict=False
+        ):
+            midnight_s = (at_s + min(before_s, after_s)) // DAY_S * DAY_S
+            days.append((midnight_s, midnight_s - before_s, DAY_S + before_s - after_s))
+        return days
 
 
 def _second_pass(context: FileContext, wall_s: Vector, line: int, opens_file: bool) -> list[bool]:

@@ -17,7 +17,7 @@ MAX_VALUES = 12_000_000
 MAX_SERIES = 500
 _MAX_NOTES = 50
 _MAX_NEEDS = 12
-_OPEN = {"timezone": "ZONE", "meter": "ID"}
+_OPEN = {"timezone": "ZONE", "meter": "ID", "unit": "UNIT"}
 _HINT = re.compile(rf"\b({'|'.join(FileSource.__struct_fields__)}) = [\"{{]")
 
 

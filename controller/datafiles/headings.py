@@ -1,4 +1,4 @@
-"""What the words of a heading say, in English, German, Dutch and French."""
+"""What the words of a heading say, in the languages of Europe's portals. Patterns match `plain` text."""
 
 import re
 import unicodedata
@@ -6,53 +6,97 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
 
+# Meters call active energy A+ on its way in, and A- on its way out.
+_SIGNED = re.compile(r"(?<![^\s(\[_])(?<!phase )(?:[ap]([+-])|([+-])a)(?![^\s)\]_])")
 
-@lru_cache(maxsize=1024)
+
+@lru_cache(maxsize=4096)
 def plain(text: str) -> str:
     """Lower-case words without accents or punctuation, one space apart."""
     text = unicodedata.normalize("NFKD", text[:300].casefold())
     text = "".join(letter for letter in text if not unicodedata.combining(letter))
-    return " ".join(re.findall(r"[^\W_]+|[€£$¢%]", text))
+    text = _SIGNED.sub(lambda match: "aplus" if "+" in match.groups() else "aminus", text)
+    return " ".join(re.findall(r"[^\W_]+|[€£$¢%]", text.replace("ł", "l")))
 
 
-TIME = re.compile(
-    r"time|date|datum|zeit|tijd|stamp|start|begin|period|interval|heure|debut|last (changed|updated)"
-    r"|\b(from|von|van|end|ende|to|bis|tot|until|day|tag|hour|ts|utc|mtu|epoch|unix|when)\b"
+# `TIME` finds such words inside compounds too. Only `TIME_WORD` can make a time of a bare number.
+TIME_WORD = re.compile(
+    r"\b(time|date|datetime|timestamp|datum|zeit|uhrzeit|zeitstempel|tijd|tijdstip|stamp|start|begin|heure|debut"
+    r"|from|von|van|end|ende|to|bis|tot|until|day|tag|hour|ts|utc|mtu|epoch|unix|when|fecha|hora|dia|data|ora"
+    r"|giorno|jour|dato|tid|aika|pvm|czas|godzina|cas|stunde|uur)\b"
 )
-HOUR = re.compile(r"(hour|stunde|uur|heure)( (of day|start|starting|beginning|end|ending))?")
-START = re.compile(r"start|begin|debut|\b(from|von|van|ab)\b")
-END = re.compile(r"\b(end|eind)|(end|ende|ending)\b|\b(to|bis|tot|until|till|fin|stop)\b")
-TOTAL_ROW = re.compile(r"(grand |sub)?(total|totaal|sum|gesamt|average|mean|mittel|durchschnitt)")
+TIME = re.compile(
+    rf"{TIME_WORD.pattern}|time|date(?!n\b)|datum|zeit|tijd|stamp|start|begin|period|interval|last (changed|updated)"
+    r"|hour(utc|dk)|horodat|aika\b|ajankohta|paivamaara|tidspunkt|tidpunkt|dato\b"
+)
+HOUR = re.compile(
+    r"(hour|hr|he|stunde|uur|heure|hora|ora|godzina|hodina|tunti|timme)"
+    r"( (of day|start|starting|beginning|end|ending))?"
+)
+START = re.compile(
+    r"start|begin|debut|inicio|inizio|\balku|\b(from\d?|von|van|vanaf|ab|fra|fran|desde|dal|od)\b"
+)
+END = re.compile(
+    r"\b(end|eind|slut|loppu)|(end|ende|ending)\b|\b(to\d?|bis|tot|until|till?|fin|fine|fim|stop|hasta)\b|\bdo$"
+)
+# When a row was written, not when its energy flowed.
+WRITTEN = re.compile(r"revis|created|modified|publi|erstellt|geandert|exported|download")
+TOTAL_ROW = re.compile(
+    r"(grand |sub|spalten|zwischen|tages|monats)?(total|totaal|sum|gesamt|average|mean|mittel|durchschnitt)"
+    r"|(min|max)(imum)?\b|som(me|ma|a)?\b|yhteensa|razem|celkem|i alt|gemiddeld|moyenne"
+)
 
 # Columns whose text says which series a row belongs to.
 KEYS = {
     "meter": re.compile(
-        r"(home|house|household|site|customer|meter|nmi|mpan|ean|zahlpunkt|zaehlpunkt)"
-        r"( ?(id|name|code|number|nummer))?"
+        r"(home|house|household|site|customer|meter|nmi|mpan|mprn|ean|cups|pod|pdl|prm|icp|cpe|zae?hlpunkt"
+        r"|metering ?point|messlokation|malepunkt|mittauspisteen)( ?(id|name|code|number|nummer|bezeichnung|tunnus))?"
     ),
     "label": re.compile(
         r"register|(entity|statistic|sensor)( id)?|type?|(flow )?direction|channel|richtung|obis ?(code)?"
     ),
-    "area": re.compile(r"(price |bidding |delivery )?(area|zone|region)|bzn|country|gebiet|gebotszone"),
+    "area": re.compile(r"((price|bidding|delivery) ?)?(area|zone|region)|bzn|country|gebiet|gebotszone"),
     "unit": re.compile(r"units?|uom|einheit|eenheid|unite|unit of measure(ment)?"),
 }
+# Columns of text that people wrote, or that say how good a value is.
+REMARK = re.compile(
+    r"na[am]?me?\b|nombre|\bnom\b|add?ress|status|[qk][uv]?alit|\bnotes?\b|comment|remark|bemerk"
+)
 
 # A label that says how a value was got, not what it is.
 QUALITY = re.compile(r"actual|estimated?|measured|read|substituted?|gemessen|geschatzt|ersatzwert|[aefs]")
+OTHER_SUPPLY = re.compile(
+    r"\b((erd|aard)?gas(verbr\w+|meter\w*|zae?hler\w*)?|gaz|kaasu|water|wasser|eau|agua|acqua|m3|therms?|ccf|gj"
+    r"|(fern)?warme|(stads)?warmte|fjernvarme|fjarrvarme|kaukolampo|district heat\w*)\b"
+)
+BATTERY = re.compile(r"batter|bateri|\b(akku|accu|speicher)")
 UNRELATED = re.compile(
-    r"cost|kosten|charge\b|status|qualit|ersatzwert|reactive|blind|apparent|temperat|voltage|spannung|batter"
-    r"|(eigen|direkt)verbrauch|self ?consum"
-    r"|frequen|humid|factor|%|\b(kvar|k?varh|k?vah?|soc|gas|water|m3|therms?|notes?|ean|serial)\b"
+    r"cost|kosten|\bcout|charge\b|status|qualit|ersatzwert|rea[ck]ti[vf]|reattiv|indu[ckt]+iv|capacitiv|blind|apparent"
+    r"|temperat|voltage|spannung|frequen|humid|factor|%|\b(kvar|k?varh|k?vah?|soc|notes?|ean|serial|co2|importe)\b"
+    # PV that the home used itself is neither its load nor its PV.
+    r"|(eigen|direkt|selbst|zelf) ?verbr|self ?(consum|use)|auto ?cons|dire[ck]t(ly)? (consum|use|verbruik|forbru)"
+    rf"|(cons[uo]m+\w*|used) dire[ct]?t(?!ion)|egenfor|{BATTERY.pattern}|{OTHER_SUPPLY.pattern}"
+)
+# What an energy community covered or left over: parts of the metered value.
+SHARE = re.compile(
+    r"anteil|eigendeckung|teilnahmefaktor|gemeinschaftsuberschuss|\brest(netz|verbrauch|uberschuss)"
 )
 # A line above the header that says which way the energy flows, in words or by its OBIS code.
 SAYS_EXPORT = re.compile(r"(richtung|direction) (netz)?(einspeis|export)|\b1 [01] 2 (8|9|29) 0\b")
-PRICE = re.compile(r"price|preis|prijs|prix|\b(rates?|spot|buy|sell|tariff?$)\b")
-COUNTER = re.compile(r"counter|cumul|kumul|za?e?hlerstand|meterstand|lifetime")
-PERHAPS_COUNTER = re.compile(r"total|reading|meter|register|index|\bsum\b|\bstand\b|\b[12] 8 \d\b")
+PRICE = re.compile(r"price|preis|prijs|prix|precio|prezzo|preco|hinta|pris\b|\b(cena|spot|buy|sell)\b")
+# A price, or the name of a register.
+TARIFF = re.compile(r"\b(rates?|tariff?$)\b")
+COUNTER = re.compile(r"counter|cumul|kumul|za?e?hlerstand|meterstand|lifetime|matarstallning|ma+lerstand")
+READING = re.compile(r"reading|register|index|lectura|lettura|\bstand\b|\b[12] 8 \d\b")
+PERHAPS_COUNTER = re.compile(rf"total|meter|\bsum\b|{READING.pattern}")
+# Not what flowed, but its bounds or its forecast.
+EXTREME = re.compile(r"\b(max|min)(imum|imal\w*)?\b|limit|begrenzung|forecast|prognos")
 # Parts of one quantity, which add up, and the column that already holds their sum.
 PART = re.compile(
-    r"tarif+ ?\d|tarief ?\d|(hoch|nieder)tarif|phase|\b([tl] ?[123]|ht|nt|day|night|dag|nacht|jour|nuit|(off ?)?peak"
-    r"|shoulder|low|normal|[12] 8 [12])\b"
+    r"(tarif+|tarief|tariffa|tarifa|rate|fascia|strefa) ?\d|(hoch|nieder|hoog|laag|dal|piek|normaal)tarie?f|phase"
+    r"|(levering|verbruik|stand)(normaal|dal|laag|hoog|piek)"
+    r"|\b([tlfp] ?[123]|ht|nt|vt|hp|hc|day|night|dag|nacht|jour|nuit|(off ?)?peak|shoulder|low|high|normal|normaal"
+    r"|laag|hoog|dal|piek|pleines?|creuses?|punta|llano|valle|ponta|cheias?|vazio|natt?|paiva|yo|[12] 8 [1-4])\b"
 )
 WHOLE = re.compile(r"total|totaal|gesamt|einheitstarif|\b[12] 8 0\b")
 
@@ -60,20 +104,32 @@ WHOLE = re.compile(r"total|totaal|gesamt|einheitstarif|\b[12] 8 0\b")
 _CHANNELS = {
     channel: re.compile(pattern)
     for channel, pattern in {
-        "export": r"export|ein(ge)?speis|inject|teruglever|feed ?(in|out)|returned|received|surplus|uberschuss"
-        r"|to grid|\b(sell|sold|2 (8|29) \d)\b|verkauf|rue?ckliefer|^(kwh|grid) out\b",
-        "import": r"import|bezug|bezogen|afname|offtake|delivered|from grid|grid (consum|usage)|soutirage|prelevement"
-        r"|purchase|\b(buy|bought|levering|1 (8|29) \d)\b|^(kwh in|grid in)$",
-        "pv": r"\bpv|solar|photovolt|generat|produ[ck]|erzeug|opwek|yield|ertrag",
+        "export": r"e[xk]s?port|esporta|ein(ge)?speis|inje[ck]?[tc]|inyec|terug(ge)?lever|feed ?(in|out)|returned"
+        r"|received|surplus|uberschuss|to grid|verkauf|rue?ckliefer|^(kwh|grid) out\b|vertid|exceden|immis|immess"
+        r"|oddan|verkkoon|myynti|ylijaama|inmat|\b(sell|sold|solgt|sald|aminus|2 (8|29) \d)\b",
+        "import": r"import|bezug|bezogen|afname|offtake|delivered|from grid|grid (consum|usage)|soutir|prelev|preliev"
+        r"|purchase|pobran|pobor|verkosta|^(kwh in|grid in)$|\b(buy|bought|levering|uttag|odber|aplus|1 (8|29) \d)\b",
+        "pv": r"\bpv|solar|photovolt|fotovolt|genera[tczd]|produ[ckz]|prodott|erzeug|opwek|yield|ertrag"
+        r"|tuotanto|vyroba",
         "load": r"\bload|demand|hausverbrauch|\b(house|home|household) (consum|power|usage|k?wh?$)|\blast\b",
         "grid": r"\b(grid|net|netz|mains)\b",
-        "usage": r"consum|consomm|usage|verbrauch|verbruik|\bused?\b",
+        "usage": r"consum|consomm|usage|verbrauch|verbruik|\bused?\b|forbru[gk]|kulutus|zuzycie|spotreba",
     }.items()
 }
 
 
 def channel_named(text: str) -> str | None:
     return next((channel for channel, pattern in _CHANNELS.items() if pattern.search(plain(text))), None)
+
+
+def is_bare_unit(text: str) -> bool:
+    """Whether the text is a unit and nothing more, as in a unit column."""
+    return (
+        len(plain(text).split()) <= 3
+        and len(text) < 16
+        and not channel_named(text)
+        and bool(unit_named(text))
+    )
 
 
 @dataclass(frozen=True)
@@ -94,6 +150,7 @@ _HUNDREDTHS = re.compile(r"\b(p|pence|c|ct|cts|(euro)?cents?|ore|øre|rp|rappen)
 _QUANTITY = re.compile(r"\b([km]?)w( ?h)?\b")
 
 
+@lru_cache(maxsize=4096)
 def unit_named(text: str) -> Unit | None:
     """The unit in a heading such as `Verbrauch [Wh]`, `load_kw` or `buy_p_per_kwh`."""
     words = re.sub(r"watts?(?: ?(h)(?:ours?)?)?\b", r"w\1", plain(text).replace("kilo", "k"))
@@ -120,3 +177,18 @@ def unit_named(text: str) -> Unit | None:
         currency = "EUR"
     name = f"{small[0] if small else currency or 'price'}/{prefix}Wh"
     return Unit(name, "price", (100 if small else 1) * {"": 0.001, "k": 1, "M": 1000}[prefix], currency)
+
+
+def zone_named_in(heading: str) -> str | None:
+    """The zone in a heading such as `time_utc`, `HourUTC` or `Start (UTC+1)`."""
+    if match := re.search(
+        r"(?:utc|gmt) ?([+-]\d\d?(?::\d\d)?)?", re.sub("dutch|outc|mgmt", "", heading.lower())
+    ):
+        return match[1] or "UTC"
+    return "Europe/Brussels" if re.search(r"\b(cet cest|mez mesz)\b", plain(heading)) else None
+
+
+def currency_named(heading: str) -> str | None:
+    """The currency in a heading that has no whole unit, such as `SpotPriceEUR`."""
+    match = re.search(rf"(?:\b|price|pris|preis)({_CODES})\b", plain(heading))
+    return match[1].upper() if match else None

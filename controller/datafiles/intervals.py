@@ -45,12 +45,16 @@ def in_order(context: FileContext, readings: Readings) -> Readings:
         return readings
     values, lines = readings.values, readings.lines
     differing = again[(values[again] != values[again - 1]) & ~np.isnan(values[again])]
-    if len(differing):
+    if len(differing) and not context.lacks("timezone"):
         row = differing[0]
+        fix = "remove one"
+        if len(differing) > len(values) / 5:
+            fix = "so have many other times: keep one series in the file, or add a column 'register' that names each"
+        elif np.datetime64(int(readings.at_s[row]), "s").item().month in (3, 4, 10, 11):
+            fix += f", or if the clocks went back then, name the zone with {context.hint('timezone', 'ZONE')}"
         raise context.error(
             f"{quoted(readings.name)} has another value for {utc_text(readings.at_s[row])} at {context.place} "
-            f"{lines[row - 1]}; remove one, or if the clocks went back then, name the zone with "
-            f"{context.hint('timezone', 'ZONE')}",
+            f"{lines[row - 1]}; {fix}",
             int(lines[row]),
         )
     context.note_rows(len(again), int(lines[again].min()), "repeated rows counted once")
@@ -177,7 +181,4 @@ def to_channels(context: FileContext, parts: dict[str, list[Series]]) -> Channel
         context.note("positive grid values are import, negative ones export")
         channels.setdefault("import", replace(grid, values=np.maximum(grid.values, 0)))
         channels.setdefault("export", replace(grid, values=np.maximum(-grid.values, 0)))
-    for name, series in channels.items():
-        if name not in ("buy", "sell") and (peak_kw := np.abs(series.values).max()) > IMPLAUSIBLE_KW:
-            context.warn(f"{name} reaches {peak_kw:.0f} kW, which is too much for a home; check the unit")
     return channels

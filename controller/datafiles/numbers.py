@@ -52,8 +52,13 @@ def _parse(cell: str) -> tuple[float, int, str]:
     return (value, spelling, unit) if abs(value) < _LARGEST else (math.nan, _BAD, "")
 
 
+def number_in(cell: str) -> float:
+    """NaN if there is none. `1,234` is taken as a decimal."""
+    return _parse(cell)[0]
+
+
 def is_number(cell: str) -> bool:
-    return not math.isnan(_parse(cell)[0])
+    return not math.isnan(number_in(cell))
 
 
 def usual_marks(separator: str, unit: Unit | None) -> str:
@@ -91,6 +96,10 @@ class Numbers:
         self._values.append(parsed[0])
         self._spellings.append(parsed[1])
 
+    def as_written(self) -> Vector:
+        """Every row's value, with `1,234` as a decimal. NaN where blank or bad."""
+        return np.frombuffer(self._values)
+
     def has_values(self, rows: Index) -> bool:
         return not np.isnan(np.frombuffer(self._values)[rows]).all()
 
@@ -106,13 +115,14 @@ class Numbers:
         values = np.frombuffer(self._values)[rows]
         spellings = np.frombuffer(self._spellings, np.int8)[rows]
 
-        def refuse(among: NDArray[np.bool_], text: str) -> Exception:
+        def example(among: NDArray[np.bool_]) -> tuple[str, int]:
             first = int(np.argmax(among))
             cell = self._examples.get(int(rows[first]))
-            return context.error(f"{quoted(cell) if cell else 'the value'} {text}", int(lines[first]))
+            return quoted(cell) if cell else "the value", int(lines[first])
 
         if (spellings == _BAD).any():
-            raise refuse(spellings == _BAD, "is not a number; correct it or leave the cell empty")
+            cell, line = example(spellings == _BAD)
+            raise context.error(f"{cell} is not a number; correct it or leave the cell empty", line)
         if len(self.units) > 1:
             raise context.error("the values of one column carry different units; convert them to one")
         undecided = spellings >= _OPEN_POINT
@@ -134,8 +144,10 @@ class Numbers:
                 )
             return values
         if len(marks) != 1:
-            fix = context.hint("decimal", "point", "comma")
-            raise refuse(undecided, f"may have a decimal mark or a thousands separator; add {fix}")
+            cell, line = example(undecided)
+            reason = f"{cell} may have a decimal mark or a thousands separator"
+            context.ask("decimal", reason, "point", "comma", line=line)
+            return values
         thousands = spellings == (_OPEN_COMMA if marks == {"point"} else _OPEN_POINT)
         if thousands.any():
             first = int(lines[np.argmax(thousands)])

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
 
+import msgspec
+
 from controller.core.forecast.series import Series
 from controller.datafiles.clock import find_zone
 from controller.datafiles.context import MAX_BYTES, MAX_ROWS, FileContext, listed, quoted
@@ -21,6 +23,7 @@ from controller.datafiles.nem12 import nem12_separator, read_nem12
 from controller.datafiles.rows import find_table
 from controller.datafiles.selection import as_hinted, several_meters
 from controller.datafiles.table import read_table
+from controller.datafiles.workbook import is_workbook, sheet_as_text
 from controller.documents.errors import InputError
 from controller.documents.file_source import FileSource
 from controller.documents.text import open_text, read_bytes, read_within
@@ -42,7 +45,8 @@ def read_file(source: FileSource, base: Path, *, from_flags: bool = False) -> Fi
             f"{quoted(source.unit)} is not a unit; write it like {context.hint('unit', 'Wh', 'kW', 'ct/kWh')}"
         )
     try:
-        data = _read(context, _unpacked(context, read_bytes(path, MAX_BYTES)))
+        content = _unpacked(context, read_bytes(path, MAX_BYTES))
+        data = _read(context, sheet_as_text(context, content) if is_workbook(content) else content)
     except InputError:
         # Once a hint is missing, a later error may come from what stood in for it.
         if context.needs:
@@ -92,7 +96,7 @@ def _unpacked(context: FileContext, data: bytes) -> bytes:
     try:
         if data.startswith(b"\x1f\x8b"):
             content = read_within(gzip.GzipFile(fileobj=io.BytesIO(data)), MAX_BYTES)
-        elif data.startswith(b"PK\x03\x04"):
+        elif data.startswith(b"PK\x03\x04") and not is_workbook(data):
             if data.count(b"PK\x01\x02") > 1000:
                 raise context.error("is an archive of many files; unpack it and point at one")
             archive = zipfile.ZipFile(io.BytesIO(data))
@@ -101,7 +105,9 @@ def _unpacked(context: FileContext, data: bytes) -> bytes:
                 zipfile.ZIP_STORED,
                 zipfile.ZIP_DEFLATED,
             ):
-                raise context.error("is a workbook or an archive; save the sheet as CSV, or unpack the file")
+                raise context.error(
+                    "is an archive that does not hold one plain file; unpack it and point at one"
+                )
             with archive.open(members[0]) as member:
                 assert isinstance(member, io.BufferedIOBase)
                 content = read_within(member, MAX_BYTES)
@@ -130,15 +136,14 @@ def _read(context: FileContext, data: bytes) -> FileData:
         if text.encoding != "utf-8":
             data = b"".join(piece.encode() for piece in iter(lambda: text.read(2**20), ""))
         return read_table(context, (home_assistant_table if is_states else octopus_table)(context, data))
-    if opening[0] in "<{" or begins_like_a_reply(opening):
+    if opening[0] in "<{" or re.match(r"\[\s*\{", opening) or begins_like_a_reply(opening):
         hints = context.hints
-        reply = read_reply(
-            text.read(MAX_REPLY_CHARACTERS + 1), context.name, area=hints.area, timezone=hints.timezone
-        )
+        content = text.read(MAX_REPLY_CHARACTERS + 1)
+        if len(re.findall(r"<(?:tr|row)\b", head, re.IGNORECASE)) > 20:
+            raise context.error("is a web page or an old kind of workbook; open it and save the sheet as CSV")
+        reply = read_reply(content, context.name, area=hints.area, timezone=hints.timezone)
         if reply is None:
-            raise context.error(
-                "is no reply of a known service, or is damaged; download it again or use a table"
-            )
+            raise context.error(_why_unknown(content.lstrip("\ufeff \t\n")))
         return _of_reply(context, reply)
     if max(data.count(b"\n"), data.count(b"\r")) > MAX_ROWS:
         raise context.too_large(f"{MAX_ROWS:,} rows")
@@ -146,6 +151,16 @@ def _read(context: FileContext, data: bytes) -> FileData:
     if separator := nem12_separator(head):
         return read_nem12(context, lines, separator)
     return read_table(context, find_table(context, head, lines))
+
+
+def _why_unknown(content: str) -> str:
+    if content.startswith("<"):
+        return "is no reply of a known service, or is damaged; download it again or use a table"
+    try:
+        msgspec.json.decode(content, type=msgspec.Raw)
+    except (msgspec.DecodeError, RecursionError):
+        return "is damaged JSON, and no reply of a known service; download it again or use a table"
+    return "is JSON, but no reply of a known service; export a table (CSV or .xlsx) from that portal instead"
 
 
 def _lines(context: FileContext, text: TextIO) -> Iterator[str]:

@@ -4,12 +4,13 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain, islice, takewhile
+from itertools import chain, islice, takewhile, zip_longest
 
 from controller.datafiles.context import FileContext
 from controller.datafiles.headings import TIME, plain, unit_named
 from controller.datafiles.numbers import is_number
 from controller.datafiles.stamps import parse_stamp
+from controller.datafiles.titles import names_meters
 
 SEPARATORS = ";\t,|"
 MAX_COLUMNS = 2000
@@ -63,11 +64,18 @@ def preview(head: str, separator: str) -> list[list[str]]:
 
 def _is_units(cells: list[str]) -> bool:
     """Whether this is a second header line that gives the units."""
-    if any(
-        is_number(cell) or parse_stamp(cell) or TIME.search(plain(cell).replace("utc", "")) for cell in cells
-    ):
+    if any(is_number(cell) or parse_stamp(cell) for cell in cells):
         return False
-    return any(map(unit_named, cells))
+    names_time = any(TIME.search(plain(cell).replace("utc", "")) and not unit_named(cell) for cell in cells)
+    return any(map(unit_named, cells)) and not names_time
+
+
+def _continues(header: list[str], cells: list[str]) -> bool:
+    """Whether this line names the columns within the header's groups, as in `Gas,,Power,`."""
+    filled = [at for at, cell in enumerate(cells) if cell.strip()]
+    if any(is_number(cell) or parse_stamp(cell) for cell in cells) or len(filled) < 2:
+        return False
+    return any(not "".join(header[at : at + 1]).strip() for at in filled)
 
 
 def _best_header(rows: list[list[str]]) -> tuple[bool, int, int] | None:
@@ -85,7 +93,7 @@ def _best_header(rows: list[list[str]]) -> tuple[bool, int, int] | None:
             continue
         width = sum(bool(cell.strip()) for cell in cells)
         named = width > 1 and any(TIME.search(plain(cells[at])) for at in below[0] if at < len(cells))
-        if named or not any(map(is_number, cells)):
+        if named or not any(map(is_number, cells)) or sum(map(str.isdecimal, cells)) >= 23:
             adjoins = not apart or _is_units(rows[index + 1])
             found.append((named, len(list(takewhile(bool, below))), width > 1, adjoins, -index))
     if not found:
@@ -94,18 +102,49 @@ def _best_header(rows: list[list[str]]) -> tuple[bool, int, int] | None:
     return named, run, -negative_index
 
 
+def _first_reading(rows: list[list[str]]) -> int | None:
+    """The first row that has a stamp and a number, and is followed by another such."""
+    stamped = [
+        len(cells) > 1
+        and {at for at, cell in enumerate(cells[:4]) if parse_stamp(cell)}
+        and sum(is_number(cell) and not parse_stamp(cell) for cell in cells[:50])
+        for cells in rows
+    ]
+    return next((index for index in range(len(rows) - 1) if stamped[index] and stamped[index + 1]), None)
+
+
+def _described(rows: list[list[str]]) -> tuple[int, int] | None:
+    """The header and the first reading, where each line above the readings says one thing of every column."""
+    first = _first_reading(rows)
+    if first is None or not any(map(names_meters, rows[:first])):
+        return None
+    worded = [index for index in range(first) if not any(map(is_number, rows[index]))]
+    timed = [
+        index
+        for index in worded[-1:]
+        if len({cell for cell in rows[index] if len(cell) > 2}) > 2 and TIME.search(plain(rows[index][0]))
+    ]
+    timed = [index for index in timed if not any(map(parse_stamp, rows[index]))]
+    with_units = [
+        index for index in worded if any(unit_named(cell) and " " in cell for cell in rows[index][1:])
+    ]
+    return ((timed or with_units)[-1], first) if with_units or timed else None
+
+
 def find_table(context: FileContext, head: str, lines: Iterable[str]) -> Table:
     """`head` is the start of the text that `lines` gives in full."""
+    previews = {separator: preview(head, separator) for separator in SEPARATORS}
     found = []
-    for separator in SEPARATORS:
-        rows = preview(head, separator)
+    for separator, rows in previews.items():
+        if described := _described(rows):
+            index, first = described
+            body = split(context, _blanked(lines, first), separator)
+            context.note(f"lines that describe the columns: {first}")
+            return Table.of(_trimmed(rows[index]), body, separator, *rows[:index], *rows[index + 1 : first])
         if best := _best_header(rows):
             found.append((best[:2], len(rows[best[2]]), separator, rows[best[2]], rows[: best[2]]))
     if not found:
-        raise context.error(
-            "no header with rows of dates below it was found; the file should be a meter export, a service's "
-            "reply or a table like 'start,load_kw' with stamps like 2025-06-01T12:00+02:00"
-        )
+        return _without_header(context, previews, lines)
     _, _, separator, header, above = max(found)
     stamped = [cells for cells in above if any(map(parse_stamp, cells)) and len(cells) >= len(header)]
     if len(stamped) > 3 and any(is_number(cell) for cells in stamped[3:] for cell in cells):
@@ -115,13 +154,43 @@ def find_table(context: FileContext, head: str, lines: Iterable[str]) -> Table:
     # Lines above the header are blanked unsplit: a title may hold any quotation mark.
     body = split(context, _blanked(lines, len(above) + 1), separator)
     second = list(islice(body, 1))
-    if second and _is_units(second[0][1]):
+    if second and _continues(header, second[0][1]):
+        above, lower = [*above, header], second.pop()[1]
+        header = [own if own.strip() else upper for own, upper in zip_longest(lower, header, fillvalue="")]
+    elif second and _is_units(second[0][1]):
         units = second.pop()[1]
         header = [
             name if unit_named(name) else " ".join([name, *units[at : at + 1]])
             for at, name in enumerate(header)
         ]
-    return Table.of([name.strip(" \t\ufeff\xa0") for name in header], chain(second, body), separator, *above)
+    return Table.of(_trimmed(header), chain(second, body), separator, *above)
+
+
+def _trimmed(header: list[str]) -> list[str]:
+    return [name.strip(" \t\ufeff\xa0") for name in header]
+
+
+def _without_header(
+    context: FileContext, previews: dict[str, list[list[str]]], lines: Iterable[str]
+) -> Table:
+    """A logger's file: stamps and numbers from the start, or after a title."""
+    for separator, rows in previews.items():
+        first = _first_reading(rows)
+        if first is not None and not any(any(map(parse_stamp, cells)) for cells in rows[:first]):
+            at = next(at for at, cell in enumerate(rows[first]) if parse_stamp(cell))
+            header = [f"column {number + 1}" for number in range(max(map(len, rows[first:])))]
+            header[at] = "time"
+            context.note("there is no header, so the columns go by their numbers")
+            body = split(context, _blanked(lines, first) if first else lines, separator)
+            return Table.of(header, body, separator, *rows[:first])
+    for rows in previews.values():
+        last = rows[-1] if 0 < len(rows) < _HEAD_ROWS / 4 else []
+        if len(last) > 1 and TIME.search(plain(" ".join(last))) and not any(map(is_number, last)):
+            raise context.error("has a header but no rows of readings; export a period that has some")
+    raise context.error(
+        "no header with rows of dates below it was found; the file should be a meter export, a service's "
+        "reply or a table like 'start,load_kw' with stamps like 2025-06-01T12:00+02:00"
+    )
 
 
 def _blanked(lines: Iterable[str], count: int) -> Iterator[str]:

@@ -18,25 +18,32 @@ _EPOCH = date(1970, 1, 1)
 _YEARS = range(1971, 2100)
 _REMEMBERED = 20_000
 _MONTHS = (
-    "jan", "fe[bv]", "mar|maa|mrt|mrz|maer", "apr|avr", "ma[yi]|mei", "jun|juin",
-    "jul|juil", "aug|aou", "sep", "o[ck]t", "nov", "de[cz]",
+    "jan|ene|gen|tammi", "fe[bv]|helmi", "mar(?!ras)|maa|mrt|mrz|maer", "a[pvb]r|huhti", "ma[yijg]|mei|touko",
+    "jun|juin|giu|kesa", "jul|juil|lug|heina", "aug|aou|ago|elo", "se[pt]|syys", "o[cktu]t|loka", "nov|marras",
+    "de[czs]|dic|joulu",
 )  # fmt: skip
 _ZONE_HOURS = {
     "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2,
     "eet": 2, "eest": 3, "aest": 10, "aedt": 11, "est": -5, "edt": -4, "pst": -8, "pdt": -7,
 }  # fmt: skip
 _DATE = re.compile(
-    r"(?:[^\W\d]{2,10}\.?,? +)??(?:"
+    r"(?:[^\W\d]{1,15}(?:-feira)?\.?,? +){0,2}?(?:"
     r"(?P<y1>\d{4})[-/.年] ?(?P<m1>\d\d?)[-/.月] ?(?P<d1>\d\d?)日?"
     r"|(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)[-/.] ?(?P<y2>\d{4}|\d\d)"
-    r"|(?P<d3>\d\d?)(?:st|nd|rd|th)?[-/. ]*(?P<m3>[^\W\d]{3,10})[-/., ]*(?P<y3>\d{4}|\d\d)"
+    r"|(?P<d3>\d\d?)(?:st|nd|rd|th)?[-/. ]*(?:de )?(?P<m3>[^\W\d]{3,12})[-/., ]*(?:de )?(?P<y3>\d{4}|\d\d)"
     r"|(?P<m4>[^\W\d]{3,10})[-. ]+(?P<d4>\d\d?)(?:st|nd|rd|th)?[-, ]+(?P<y4>\d{4})"
     r")(?!\d)|(?P<y5>(?:19|20)\d\d)(?P<m5>[01]\d)(?P<d5>[0-3]\d)(?=$|\D|\d{4}(?:\d\d)?(?!\d))",
     re.IGNORECASE,
 )
 _CLOCK = re.compile(
-    r"(?:[\s,t_]|at|um|- )*(?:(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?)?)?\s*(?:([ap])\.?m\.?|uhr)?"
+    r"(?:[\s,t_]|at|um|- )*(?:(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?)?)?\s*(?:([ap])\.? ?m\.?|uhr|uur|h)?"
     r"\s*\(?([a-z]{1,4})?\s*(?:([+-])(\d\d?):?(\d\d)?)?\)?(?:\[[\w/+-]+\])?"
+)
+# Words before a time of day, such as "kl." or a weekday; and all from the word or dash that joins a range.
+_WORDS = re.compile(r"^[\s,]*(?:\(?(?![ap]\.?m)[a-zà-ž]{1,15}[.),]*\s+){1,3}(?=\d\d?[:.h]\d\d)")
+_REST_OF_RANGE = re.compile(
+    rf"(?<=[:.h]\d\d)(.{{0,12}}?)\s+(?:[-–—~]\s.*|(?!(?:[ap]m|uhr|{'|'.join(_ZONE_HOURS)})\s)"
+    r"(?:[^\W\d]{1,6}|t/m)\s.*\d[:.h]\d\d.*)"
 )
 _CLOCK_FIRST = re.compile(r"^(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? +(.{8,})", re.IGNORECASE)
 _RANGE = re.compile(r"((\d\d?):(\d\d))[-–](\d\d?):(\d\d)")
@@ -51,10 +58,13 @@ class Stamp(NamedTuple):
     offset_s: float
 
 
-def parse_clock(text: str) -> tuple[float, float] | None:
-    """Seconds after midnight, and the offset from UTC or NaN."""
-    # Of a range such as `00:00 - 00:15`, the start.
-    match = _CLOCK.fullmatch(re.sub(r"(?<=:\d\d) [-–] .*", "", text[:100].strip().lower()))
+def is_range(cell: str) -> bool:
+    return bool(_REST_OF_RANGE.search(cell[:100].lower())) or range_start(cell) != cell
+
+
+def parse_clock(text: str, latest_s: int = DAY_S) -> tuple[float, float] | None:
+    """Seconds after midnight, and the offset from UTC or NaN. Of a range, its start."""
+    match = _CLOCK.fullmatch(_REST_OF_RANGE.sub(r"\1", _WORDS.sub("", text[:100].strip().lower()), 1))
     if not match:
         return None
     hours, minutes, seconds, half, zone, sign, offset_hours, offset_minutes = match.groups("")
@@ -67,7 +77,7 @@ def parse_clock(text: str) -> tuple[float, float] | None:
     offset_s = _ZONE_HOURS[zone] * 3600 if zone else math.nan
     if sign:
         offset_s = int(sign + "1") * (int(offset_hours) * 3600 + int(offset_minutes or 0) * 60)
-    return None if clock_s > DAY_S or abs(offset_s) > 14 * 3600 else (clock_s, offset_s)
+    return None if clock_s > latest_s or abs(offset_s) > 14 * 3600 else (clock_s, offset_s)
 
 
 def range_start(cell: str) -> str:
@@ -77,6 +87,12 @@ def range_start(cell: str) -> str:
         if 0 < (end_min - start_min) % 1440 <= 60:
             return match[1]
     return cell
+
+
+def interval_number(cell: str) -> int | None:
+    """The number in `7`, `07`, `H7` or `Hour 7`."""
+    match = re.fullmatch(r"(?:[^\W\d]{1,9}[ _]?)?([0-9]{1,3})(?:[.,]0+)?", cell.strip())
+    return int(match[1]) if match and int(match[1]) <= 300 else None
 
 
 def _day(match: re.Match[str]) -> int | None:
@@ -121,7 +137,9 @@ def parse_stamp(cell: str) -> Stamp | None:
 class Stamps:
     """Dates and clock times recur, so each spelling is parsed once."""
 
-    def __init__(self) -> None:
+    def __init__(self, numbered: bool = False) -> None:
+        """If `numbered`, the time of day is an interval's number, and is kept in place of the seconds."""
+        self._numbered = numbered
         self._days = array("i")
         self._clock_s = array("d")
         self._offset_s = array("f")
@@ -129,6 +147,7 @@ class Stamps:
         self._date_length = 0
         self._known_days: dict[str, int] = {}
         self._known_clocks: dict[str, tuple[float, float] | None] = {}
+        self._known_cells: dict[str, tuple[float, float] | None] = {}
 
     def _clock(self, text: str) -> tuple[float, float] | None:
         clock = self._known_clocks.get(text)
@@ -136,6 +155,19 @@ class Stamps:
             if len(self._known_clocks) > _REMEMBERED:
                 self._known_clocks.clear()
             clock = self._known_clocks[text] = parse_clock(text)
+        return clock
+
+    def _clock_cell(self, cell: str) -> tuple[float, float] | None:
+        if len(self._known_cells) > _REMEMBERED:
+            self._known_cells.clear()
+        clock: tuple[float, float] | None
+        if self._numbered:
+            number = interval_number(cell)
+            clock = None if number is None else (number, math.nan)
+        else:
+            # The day on which the clocks go back may be counted through to 25:00.
+            clock = parse_clock(range_start(cell), DAY_S + 3600) if cell.strip() else None
+        self._known_cells[cell] = clock
         return clock
 
     def add(self, cell: str, clock_cell: str | None = None) -> bool:
@@ -154,7 +186,7 @@ class Stamps:
                 self._known_days[match[0]], self._date_length = day, match.end()
                 self._dotted = match["mark"] == "."
         if clock_cell is not None:
-            clock = self._clock(range_start(clock_cell)) if clock_cell.strip() else None
+            clock = self._known_cells.get(clock_cell) or self._clock_cell(clock_cell)
             if clock is None:
                 return False
         self._days.append(day)
@@ -182,9 +214,13 @@ class Stamps:
         if usual := usual or ("day-first" if self._dotted else None):
             context.note(f"dates are taken as {usual}, as is usual in such files")
             return usual
-        fix = context.hint("dates", "day-first", "month-first")
         line = int(lines[first[by_day != by_month].min()])
-        raise context.error(f"the dates can be read day first or month first; add {fix}", line)
+        reason = "the dates can be read day first or month first"
+        context.ask("dates", reason, "day-first", "month-first", line=line)
+        return "day-first"
+
+    def clock_s(self) -> Vector:
+        return np.frombuffer(self._clock_s)
 
     def times(self, context: FileContext, order: str, lines: Index) -> tuple[Vector, Vector]:
         """Seconds since 1970 on the wall clock, and offsets from UTC (NaN where the stamp has none)."""

@@ -22,6 +22,7 @@ class FileSource(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     stamps: Literal["start", "end"] | None = None
     decimal: Literal["point", "comma"] | None = None
     readings: Literal["interval", "counter"] | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         if not self.path or "\0" in self.path:

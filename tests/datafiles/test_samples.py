@@ -6,7 +6,9 @@ import json
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 
+from controller.cli.file_hints import file_source
 from controller.datafiles.reader import read_file, read_home, read_prices
 from controller.datafiles.summary import summarise
 from controller.documents.errors import InputError
@@ -19,14 +21,14 @@ HINTS = {
 }
 
 
-def assert_agrees(summary, expected, name):
+def assert_agrees(summary, expected, name, price_tolerance=1e-6):
     for key, value in expected.items():
         if key in ("note", "with_page2"):
             continue
         if isinstance(value, dict):
             assert_agrees(summary[key], value, name)
         else:
-            tolerance = 1e-6 if key.endswith("per_kwh") else 6e-5
+            tolerance = price_tolerance if key.endswith("per_kwh") else 6e-5
             assert summary[key] == pytest.approx(value, abs=tolerance), (name, key)
 
 
@@ -61,3 +63,20 @@ def test_price_series(name, lowest, highest, has_sell):
     assert (buy.values.min(), buy.values.max()) == pytest.approx((lowest, highest))
     assert (buy.start_s[1:] == buy.end_s[:-1]).all()
     assert (sell is not None) == has_sell
+
+
+def test_every_troublesome_export_gives_its_values():
+    path = shared("faults/files/expected.json")
+    for name, expected in json.loads(path.read_text()).items():
+        flags = list(zip(expected["flags"][::2], expected["flags"][1::2], strict=True))
+        columns = tuple(value for flag, value in flags if flag == "--column")
+        source = file_source(name, columns, {flag[2:]: value for flag, value in flags if flag != "--column"})
+        if name.endswith(".xls"):
+            with pytest.raises(InputError, match=r"workbook.*CSV"):
+                read_file(source, path.parent)
+            continue
+        summary = summarise(read_file(source, path.parent))
+        for key in [key for key in expected if key.startswith("meter_")]:
+            summary[key] = summarise(read_file(replace(source, meter=key[6:]), path.parent))
+        expected = {key: value for key, value in expected.items() if key not in ("flags", "fault")}
+        assert_agrees({"load_kwh": None} | summary, expected, name, price_tolerance=1e-5)

@@ -251,7 +251,7 @@ def test_a_pair_of_directions(tmp_path, headings):
 
 def test_unnamed_energy_beside_export_or_pv_is_not_left_out(tmp_path):
     lines = hourly("time,energy_kwh,pv_kwh", "2,0", "1,3")
-    with pytest.raises(InputError, match="--column 'energy_kwh=import'"):
+    with pytest.raises(InputError, match="--column 'energy_kwh=ROLE'"):
         read(tmp_path, lines)
     assert kwh(read(tmp_path, lines, columns={"energy_kwh": "load"}).channels["load"]) == [2, 1]
 
@@ -288,11 +288,3 @@ def test_numbered_hours_give_way_to_a_clock(tmp_path):
     rows = [f"2024-06-01,{1 + n // 2},{n // 2:02}:{n % 2 * 30:02},0.5" for n in range(48)]
     series = read(tmp_path, ["Date,Hour ending,Time,kWh", *rows], timezone="UTC").channels["import"]
     assert (series.start_s[0], kwh(series)) == (unix("2024-06-01T00:00Z"), [0.5] * 48)
-
-
-@pytest.mark.parametrize(("day", "hours"), [("2024-03-31", 23), ("2024-10-27", 25)])
-def test_hours_numbered_through_a_clock_change_are_refused(tmp_path, day, hours):
-    days = [(f"{day[:-2]}{int(day[-2:]) - 1}", 24), (day, hours)]
-    rows = [f"{date},{hour},0.5" for date, count in days for hour in range(1, count + 1)]
-    with pytest.raises(InputError, match=r"line \d+"):
-        read(tmp_path, ["Date,Hour,kWh", *rows], timezone="Europe/Vienna")
