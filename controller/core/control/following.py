@@ -106,12 +106,14 @@ def move(
     stretch: float = 1.0,
     calm: float = 0.0,
     slow: bool = False,
+    least_kw: float = -inf,
 ) -> Move:
     """Every home works this out from the same total, so the parts add up.
 
     `stretch` is the slot's length over the time in which it must be made up. One battery feeding another loses
     energy, and is stopped where it exceeds `calm` times the street's restlessness. A `slow` inverter cannot give
-    way each time that an oven comes on, so it leaves room for that in the connection.
+    way each time that an oven comes on, so it leaves room for that in the connection. The street's peak needs all
+    batteries together to move by `least_kw`.
     """
     sign, street = (1, total.up) if total.rest_kw > 0 else (-1, total.down)
     # What batteries draw on purpose is left to the grid.
@@ -126,8 +128,9 @@ def move(
             min(within.low_kw + total.rise_kw, total.up.stop_wanted),
             max(within.high_kw - total.fall_kw, -total.down.stop_wanted),
         )
-    moved_kw = within.clamp(sign * pays_kw)
-    pressed = moved_kw != sign * pays_kw
+    wanted_kw = max(sign * pays_kw, least_kw)
+    moved_kw = within.clamp(wanted_kw)
+    pressed = moved_kw != wanted_kw
 
     sign, mine, street = (1, own.up, total.up) if moved_kw > 0 else (-1, own.down, total.down)
     willingly_kw = (
@@ -168,8 +171,11 @@ def alone_kw(
     assert battery is not None
     schedule = plan_alone(market, household)
     risks = Risks.of(battery.taper, None) if may_wait else None
-    stance = stance_under(market, household, schedule, household.net_kw - schedule.battery_kw, risks)
+    stance = stance_under(market, household, schedule, schedule.grid_kw(household), risks)
     allowed = battery_range(battery, hours, net_kw=net_kw, pv_kw=pv_kw)
     from_kw = allowed.clamp(stance.span.clamp(net_kw))
     own = offer(net_kw, from_kw, allowed, stance.willing)
-    return from_kw + move(own, own, market.import_limit_kw, market.export_limit_kw).battery_kw
+    least_kw = own.rest_kw - min(stance.home_guard, stance.street_guard).most_kw
+    return (
+        from_kw + move(own, own, market.import_limit_kw, market.export_limit_kw, least_kw=least_kw).battery_kw
+    )

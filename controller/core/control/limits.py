@@ -45,13 +45,15 @@ def battery_range(
 
 
 def within_home(allowed: Range, battery: Battery, net_kw: float, pv_kw: float) -> Range:
-    """Narrowed by the owner's rules, then the AC limit that PV shares, then the fuse."""
+    """Narrowed by the owner's rules, then the AC limit that PV shares, the export limit, and the fuse."""
     if battery.charge_from == "surplus":
         allowed = allowed.narrowed(min(net_kw, 0.0), inf)
     if battery.discharge_to == "home":
         allowed = allowed.narrowed(-inf, max(net_kw, 0.0))
     if battery.inverter_kw is not None:
         allowed = allowed.narrowed(-inf, battery.inverter_kw - pv_kw)
+    if battery.export_limit_kw is not None:
+        allowed = allowed.narrowed(-inf, max(net_kw + battery.export_limit_kw, 0.0))
     if battery.fuse_kw is not None:
         allowed = allowed.narrowed(net_kw - battery.fuse_kw, net_kw + battery.fuse_kw)
     return allowed

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.core.control.limits import Range
+from controller.core.control.peak_guard import Guard
+from controller.core.planning.connection import two_sided
 from controller.core.planning.limits import hours_to_charge, power_limits_kw
 from controller.core.planning.problem import Battery, Household, Market, Schedule, Taper, Vector
 
@@ -69,6 +71,17 @@ class Stance(NamedTuple):
     """What a kWh into it is worth."""
     flexible: bool = True
     """Whether its energy is worth what the street's is, so that it matters little which battery does the work."""
+    sharing: Willingness = Willingness(2, 2)
+    """How far a fee lets it move for its neighbours."""
+    charged: bool = False
+    """Whether a fee or a peak charge makes it matter behind which meter energy flows."""
+    home_guard: Guard = Guard()
+    street_guard: Guard = Guard()
+
+    @property
+    def offered(self) -> Willingness:
+        """How far it moves for the street."""
+        return Willingness(*map(min, self.willing, self.sharing))
 
     @property
     def span(self) -> Range:
@@ -81,7 +94,7 @@ class Stance(NamedTuple):
 
 def willingness(battery: Battery, worth: float, prices: Prices) -> Willingness:
     gives, takes = _gives_and_takes(battery, worth)
-    buy, sell, tie = prices.buy, min(prices.sell, prices.buy), _TIE * prices.mean
+    buy, sell, tie = prices.buy, prices.sell, _TIE * prices.mean
     # The order matters: a lossless battery ties on both tests, and would cancel its own planned charging.
     up = 0 if takes >= buy - tie else 2 if gives <= buy + tie else 1
     down = 0 if gives <= sell + tie else 2 if takes >= sell - tie else 1
@@ -99,9 +112,14 @@ def stance_under(
     """For a plan in which the street draws `grid_kw`. With no `risks` everything is certain, and the plan stands."""
     battery, planned_kw = household.battery, float(schedule.battery_kw[0])
     prices = Prices(float(market.buy[0]), float(market.sell[0]), float(abs(market.buy).mean()))
+    own_kw, hours = schedule.grid_kw(household), market.slot_hours
+    guards = Guard.of(household.peaks, own_kw, hours), Guard.of(market.peaks, grid_kw, hours)
     if battery is None:
-        return Stance(0.0, Willingness(0, 0), prices)
-    worth = _justified(float(schedule.worth[0]), battery, market)
+        return Stance(0.0, Willingness(0, 0), prices, home_guard=guards[0], street_guard=guards[1])
+    peaked = bool(household.peaks or market.peaks)
+    worth = float(schedule.worth[0]) if peaked else _justified(float(schedule.worth[0]), battery, market)
+    if peaked or two_sided(market)[0]:
+        risks = None  # Later slots may have no room under the peak, or be on the other side.
     gives, takes = _gives_and_takes(battery, worth)
     up, down = willingness(battery, worth, prices)
     tie, idle_kw = _TIE * prices.mean, _IDLE * battery.charge_kw
@@ -124,8 +142,27 @@ def stance_under(
         if not down and risks.may_wait:
             later = _as_good_later(schedule.battery_kw, battery.discharge_kw, -market.sell)
             down = _fits_later(schedule.battery_kw, discharge_kw, -grid_kw, market.export_limit_kw, later)
-    flexible = street_price is None or takes - tie <= street_price <= gives + tie
-    return Stance(planned_kw, Willingness(int(up), int(down)), prices, gives, takes, flexible)
+    if min(guards).most_kw < inf and gives > prices.buy + tie:
+        planned_kw = min(
+            planned_kw, 0.0
+        )  # It is kept for the peak, and the guard asks for no more than that needs.
+    if schedule.steered and min(schedule.steered.car_kw[0], own_kw[0]) > idle_kw:
+        up = min(up, 1)  # The plan buys for the car, so the battery is not to empty itself into it.
+    fee = 0.0 if market.sharing_fee is None or street_price is None else float(market.sharing_fee[0])
+    charged = peaked or fee > 0
+    return Stance(
+        planned_kw,
+        Willingness(int(up), int(down)),
+        prices,
+        gives,
+        takes,
+        charged or street_price is None or takes - tie <= street_price <= gives + tie,
+        willingness(battery, worth, Prices(prices.buy - fee, prices.sell + fee, prices.mean))
+        if fee
+        else Willingness(2, 2),
+        charged,
+        *guards,
+    )
 
 
 def _gives_and_takes(battery: Battery, worth: float) -> tuple[float, float]:

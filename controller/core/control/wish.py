@@ -1,6 +1,7 @@
 """What the street would like of a battery, and what each command would cost against that."""
 
 from collections.abc import Sequence
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,8 @@ class Wish(NamedTuple):
     """The connection limit asks for it."""
     provisional: bool = False
     """A better one will come within a cycle or two."""
+    least_kw: float = -inf
+    """The mean power that holds the peak."""
 
     @classmethod
     def plain(cls, span: Range, net_kw: Vector, weights: Vector) -> "Wish":
@@ -56,10 +59,16 @@ class Wish(NamedTuple):
     def cost_per_hour(self, powers_kw: Vector) -> Vector:
         """What each row of powers costs more than the wish."""
         each: Vector = self._dearer(powers_kw, self.battery_kw, self.street_kw) @ self.weights
+        dearer: Vector | float = 0.0
+        if self.least_kw > -inf:
+            per_kwh = max(self.stance.home_guard.per_kwh, self.stance.street_guard.per_kwh)
+            dearer = per_kwh * np.maximum(min(self.least_kw, self.mean_kw) - powers_kw @ self.weights, 0)
         if self.left_s is None or len(self.weights) == 1:
-            return each
+            return each + dearer
         mean_street_kw = float(self.weights @ self.street_kw)
-        return self._dearer(powers_kw @ self.weights, self.mean_kw, mean_street_kw) + _UNNETTED * each
+        return (
+            self._dearer(powers_kw @ self.weights, self.mean_kw, mean_street_kw) + _UNNETTED * each + dearer
+        )
 
     def _dearer(self, power_kw: Vector, best_kw: Vector | float, street_kw: Vector | float) -> Vector:
         stance = self.stance

@@ -14,6 +14,7 @@ from controller.core.control import following
 from controller.core.control.following import LEVEL_1_TERMS, Move, Offer
 from controller.core.control.leeway import SLOW_S, Leeway
 from controller.core.control.limits import Range
+from controller.core.control.peak_guard import Guard
 from controller.core.control.recent import Recent, Samples
 from controller.core.control.settings import ControlSettings
 from controller.core.control.snapshot import Now, Snapshot
@@ -32,6 +33,7 @@ _UNSEEN_S = 45.0  # of a slot, beyond which its energy is not known
 _AHEAD_S = 120.0  # how far following power looks
 _SHARING_KW = 0.2
 _USUAL_KW = 15.0
+_UNDER_PEAK = 0.95  # Each slot that passed the peak by a little would raise it for the next.
 _CALM = {"slot": 0.5, "instant": 5.0}
 
 
@@ -59,6 +61,13 @@ class _Start(NamedTuple):
         reaches = [(leeway.reach(kw), span.clamp(kw + shift_kw)) for kw in net_kw.tolist()]
         return cls(net_kw, *np.array([(reach.clamp(kw), *reach) for reach, kw in reaches]).T)
 
+    def held_under(self, most_kw: float, weights: Vector) -> "_Start":
+        """With the home's mean import no higher than this, as far as the battery can see to it."""
+        if most_kw == math.inf:
+            return self
+        low_kw = self.moved(float(weights @ (self.net_kw - self.from_kw)) - most_kw)
+        return self._replace(from_kw=np.maximum(self.from_kw, low_kw), low_kw=low_kw)
+
     def moved(self, by_kw: Vector | float) -> Vector:
         return np.minimum(np.maximum(self.from_kw + by_kw, self.low_kw), self.high_kw)
 
@@ -79,6 +88,7 @@ class Follower:
         self._offer: _Offered | None = None
         self._others: _Offered | None = None
         self._plan_since_s = self._others_moved_kw = self._shift_kw = self._unshared_kw = 0.0
+        self._holds_street_peak = False
 
     def watch(self, snapshot: Snapshot) -> Samples | None:
         """Call it in every cycle. Returns load less PV for the near future, in a home with a battery."""
@@ -112,8 +122,10 @@ class Follower:
             recent.columns[0] if by_slot else recent.columns[0][-1:], stance, leeway, self._shift_kw
         )
         weights = recent.weights if by_slot else np.ones(1)
+        most_kw = self._home_room_kw(plan, stance, snapshot)
+        start = start.held_under(most_kw, weights)
         own = self._own_offer(start, weights, stance, snapshot, recent)
-        if by_slot:
+        if by_slot or stance.street_guard.most_kw < math.inf:
             slot_kws = snapshot.meter_sign * self._owed_kws + own.rest_kw * self._left_s
             unseen_s = self.street.slot_s - self._left_s - self._seen_s
             unsure = abs(unseen_s) > _UNSEEN_S or len(self._members) > len(plan.members)
@@ -128,11 +140,15 @@ class Follower:
             self._moves.clear()
             street_kw = np.full(len(weights), move.street_kw)
             battery_kw = start.from_kw + move.battery_kw
-            return Wish(start.net_kw, battery_kw, street_kw, weights, stance, self._left_s, move.pressed)
+            wish = Wish(start.net_kw, battery_kw, street_kw, weights, stance, self._left_s, move.pressed)
+            return self._guarded(wish, most_kw)
         self._moves.add(snapshot.lived_s, float(start.net_kw[-1]), move.battery_kw, move.street_kw)
         (net_kw, moved_kw, street_kw), weights = self._moves.ahead(_AHEAD_S)
-        battery_kw = _Start.of(net_kw, stance, leeway, self._shift_kw).moved(moved_kw)
-        return Wish(net_kw, battery_kw, street_kw, weights, stance, None, move.pressed, provisional)
+        battery_kw = (
+            _Start.of(net_kw, stance, leeway, self._shift_kw).held_under(most_kw, weights).moved(moved_kw)
+        )
+        wish = Wish(net_kw, battery_kw, street_kw, weights, stance, None, move.pressed, provisional)
+        return self._guarded(wish, most_kw)
 
     def sums(self, circle: Circle, group_id: bytes) -> Script[None]:
         """One sum each time it is woken, for as long as the group lives."""
@@ -151,12 +167,26 @@ class Follower:
                 raise ProtocolViolation("an impossible total while following")
             self._others = _Offered(offer.plan, np.array(rest.terms()), offer.made)
 
+    def _aim(self, guard: Guard) -> Guard:
+        return guard if self._settings.stepped else guard._replace(most_kw=_UNDER_PEAK * guard.most_kw)
+
+    def _home_room_kw(self, plan: Plan, stance: Stance, snapshot: Snapshot) -> float:
+        """The mean import that this home may have in the rest of the slot. Alone, the street's peak is its own."""
+        guard = stance.home_guard if len(plan.members) > 1 else min(stance.home_guard, stance.street_guard)
+        used_kws = snapshot.meter_sign * self._owed_kws
+        return self._aim(guard).left_kw(used_kws, self._seen_s, max(self._left_s, _MAKE_UP_S))
+
+    def _guarded(self, wish: Wish, most_kw: float) -> Wish:
+        least_kw = wish.mean_kw if self._holds_street_peak else float(wish.weights @ wish.net_kw) - most_kw
+        return wish._replace(least_kw=least_kw) if least_kw > -math.inf else wish
+
     def _take_up(self, plan: Plan, stance: Stance, lived_s: float) -> None:
         """Where batteries must be commanded anyway, they share the work as planned, so that all of them last."""
         self._plan_since_s, self._others_moved_kw, self._shift_kw = lived_s, 0.0, 0.0
         self._members.update(plan.members)
-        if abs(self._unshared_kw) > _SHARING_KW and len(plan.members) > 1:
-            self._shift_kw = stance.planned_kw - stance.span.clamp(float(plan.inputs.household.net_kw[0]))
+        if abs(self._unshared_kw) > _SHARING_KW and len(plan.members) > 1 and not stance.charged:
+            net_kw = plan.inputs.household.net_kw[0] + plan.schedule.steered_kw[0]
+            self._shift_kw = stance.planned_kw - stance.span.clamp(float(net_kw))
         if self._offer and (self._shift_kw or self._offer.plan.stance.span != stance.span):
             self._moves.clear()
 
@@ -182,7 +212,7 @@ class Follower:
         allowed = Range(min(low_kw, from_kw), max(high_kw, from_kw))
         now_kw, held, loads_kw = float(start.net_kw[-1]), snapshot.held, recent.columns[0]
         standing = held is not None and held.low_kw == held.high_kw
-        return following.offer(net_kw, from_kw, allowed, stance.willing)._replace(
+        return following.offer(net_kw, from_kw, allowed, stance.offered)._replace(
             now_kw=now_kw - (from_kw if standing else float(start.from_kw[-1])),
             on_plan_kw=now_kw - allowed.clamp(stance.planned_kw),
             unshared_kw=net_kw - allowed.clamp(stance.span.clamp(net_kw)),
@@ -197,7 +227,7 @@ class Follower:
         self, plan: Plan, own: Offer, from_kw: float, stance: Stance, snapshot: Snapshot
     ) -> tuple[Move, bool]:
         """The battery's move, and whether it comes from a total of this very plan."""
-        self.street_kw, now = None, snapshot.now
+        self.street_kw, self._holds_street_peak, now = None, False, snapshot.now
         move_for = partial(following.move, own, slow=snapshot.reading.modes.change_every_s > SLOW_S)
         if plan.agreement is None or len(plan.members) == 1:
             return move_for(own, *_limits(plan)), True
@@ -211,18 +241,25 @@ class Follower:
         if others.plan is not plan:
             # A total from the plan before bridges a cycle or two, but what its slot owed is past.
             return move_for(total, *_limits(plan), calm=math.inf), False
-        if not self._nets_by_slot(plan):
-            calm = _CALM["instant"] if plan.level > 1 else math.inf
-            return move_for(total, *_limits(plan), calm=calm), True
-        left_s, make_up_s = self._left_s, self._ahead_s(plan)
+        left_s, make_up_s = self._left_s, max(self._left_s, _MAKE_UP_S)
+        past_s = self.street.slot_s - left_s
         made_up_kws = self._others_moved_kw * (now.unix_s - others.made.unix_s)
         owed_kws = 3600 * total.slot_kwh - total.rest_kw * left_s - made_up_kws
-        stretch = 1 + (self.street.slot_s - left_s) / make_up_s
+        guard = self._aim(stance.street_guard)
+        least_kw = total.rest_kw - (
+            guard.most_kw if total.unsure > 0.5 else guard.left_kw(owed_kws, past_s, make_up_s)
+        )
+        self._holds_street_peak = least_kw > 0
+        calm = math.inf if stance.charged or plan.level < 2 else _CALM[self.street.netting]
+        move_for = partial(move_for, least_kw=least_kw, calm=calm)
+        if not self._nets_by_slot(plan):
+            return move_for(total, *_limits(plan)), True
+        stretch = 1 + past_s / make_up_s
         if total.unsure > 0.5:
             # What one home gave, the missing one may have taken. Making up half of that would only buy or sell.
             owed_kws, stretch = 0.0, 1.0
         total = total._replace(rest_kw=total.rest_kw + owed_kws / make_up_s)
-        move = move_for(total, *_limits(plan), stretch=stretch, calm=_CALM["slot"])
+        move = move_for(total, *_limits(plan), stretch=stretch)
         self._others_moved_kw = total.rest_kw - move.street_kw - move.battery_kw
         return move, True
 
@@ -232,7 +269,9 @@ def _limits(plan: Plan) -> tuple[float | None, float | None]:
 
 
 def _planned_grid_kw(plan: Plan) -> float:
-    return float(plan.inputs.load_kw[0] - plan.inputs.pv_kw[0] - plan.battery_kw[0])
+    return float(
+        plan.inputs.load_kw[0] - plan.inputs.pv_kw[0] + plan.schedule.steered_kw[0] - plan.battery_kw[0]
+    )
 
 
 def _unsummed_move(plan: Plan, own: Offer, from_kw: float, stance: Stance) -> Move:

@@ -65,7 +65,7 @@ class Plan:
     @cached_property
     def stance(self) -> Stance:
         inputs, agreed = self.inputs, self.agreement
-        grid_kw = agreed.grid_kw if agreed else inputs.household.net_kw - self.schedule.battery_kw
+        grid_kw = agreed.grid_kw if agreed else self.schedule.grid_kw(inputs.household)
         price = float(agreed.price[0]) if agreed and len(self.members) > 1 else None
         return stance_under(inputs.market, inputs.household, self.schedule, grid_kw, inputs.risks, price)
 
