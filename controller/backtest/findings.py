@@ -134,6 +134,9 @@ class Findings:
     def _homes(self) -> Section:
         base, costs = self.base, self.costs
         standing = "an equal part of the standing charge, " * bool(base.standing_cents)
+        market, homes = base.scenario.market, base.scenario.homes
+        standing += "sharing fees, " * (market.sharing_fee is not None)
+        standing += "each month's whole peak charge, " * bool(market.peaks or any(h.peaks for h in homes))
         parts: list[Part] = [
             self._three_situations(None),
             Note(

@@ -208,7 +208,9 @@ def _by_month(table: Table) -> Table:
     rows = []
     for first, group in groupby(table.rows, lambda row: cast(date, row[at]).replace(day=1)):
         columns = zip(table.total or (), zip(*group, strict=True), strict=True)
-        row: list[Cell] = [sum(cells, Decimal()) if isinstance(t, Decimal) else None for t, cells in columns]
+        row: list[Cell] = [
+            sum(filter(None, cells), Decimal()) if isinstance(t, Decimal) else None for t, cells in columns
+        ]
         row[at] = first
         rows.append(row)
     return table._replace(columns=table.columns | {"day": "Month"}, rows=rows)

@@ -6,6 +6,8 @@ from datetime import date, timedelta
 import numpy as np
 import pytest
 
+from controller.config import in_words
+from controller.config.home import load_street
 from controller.core.control.settings import BatterySettings
 from controller.core.forecast.bands import Band
 from controller.core.forecast.series import Series
@@ -14,6 +16,7 @@ from controller.core.home import report
 from controller.simulation.street import SimHome, SimStreet, stepped_settings
 from sim_devices.house import BatterySpec, HouseSpec
 from tests.core.home.streets import MIDNIGHT
+from tests.support import ROOT
 
 SLOT_S, SLOTS = 10800, 8
 FIRST = date(2027, 1, 30)
@@ -171,3 +174,16 @@ def test_a_fee_above_buy_less_sell_is_a_problem_and_the_plan_goes_on(fee, said):
 def test_a_peak_charge_that_the_street_cannot_plan_for_is_refused(terms, complaint):
     with pytest.raises(ValueError, match=complaint):
         street_of([[1]], slot_s=900, terms=terms, home_peak=PeakCharge(per_kw=5.0, minutes=15))
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("shared-meter", "The street's highest import over 15 minutes during 07:00-21:00 costs 6 CHF per kW"),
+        ("austria", "costs a fee of 0.04 EUR per kWh"),
+        ("flanders", "costs 4.5 EUR per kW in each month, for at least 2.5 kW"),
+    ],
+)
+def test_the_example_street_files_read_as_their_comments_say(name, said):
+    street = load_street(ROOT / "config" / f"street-{name}.toml")
+    assert said in " ".join(in_words.tariff_lines(street.tariffs[0], street.currency))
