@@ -22,13 +22,13 @@ def case_in_long_slots(**keys):
     return case
 
 
-def study_of(folder, tariff, **keys):
+def study_of(folder, tariff, warn=print, **keys):
     saved(folder, case_in_long_slots())
     path = folder / "study.json"
     path.write_text(
         json.dumps({"case": "case.json", "tariffs": [{"buy": 0.3, "sell": 0.05} | tariff], **keys})
     )
-    return load_study(path, 2)
+    return load_study(path, 2, warn)
 
 
 def assert_ledgers_agree(scenario):
@@ -81,9 +81,9 @@ def test_a_studys_peak_is_averaged_within_its_window(tmp_path):
 
 
 def test_a_peak_that_is_shorter_than_the_readings_gets_a_warning(tmp_path):
-    assert "peak over 15 minutes" in repr(
-        study_of(tmp_path, {"street_peak": {"per_kw": 3, "minutes": 15}})[1:]
-    )
+    warnings = []
+    study_of(tmp_path, {"street_peak": {"per_kw": 3, "minutes": 15}}, warnings.append)
+    assert len(warnings) == 1 and "peak over 15 minutes" in warnings[0]
 
 
 def test_codes_is_refused_a_fee(tmp_path):
