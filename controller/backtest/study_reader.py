@@ -87,7 +87,9 @@ def read_study(path: Path, learn_days: int) -> Inputs:
     places = {f"variants[{i}].": variant for i, variant in enumerate(study.variants)}
     scenarios = [reader.scenario(*entry) for entry in {"": Variant(name=BASE), **places}.items()]
     prices = {BASE: study.price} | {variant.name: variant.price for variant in study.variants}
-    reader.warnings += [f"{file.path}: {warning}" for file in reader.files for warning in file.warnings]
+    for file in reader.files:
+        # A peak that is too high has been said of the home already.
+        reader.warnings += [f"{file.path}: {text}" for text in file.warnings if " reaches " not in text]
     return Inputs(
         scenarios,
         reader.gaps,

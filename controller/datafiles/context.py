@@ -65,7 +65,9 @@ class FileContext:
         asked = [f"{need.reason}; add {self._fix(need)}" for need in self.needs[:_MAX_NEEDS]]
         if len(self.needs) > _MAX_NEEDS:
             asked.append(f"{len(self.needs) - _MAX_NEEDS} more like these")
-        return HintsNeeded(str(self.error("\n  also: ".join(asked), self.needs[0].line)), self.needs)
+        # With keys, the message stays on one line: a drafted study quotes it in a comment.
+        text = ("\n  also: " if self.from_flags else ". Also: ").join(asked)
+        return HintsNeeded(str(self.error(text, self.needs[0].line)), self.needs)
 
     def _fix(self, need: Need) -> str:
         if need.key != "columns":
