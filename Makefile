@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOCK := uv pip compile --quiet --universal --generate-hashes --python-version 3.11 --no-header --no-annotate
 
-.PHONY: demo test test-long lint bench at-meter footprint flats faults guest wheels lock clean
+.PHONY: demo test test-long lint bench at-meter footprint flats faults guest deb wheels lock clean
 
 demo: .venv/demo.stamp
 	@mkdir -p build
@@ -38,6 +38,9 @@ faults: .venv/dev.stamp
 
 guest: .venv/dev.stamp
 	tests/guest/run $(ARGS)
+
+deb: .venv/demo.stamp
+	$(BIN)/python packaging/deb.py $(ARGS)
 
 wheels: .venv/demo.stamp
 	$(BIN)/python packaging/wheels.py $(ARGS)

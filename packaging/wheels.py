@@ -13,9 +13,13 @@ _REQUIREMENTS = Path(__file__).parents[1] / "requirements.txt"
 _GLIBC_MINORS = range(17, 37)  # Up to Debian 12's.
 
 
+def environment(machine: str, python: str) -> dict[str, str]:
+    return {"platform_machine": machine, "python_version": python, "python_full_version": f"{python}.0"}
+
+
 def pins(requirements: str, machine: str, python: str) -> list[str]:
     """The lines that apply there. pip would judge their markers by the Python that it runs on."""
-    there = {"platform_machine": machine, "python_version": python, "python_full_version": f"{python}.0"}
+    there = environment(machine, python)
     lines = []
     for line in requirements.replace("\\\n", " ").splitlines():
         if line.strip() and not line.lstrip().startswith("#"):

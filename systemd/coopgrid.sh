@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installed as /usr/local/bin/coopgrid. Two commands write to the state directory; under sudo they run as the
+# Installed as /usr/bin/coopgrid. Two commands write to the state directory; under sudo they run as the
 # service's user, so that they leave no file there that the service cannot open.
 case "$(id -u) ${1-}" in
 "0 run" | "0 release")

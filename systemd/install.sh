@@ -1,19 +1,21 @@
 #!/usr/bin/env bash
-# Installs or upgrades coopgrid from this checkout, on Debian or Raspberry Pi OS 12 or later.
-# It never replaces a configuration, a key or a ledger, so it is safe to run again.
+# Builds the Debian package from this checkout on the board itself, and installs or upgrades to it.
 set -euo pipefail
 umask 022
 
 usage="Usage: sudo $0 [--name 'What the neighbours see'] [--wheels FOLDER]"
 fail() { echo "$1" >&2; exit "${2:-1}"; }
 
-name=$(uname -n)
-pip_source=()
+name=
 while (($#)); do
     case $1 in
     -h | --help) echo "$usage"; exit ;;
     --name) [[ -n ${2-} ]] || fail "$usage" 2; name=$2 ;;
-    --wheels) [[ -d ${2-} ]] || fail "--wheels needs a folder. $usage" 2; pip_source=(--no-index --find-links "$2") ;;
+    --wheels)
+        [[ -d ${2-} ]] || fail "--wheels needs a folder. $usage" 2
+        PIP_FIND_LINKS=$(realpath "$2")
+        export PIP_FIND_LINKS PIP_NO_INDEX=1
+        ;;
     *) fail "$usage" 2 ;;
     esac
     shift 2
@@ -26,56 +28,18 @@ done
     fail "coopgrid needs Python 3.11 or later with venv: sudo apt install python3-venv"
 
 checkout=$(dirname "$(dirname "$(realpath "$0")")")
-prefix=/opt/coopgrid
-pip_install() {
-    "$prefix/bin/pip" install --quiet --disable-pip-version-check --no-cache-dir "${pip_source[@]}" "$@"
-}
+export TMPDIR=/var/tmp # /tmp may be in memory.
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+chmod 755 "$work"
 
-# Stopping releases the inverter while the old code is whole. A failed download starts the old version again.
-if [[ $(systemctl is-active coopgrid) =~ ^(active|activating)$ ]]; then
-    echo "Stopping coopgrid until this is done"
-    systemctl stop coopgrid
-    trap 'systemctl start coopgrid' EXIT
+echo "Building the package"
+/usr/bin/python3 -m venv "$work/venv"
+"$work/venv/bin/pip" install --quiet --disable-pip-version-check --no-cache-dir --no-compile --require-hashes \
+    --only-binary :all: -r "$checkout/requirements.txt"
+"$work/venv/bin/python" -B "$checkout/packaging/deb.py" --into "$work"
+# With a name, the home starts from files to edit, and not from the set-up page.
+if [[ -n $name && ! -e /etc/coopgrid/home.toml ]]; then
+    (cd "$checkout" && "$work/venv/bin/python" -B -m controller init /etc/coopgrid --name "$name" --state-dir /var/lib/coopgrid)
 fi
-
-echo "Installing into $prefix"
-# Its pip is missing at first, and again after the system has moved to a newer Python.
-"$prefix/bin/python" -c 'import pip' 2>/dev/null || /usr/bin/python3 -m venv --clear "$prefix"
-pip_install --require-hashes --only-binary :all: -r "$checkout/requirements.txt"
-pip_install --no-build-isolation --no-deps --force-reinstall "$checkout"
-rm -rf "$prefix/docs"
-cp -r --no-preserve=mode "$checkout/docs" "$prefix/docs"
-install -D -m 755 "$checkout/systemd/coopgrid.sh" /usr/local/bin/coopgrid
-install -m 644 "$checkout"/systemd/*.service /etc/systemd/system/
-systemctl daemon-reload
-
-getent passwd coopgrid >/dev/null ||
-    useradd --system --user-group --home-dir /var/lib/coopgrid --shell /usr/sbin/nologin coopgrid
-install -d -m 700 /var/lib/coopgrid
-install -d -m 755 /etc/coopgrid-sim
-install -d -m 2755 /etc/coopgrid # Files made here later get the service's group too.
-[[ -e /etc/coopgrid/home.toml ]] ||
-    "$prefix/bin/coopgrid" init /etc/coopgrid --name "$name" --state-dir /var/lib/coopgrid
-
-# The service reads its configuration and writes only its state. This also mends a restored backup.
-chown -R coopgrid: /var/lib/coopgrid
-chown -R root:coopgrid /etc/coopgrid
-chmod -R g+rX,go-w /etc/coopgrid
-if [[ -e /etc/coopgrid/home.key ]]; then
-    chown coopgrid /etc/coopgrid/home.key
-    chmod 600 /etc/coopgrid/home.key
-fi
-
-if systemctl is-enabled --quiet coopgrid; then
-    echo "Upgraded. The configuration, key and ledger are as they were. Look with: sudo coopgrid status"
-else
-    cat <<NEXT
-
-Installed. $prefix/docs/install.md explains what is next:
-  sudo coopgrid probe tcp://INVERTER:502    prints the lines for home.toml
-  sudoedit /etc/coopgrid/home.toml /etc/coopgrid/street.toml
-  sudo coopgrid check
-  sudo systemctl enable --now coopgrid      it only watches until you set control = true
-  sudo coopgrid status
-NEXT
-fi
+apt-get install --yes --reinstall "$work"/coopgrid_*.deb

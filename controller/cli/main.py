@@ -12,7 +12,7 @@ from controller.documents.errors import InputError
 
 COMMANDS = (
     "setup", "street", "init", "check", "run", "status", "override", "release", "statement", "correct",
-    "backup", "restore", "flats", "probe", "inspect", "plan", "backtest", "demo", "sim",
+    "backup", "restore", "flats", "wireguard", "probe", "inspect", "plan", "backtest", "demo", "sim",
 )  # fmt: skip
 
 

@@ -1,6 +1,7 @@
 """A home's configuration, and the street file and key that it points to."""
 
 import ipaddress
+import re
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated
@@ -26,6 +27,20 @@ PathText = Annotated[str, Meta(min_length=1, max_length=4000)]
 Files = Annotated[tuple[str | FileSource, ...], Meta(max_length=100)]
 
 
+class TunnelSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The `[network.tunnel]` table: the home through which WireGuard joins the street, and where it is."""
+
+    relay: Annotated[str, Meta(max_length=200)]
+    host: str
+    port: Annotated[int, Meta(ge=1, le=65535)] = 51820
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(
+            r"[A-Za-z0-9][A-Za-z0-9.-]{0,252}|[0-9A-Fa-f]{0,4}(:[0-9A-Fa-f]{0,4}){2,7}", self.host
+        ):
+            raise ValueError("host is not a name or an address; give it alone, with no port")
+
+
 class NetworkSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """The `[network]` table: where the daemon listens, and how it finds its neighbours."""
 
@@ -34,6 +49,7 @@ class NetworkSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     zeroconf: bool = True
     patience: Annotated[float, Meta(ge=0.1, le=20)] = 1.0
     """Multiplies every time-out."""
+    tunnel: TunnelSettings | None = None
 
     def __post_init__(self) -> None:
         try:

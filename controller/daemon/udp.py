@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 from controller.config.home import NetworkSettings
 from controller.core.home.home import Home
-from controller.core.home.street import host_and_port
+from controller.core.home.street import host_and_port, tunnel_address
 from controller.core.joining.exchange import SEALED
 from controller.core.joining.invitations import KNOCK
 from controller.core.protocol.sealing import MAX_DATAGRAM_BYTES
@@ -53,6 +53,7 @@ class UdpTransport:
         self.aside: Callable[[bytes, Address], bool] = lambda datagram, address: False
         """Takes the datagrams that are about joining and terms, and says whether they were any good."""
         self._store = store
+        self._has_tunnel = settings.tunnel is not None
         self._rate_limit = HostRateLimit()
         self._family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
         self._socket = socket.socket(self._family, socket.SOCK_DGRAM)
@@ -107,6 +108,8 @@ class UdpTransport:
     async def follow_roster(self) -> None:
         """Look up the roster's addresses, and again now and then, since names can move."""
         listed = {key: m.addresses for key, m in self._home.street.members.items() if key != self._home.key}
+        if self._has_tunnel:
+            listed = {key: (*texts, tunnel_address(key)) for key, texts in listed.items()}
         found: dict[str, list[Address]] = {}
         flags = socket.AI_V4MAPPED if self._family == socket.AF_INET6 else 0
         # Plain addresses go first, so that a dead name server cannot hold them up.

@@ -22,6 +22,10 @@ class Books:
         self.identity = identity
         self._archive = Archive(state_dir)
 
+    @property
+    def has_list(self) -> bool:
+        return self.street.members[self.identity.public].treasurer or len(self.street.members) == 1
+
     def latest_month(self) -> Period:
         return month_of(self._archive.latest_day() or datetime.now(self.street.zone).date())
 
@@ -36,7 +40,7 @@ class Books:
     def everyones(self, period: Period) -> list[Statement]:
         """This home's comes first."""
         street = self.street
-        if not street.members[self.identity.public].treasurer and len(street.members) > 1:
+        if not self.has_list:
             raise InputError(
                 "--all works only in the treasurer's home; give that home treasurer = true in every street file, "
                 "or name the homes' signed statements"

@@ -45,9 +45,9 @@ def test_both_units_have_the_same_sandbox():
 
 def test_the_units_and_the_installer_name_real_commands_and_the_default_configuration():
     text = "".join(path.read_text() for path in (DAEMON, SIMULATOR, INSTALL))
-    assert set(re.findall(r'bin/coopgrid"? (\w+)', text)) == {"run", "release", "sim", "init"} <= {*COMMANDS}
+    assert set(re.findall(r'bin/coopgrid"? (\w+)', text)) == {"run", "release", "sim"} <= {*COMMANDS}
     (option,) = config_option(lambda: None).__click_params__
-    assert f"[[ -e {option.default} ]]" in text
+    assert f"! -e {option.default} ]]" in text
 
 
 def test_every_shell_script_passes_shellcheck():

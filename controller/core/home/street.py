@@ -44,6 +44,12 @@ def host_and_port(address: str) -> tuple[str, int]:
     )
 
 
+def tunnel_address(public: bytes) -> str:
+    """A home's address in the street's WireGuard tunnel. It lies in 10.192.0.0/10, and must never change."""
+    digest = hashlib.blake2b(public, digest_size=3, person=b"coopgrid tunnel").digest()
+    return f"10.{192 + digest[0] % 64}.{digest[1]}.{1 + digest[2] % 254}"
+
+
 class Member(msgspec.Struct, frozen=True, forbid_unknown_fields=True, dict=True):
     """A line of the roster."""
 

@@ -20,6 +20,11 @@ class Identity:
         self._box_keys: dict[bytes, bytes] = {}
         self.public = bytes(self._signing.verify_key)
 
+    @property
+    def exchange_secret(self) -> bytes:
+        """The X25519 form of the secret key, for WireGuard."""
+        return self._private
+
     def sign(self, message: bytes) -> bytes:
         return self._signing.sign(message).signature
 

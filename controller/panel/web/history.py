@@ -105,6 +105,8 @@ def _history(books: Books, period: Period, query: Query, status: Status) -> Repl
 
 
 def _merged(books: Books, period: Period, query: Query) -> merging.Merged:
+    if not books.has_list:
+        raise InputError("only the treasurer's home has the list of who owes what")
     invoice_cents = parse_cents(query["invoice"]) if query.get("invoice") else None
     if (share := query.get("share") or None) not in (None, "equal", "energy"):
         raise InputError("share must be equal or energy")
@@ -219,6 +221,9 @@ def _by_month(table: Table) -> Table:
 def _shown(table: Table, by_month: bool = False) -> Shown:
     names = list(table.columns)
     places = [names.index(name) for name in table.order or names if table.columns[name]]
+    # What is to be paid comes second, since a phone shows only the first few columns.
+    result = names.index("due" if "due" in table.order else "payment")
+    places.insert(1, places.pop(places.index(result)))
 
     def text(cell: Cell) -> str:
         if isinstance(cell, date):
