@@ -145,7 +145,10 @@ class Street(
     @cached_property
     def members(self) -> dict[bytes, Member]:
         """By key, in the order of their names: the order of lines in the file does not matter."""
-        return {home.public: home for home in sorted(self.homes, key=lambda home: (home.name, home.since or date.min))}
+        return {
+            home.public: home
+            for home in sorted(self.homes, key=lambda home: (home.name, home.since or date.min))
+        }
 
     @cached_property
     def known(self) -> dict[bytes, bytes]:

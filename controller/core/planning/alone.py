@@ -1,5 +1,6 @@
 """What one home does for itself: the selfish optimum, equation (22)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
 
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from controller.core.planning.battery_solver import power_kw, solve_steps
 from controller.core.planning.connection import Connection, sided, two_sided
 from controller.core.planning.limits import power_limits_kw
-from controller.core.planning.money import bill_alone, overload_kwh, own_cost
+from controller.core.planning.money import bill, bill_alone, charges, overload_kwh, own_cost
 from controller.core.planning.problem import Household, Market, Schedule, Vector
 from controller.core.planning.unsteered import is_whole, unsteered
 
@@ -21,30 +22,43 @@ Mask = NDArray[np.bool]
 
 
 def plan_alone(market: Market, household: Household) -> Schedule:
-    """The cheapest schedule for a home that has the connection, and any limits and charges on it, to itself.
-
-    Where selling pays more than buying, it is the better of two that no turning of a slot improves.
-    """
+    """The cheapest schedule for a home that has the connection, and any limits and charges on it, to itself."""
     market = replace(market, sharing_fee=None) if market.sharing_fee is not None else market
-    turned = two_sided(market)
+    return plan_centrally(market, [household])[0]
+
+
+def plan_centrally(market: Market, households: Sequence[Household]) -> list[Schedule]:
+    """By one who knows all of these homes.
+
+    Where selling pays more than buying, it is the best of a few plans that no turning of a slot improves.
+    """
+    turned, hours = two_sided(market), market.slot_hours
     if not turned.any():
-        return _plan(market, household)
+        return _plan(market, households)
+    market = replace(market, overload_per_kwh=Connection(market).overload)
+
+    def grid_kw(schedules: Sequence[Schedule]) -> Vector:
+        total_kw: Vector = np.sum([s.grid_kw(h) for s, h in zip(schedules, households, strict=True)], axis=0)
+        return total_kw
+
+    def cost(schedules: Sequence[Schedule]) -> float:
+        street_kw = grid_kw(schedules)
+        total = bill(market, street_kw) + (market.overload_per_kwh or 0.0) * overload_kwh(market, street_kw)
+        for schedule, home in zip(schedules, households, strict=True):
+            total += charges(market, home, schedule.grid_kw(home)) + own_cost(
+                home.battery, schedule.battery_kw, hours
+            )
+        return total
+
     found = []
-    idle_kw = unsteered(household, market.slot_hours).grid_kw(household)
-    for exporting in first_sides(turned, idle_kw):
+    for exporting in first_sides(turned, grid_kw([unsteered(home, hours) for home in households])):
         for _ in range(MOST_TURNS):
-            schedule = _plan(sided(market, exporting), household)
-            before, exporting = exporting, sides_of(turned, schedule.grid_kw(household), exporting)
+            schedules = _plan(sided(market, exporting), households)
+            before, exporting = exporting, sides_of(turned, grid_kw(schedules), exporting)
             if (before == exporting).all():
                 break
-        found.append(schedule)
-    overload = Connection(market).overload
-    return min(
-        found,
-        key=lambda s: (
-            cost_alone(market, household, s) + overload * overload_kwh(market, s.grid_kw(household))
-        ),
-    )
+        found.append(schedules)
+    return min(found, key=cost)
 
 
 def first_sides(turned: Mask, idle_kw: Vector) -> list[Mask]:
@@ -63,12 +77,17 @@ def cost_alone(market: Market, household: Household, schedule: Schedule) -> floa
     return bill + own_cost(household.battery, schedule.battery_kw, market.slot_hours)
 
 
-def _plan(market: Market, household: Household) -> Schedule:
-    battery, hours, slots = household.battery, market.slot_hours, len(market.buy)
-    if is_whole(household) or (battery and market.peaks):
-        from controller.core.planning.whole_response import plan_whole
+def _plan(market: Market, households: Sequence[Household]) -> list[Schedule]:
+    home = households[0]
+    if len(households) == 1 and not (is_whole(home) or (home.battery and market.peaks)):
+        return [_plan_battery(market, home)]
+    from controller.core.planning.whole_response import plan_whole
 
-        return plan_whole(market, [household])[0]
+    return plan_whole(market, households)
+
+
+def _plan_battery(market: Market, household: Household) -> Schedule:
+    battery, hours, slots = household.battery, market.slot_hours, len(market.buy)
     if battery is None:
         return Schedule(np.zeros(slots), np.zeros(slots))
     grid = Connection(market)
