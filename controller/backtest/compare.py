@@ -41,7 +41,8 @@ def _hindsight(scenario: Scenario, progress: Progress) -> Outcomes:
 
 def _daemon(scenario: Scenario, progress: Progress) -> Outcomes:
     outcomes = with_and_without_following(scenario, progress)
-    return outcomes | {"alone": Outcome(outcomes["coopgrid"].shadow_kw)}
+    coopgrid = outcomes["coopgrid"]
+    return outcomes | {"alone": Outcome(coopgrid.shadow_kw, steered=coopgrid.shadow_steered)}
 
 
 # With roughly how long each takes.

@@ -5,38 +5,53 @@ A home is given its own past and the prices. All else it learns from its meter a
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 
 import msgspec
 import numpy as np
 
 from controller.backtest.charges import replayed_tariffs, set_peaks_so_far
-from controller.backtest.outcome import Outcome, Payments, Progress
+from controller.backtest.outcome import Outcome, Payments, Progress, steered
 from controller.backtest.scenario import History, Scenario
 from controller.backtest.splits import payments_by_rule
-from controller.config.case import Case, CaseBattery, CaseHome
+from controller.config.case import Case, CaseBattery, CaseCar, CaseHome, CaseStay, CaseTank
 from controller.core.forecast.prices import Published
-from controller.core.planning.problem import Vector
+from controller.core.planning.problem import Steered, Vector
 from controller.simulation.direct import DirectStreet
-from controller.simulation.from_case import battery_settings, house_spec, street_terms
-from controller.simulation.street import SimHome, SimStreet, Site, stepped_settings
+from controller.simulation.from_case import street_terms
+from controller.simulation.street import SimStreet, Site
+from controller.simulation.whole_home import resident
 
 SlotWatcher = Callable[[SimStreet, int], None]
 """Called when each scored slot has been lived."""
+_NOTICED_KWH = 0.05
 
 
 def coopgrid(scenario: Scenario, progress: Progress, watch: SlotWatcher | None = None) -> Outcome:
     street = _build(scenario, following=True)
     for site in street.sites:
         site.home.ledger.reporter.trusts_zeros = True
-    battery_kw = _live(street, scenario, progress, watch)
+    lived = _live(street, scenario, progress, watch)
+    for site in street.sites:
+        if tank := site.house.tank:  # What it would heat after the last slot belongs on no bill.
+            tank.spec = msgspec.structs.replace(tank.spec, heat_kw=0.0)
+            site.house.allow(tank, 0.0)
     street.close_day()
     payments = _payments(street, scenario)
-    doubt = None if payments else "the homes did not settle every day"
-    return Outcome(battery_kw, payments, doubt, [_shadow_kw(site, scenario) for site in street.sites])
+    return replace(
+        lived,
+        payments=payments,
+        doubt=lived.doubt if payments else "the homes did not settle every day",
+        shadow_kw=[_shadow_kw(site, scenario) for site in street.sites],
+        shadow_steered=[
+            _shadow_steered(site, scenario, done)
+            for site, done in zip(street.sites, steered(scenario, lived), strict=True)
+        ],
+    )
 
 
 def plan_only(scenario: Scenario, progress: Progress) -> Outcome:
-    return Outcome(_live(_build(scenario, following=False), scenario, progress))
+    return _live(_build(scenario, following=False), scenario, progress)
 
 
 def _build(scenario: Scenario, *, following: bool) -> SimStreet:
@@ -61,16 +76,17 @@ def _build(scenario: Scenario, *, following: bool) -> SimStreet:
     terms["tariffs"] = replayed_tariffs(scenario, *street_terms(case)["tariffs"])
     residents = []
     for history, home in zip(scenario.homes, case.homes, strict=True):
-        battery = battery_settings(home)
-        if battery and not history.end_value_stated:
+        whole = resident(_equipped(home, history), start_s, slot_s, foreseen=False)
+        if (battery := whole.settings.battery) and not history.end_value_stated:
             battery = msgspec.structs.replace(battery, end_value_per_kwh=None)
-        residents.append(
-            SimHome(home.name, house_spec(home, start_s, slot_s), stepped_settings(battery, slot_s))
-        )
+        residents.append(replace(whole, settings=replace(whole.settings, battery=battery)))
     prices = Published.from_arrays(start_s, slot_s, market.buy, market.sell)
     street = DirectStreet(residents, terms, start_s, prices=prices)
     for site, history in zip(street.sites, scenario.homes, strict=True):
         site.home.outlook.learner.learn(scenario.first_slot, history.load_kw[:learnt], history.pv_kw[:learnt])
+        if (tank := site.home.appliances.tank) and history.tank and history.past_draw_kw is not None:
+            for slot in np.flatnonzero(~np.isnan(history.past_draw_kw)).tolist():
+                tank.learn(scenario.first_slot + slot, float(history.past_draw_kw[slot]) * market.slot_hours)
     set_peaks_so_far(street, scenario)
     return street
 
@@ -82,20 +98,57 @@ def _case_home(home: History, learnt: int) -> CaseHome:
     return CaseHome(home.name, home.load_kw[learnt:].tolist(), home.pv_kw[learnt:].tolist(), battery)
 
 
+def _equipped(home: CaseHome, history: History) -> CaseHome:
+    """Added after the case is checked: a replay takes needs that cannot be met, as a real home must."""
+    car, tank = history.car, history.tank
+    return msgspec.structs.replace(
+        home,
+        car=CaseCar(car.charge_kw, [CaseStay(*stay) for stay in car.stays]) if car else None,
+        tank=CaseTank(tank.capacity_kwh, tank.initial_kwh, tank.heat_kw, tank.draw_kw.tolist())
+        if tank
+        else None,
+        curtail=history.curtail,
+        **history.limits._asdict(),
+    )
+
+
 def _live(
     street: SimStreet, scenario: Scenario, progress: Progress, watch: SlotWatcher | None = None
-) -> list[Vector]:
-    """Each battery's mean power per slot, from the houses' own counters."""
+) -> Outcome:
+    """Each device's mean power per slot, from the houses' own counters."""
     count = len(scenario.scored)
-    given_wh = np.zeros((count + 1, len(street.sites)))
+    given_wh = np.zeros((count + 1, len(street.sites), 4))
     for slot in range(count):
         street.live_slot()
         if watch:
             watch(street, slot)
         states = (site.house.state() for site in street.sites)
-        given_wh[slot + 1] = [state.discharged_wh - state.charged_wh for state in states]
+        given_wh[slot + 1] = [
+            (s.discharged_wh - s.charged_wh, s.car_wh, s.heated_wh, s.pv_lost_wh) for s in states
+        ]
         progress((slot + 1) / count)
-    return list(np.diff(given_wh, axis=0).T * 3.6 / scenario.slot_s)
+    homes_kw = np.diff(given_wh, axis=0).transpose(1, 2, 0) * 3.6 / scenario.slot_s
+    done = [
+        Steered(kw[1], kw[2], kw[3], *_short_kwh(site))
+        for kw, site in zip(homes_kw, street.sites, strict=True)
+    ]
+    short_kwh, cold_kwh = sum(s.car_short_kwh for s in done), sum(s.tank_short_kwh for s in done)
+    doubt = f"cars left {short_kwh:.1f} kWh short, and {cold_kwh:.1f} kWh of water were drawn cold"
+    return Outcome(
+        list(homes_kw[:, 0]), doubt=doubt if max(short_kwh, cold_kwh) > _NOTICED_KWH else None, steered=done
+    )
+
+
+def _short_kwh(site: Site) -> tuple[float, float]:
+    car, tank = site.house.car, site.house.tank
+    return car.short_wh / 1000 if car else 0.0, tank.cold_wh / 1000 if tank else 0.0
+
+
+def _shadow_steered(site: Site, scenario: Scenario, real: Steered) -> Steered:
+    slots = [site.saved.slots[slot * scenario.slot_s] for slot in scenario.scored]
+    more_kw = [slot.mean_kw(slot.shadow_steered_wh - slot.steered_wh) for slot in slots]
+    more_cut_kw = [slot.mean_kw(slot.shadow_curtailed_wh - slot.curtailed_wh) for slot in slots]
+    return Steered(real.car_kw, real.tank_kw + more_kw, real.curtailed_kw + more_cut_kw)
 
 
 def _shadow_kw(site: Site, scenario: Scenario) -> Vector:

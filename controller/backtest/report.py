@@ -7,6 +7,7 @@ from controller.backtest import grounds
 from controller.backtest.compare import STRATEGIES, Comparison
 from controller.backtest.findings import Findings
 from controller.backtest.inputs import Inputs
+from controller.backtest.outcome import steered
 from controller.backtest.savings import Change, Savings
 from controller.backtest.scenario import Gap, Scenario
 from controller.backtest.sections import Section, counted
@@ -39,6 +40,7 @@ def result(comparisons: Sequence[Comparison], gaps: Sequence[Gap], currency: str
 def _one(savings: Savings) -> dict[str, Any]:
     comparison, payments, year = savings.comparison, savings.payments, savings.year
     costs = savings.costs()
+    done = steered(comparison.scenario, comparison.outcomes["coopgrid"])
     paid = {rule: savings.paid(rule).tolist() for rule in RULES if payments}
     return {
         "costs": comparison.costs,
@@ -51,6 +53,10 @@ def _one(savings: Savings) -> dict[str, Any]:
             {
                 "name": name,
                 "battery_kw": (comparison.outcomes["coopgrid"].battery_kw[i].round(9) + 0.0).tolist(),
+                **{
+                    key: (getattr(done[i], key).round(9) + 0.0).tolist()
+                    for key in ("car_kw", "tank_kw", "curtailed_kw")
+                },
                 "alone_cost": comparison.alone_costs[i],
                 "payment_cents": payments.payment_cents[i] if payments else None,
                 "discount_cents": payments.discount_cents[i] if payments else None,

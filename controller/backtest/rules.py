@@ -8,20 +8,27 @@ import numpy as np
 from controller.backtest.outcome import Outcome, Progress
 from controller.backtest.scenario import Scenario
 from controller.core.control.limits import battery_range
-from controller.core.planning.problem import Battery, Vector
+from controller.core.planning.problem import Battery, Household, Vector
+from controller.core.planning.unsteered import unsteered
 
 
 def self_consumption(scenario: Scenario, progress: Progress) -> Outcome:
     """Each battery evens out its own home, as it does from the factory."""
     hours = scenario.market.slot_hours
-    return Outcome([_even_out(home.net_kw, [home.battery], hours)[0] for home in scenario.households()])
+    homes = scenario.households()
+    return Outcome([_even_out(_drawn_kw(home, hours), [home.battery], hours)[0] for home in homes])
 
 
 def pooled_rule(scenario: Scenario, progress: Progress) -> Outcome:
     """All batteries even out the street."""
     homes = scenario.households()
-    net_kw = np.sum([home.net_kw for home in homes], axis=0)
+    net_kw = np.sum([_drawn_kw(home, scenario.market.slot_hours) for home in homes], axis=0)
     return Outcome(_even_out(net_kw, [home.battery for home in homes], scenario.market.slot_hours))
+
+
+def _drawn_kw(home: Household, hours: float) -> Vector:
+    """With a car that charges at once, and a tank that replaces each draw at once."""
+    return unsteered(home, hours).grid_kw(home)
 
 
 def _even_out(net_kw: Vector, batteries: Sequence[Battery | None], hours: float) -> list[Vector]:

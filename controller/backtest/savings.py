@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from controller.backtest.charges import standing_cents
 from controller.backtest.compare import Comparison
-from controller.backtest.outcome import grid_kw, home_peak_costs, own_costs, separate_costs
+from controller.backtest.outcome import grid_kw, home_peak_costs, homes_kw, own_costs, separate_costs
 from controller.backtest.seasons import Year
 from controller.core.ledger.records import Rule
 from controller.core.planning.money import drawn_kwh
@@ -134,8 +134,7 @@ class Savings:
     def _energy(self, strategy: str, *, shared: bool) -> Daily:
         market, outcome = self.scenario.market, self.comparison.outcomes[strategy]
         street_kw, costs = grid_kw(self.scenario, outcome), []
-        for home, battery_kw in zip(self.scenario.households(), outcome.battery_kw, strict=True):
-            kw = home.net_kw - battery_kw
+        for kw in homes_kw(self.scenario, outcome):
             imports = (street_kw if shared else kw) > 0
             fee = market.sharing_fee if shared and market.sharing_fee is not None else 0.0
             price = np.where(imports, market.buy - fee, market.sell) + fee * (kw > 0)

@@ -9,7 +9,17 @@ import numpy as np
 
 from controller.core.forecast.tariff import AS_PUBLISHED, Tariff
 from controller.core.ledger.records import Rule
-from controller.core.planning.problem import Battery, Household, Market, Method, Peak, Vector
+from controller.core.planning.problem import (
+    Battery,
+    Car,
+    Household,
+    Limits,
+    Market,
+    Method,
+    Peak,
+    Tank,
+    Vector,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +34,12 @@ class History:
     """If not, the battery's end value only prices its last charge, and each plan derives its own."""
     peaks: tuple[Peak, ...] = ()
     """One for each month of the scored slots."""
+    car: Car | None = None
+    tank: Tank | None = None
+    """Both for the scored slots."""
+    past_draw_kw: Vector | None = None
+    curtail: bool = False
+    limits: Limits = Limits()  # noqa: RUF009 (immutable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +73,16 @@ class Scenario:
     def households(self) -> list[Household]:
         """The scored slots as they really were."""
         return [
-            Household((home.load_kw - home.pv_kw)[self.learn_slots :], home.battery, peaks=home.peaks)
+            Household(
+                (home.load_kw - home.pv_kw)[self.learn_slots :],
+                home.battery,
+                home.pv_kw[self.learn_slots :],
+                home.car,
+                home.tank,
+                home.curtail,
+                home.peaks,
+                home.limits,
+            )
             for home in self.homes
         ]
 

@@ -20,6 +20,7 @@ YEARS = range(2001, 2199)  # In others, a home takes its clock for unset and boo
 BASE = "base"
 
 Name = Annotated[str, Meta(max_length=200)]
+Size = Annotated[float, Meta(gt=0, le=1000)]
 File = Annotated[str, Meta(min_length=1)] | FileSource
 Files = Annotated[tuple[File, ...], Meta(min_length=1, max_length=200)]
 
@@ -45,12 +46,33 @@ class StudyBattery(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
                 )
 
 
+class StudyCar(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A charger, and the file that lists its stays."""
+
+    charge_kw: Size
+    file: File
+
+
+class StudyTank(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A hot-water tank, and meter files of the heat drawn from it. It starts fully hot."""
+
+    capacity_kwh: Size
+    heat_kw: Size
+    files: Files
+
+
 class StudyHome(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """One entry of `homes`."""
 
     name: Name
     files: Files
     battery: StudyBattery | None = None
+    car: StudyCar | None = None
+    tank: StudyTank | None = None
+    curtail: bool = False
+    fuse_kw: Size | None = None
+    export_limit_kw: Limit | None = None
+    inverter_kw: Size | None = None
 
 
 class Terms(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -27,6 +27,7 @@ from controller.backtest.study import (
     sources,
 )
 from controller.backtest.study_prices import PriceFiles
+from controller.backtest.whole_homes import Equipment
 from controller.config.case import (
     MAX_BYTES,
     MAX_KW,
@@ -115,6 +116,7 @@ class _Readings:
     load: Series
     pv: Series
     battery: StudyBattery | CaseBattery | None
+    equipment: Equipment
 
 
 class _Reader:
@@ -241,7 +243,12 @@ class _Reader:
         self._case_prices = series(case.buy), series(case.sell)
         if (fees := case.market().sharing_fee) is not None:
             self._case_fees = series(fees.tolist())
-        return [_Readings(h.name, series(h.load_kw), series(h.pv_kw), h.battery) for h in case.homes]
+        return [
+            _Readings(
+                h.name, series(h.load_kw), series(h.pv_kw), h.battery, Equipment.of_case(h, start_s, step_s)
+            )
+            for h in case.homes
+        ]
 
     def _read_homes(self) -> list[_Readings]:
         """What is wrong with any of them is said in one message."""
@@ -249,7 +256,8 @@ class _Reader:
         for home in self._study.homes:
             try:
                 load, pv = read_home(sources(home.files), self._path.parent, partial(self._seen, home.name))
-                homes.append(_Readings(home.name, load, pv, home.battery))
+                equipment = Equipment.of_study(home, self._path.parent, self._zone)
+                homes.append(_Readings(home.name, load, pv, home.battery, equipment))
                 self._check_size(homes[-1])
             except InputError as error:
                 faults.append(str(error))
@@ -374,7 +382,10 @@ class _Reader:
                     f"on {self._slot_time(learn + int(missing[learn:].argmax())):%F %R}, which is too much to "
                     "fill from other days; add a file, or narrow first_day and last_day"
                 )
-        return History(home.name, kw[0], kw[1])
+        try:
+            return home.equipment.added_to(History(home.name, kw[0], kw[1]), self._slots, learn, self._slot_s)
+        except ValueError as error:
+            raise self._error(str(error)) from None
 
     def _published(
         self, place: str, variant: Variant, tariffs: list[Tariff]

@@ -45,7 +45,7 @@ def resident(home: CaseHome, start_s: float, step_s: float, *, foreseen: bool) -
         fuse_kw=home.fuse_kw,
         export_limit_kw=home.export_limit_kw,
         car=CarSettings(margin_minutes=0.0) if car else None,
-        tank=TankSettings(tank.capacity_kwh) if tank else None,
+        tank=TankSettings(tank.capacity_kwh, tank.heat_kw) if tank else None,
         curtail=home.curtail,
     )
     if not foreseen:
