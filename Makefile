@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOCK := uv pip compile --quiet --universal --generate-hashes --python-version 3.11 --no-header --no-annotate
 
-.PHONY: demo test test-long lint bench at-meter footprint flats faults guest deb wheels lock clean
+.PHONY: demo test test-long lint bench backtest-speed at-meter footprint flats faults guest deb wheels lock clean
 
 demo: .venv/demo.stamp
 	@mkdir -p build
@@ -23,6 +23,9 @@ lint: .venv/dev.stamp
 
 bench: .venv/dev.stamp
 	$(BIN)/python -m tests.benchmarks.planning $(CASES) $(ARGS)
+
+backtest-speed: .venv/dev.stamp
+	$(BIN)/python -m tests.benchmarks.backtest $(ARGS)
 
 at-meter: .venv/dev.stamp
 	$(BIN)/python -m tests.benchmarks.at_meter $(ARGS)

@@ -16,7 +16,7 @@ from controller.core.protocol.conversation import PAUSE, Conversation, Pace
 from controller.core.protocol.group import Group, OtherPrices
 from controller.core.protocol.messages import LEVEL, Topic
 from controller.core.protocol.node import Node
-from controller.simulation.street import SimStreet
+from controller.simulation.street import SimStreet, Site
 
 T = TypeVar("T")
 _TALK_S = 0.05  # what the homes' monotonic clocks gain whenever they talk
@@ -170,6 +170,10 @@ class DirectStreet(SimStreet):
         self._wanted: dict[Topic, None] = {}
         self.make_node = partial(_DirectNode, self._wanted)
         super().__init__(*args, **keys)
+
+    def _last_to_cycle(self) -> list[Site]:
+        """A home with nothing to steer has no use for the street's sum."""
+        return [site for site in self.sites if site.home.settings.battery or site.home.appliances.present]
 
     def _settle(self) -> None:
         nodes = {s.home.key: node for s in self.sites if isinstance(node := s.home.node, _DirectNode)}

@@ -160,7 +160,7 @@ class Site:
 
     def look(self, unix_s: float, monotonic_s: float) -> None:
         """A cycle that leaves the last command in force."""
-        self.home.cycle(self.read(), Now(unix_s + self.clock_error_s, monotonic_s))
+        self.home.watch(self.read(), Now(unix_s + self.clock_error_s, monotonic_s))
         self.record()
 
     def steer(self, told: Told) -> None:
@@ -302,7 +302,7 @@ class SimStreet:
             steered = self._steered_kw()
             self.cycle()
             self._settle()
-        self.cycle()
+        self.cycle(self._last_to_cycle())
 
     def live_slot(self) -> None:
         """From one boundary to the next. The next slot is planned a second ahead, with no sight of its load."""
@@ -328,6 +328,9 @@ class SimStreet:
 
     def _steered_kw(self) -> list[float | None]:
         return [kw and round(kw, 2) for site in self.sites for kw in site.steered]
+
+    def _last_to_cycle(self) -> Sequence[Site]:
+        return self.sites
 
     def _plans_made(self) -> int:
         return sum(site.home.planner.count for site in self.sites)

@@ -17,13 +17,16 @@ _MOST_PER_KWH = 1e8
 
 def agree_on_prices(circle: Circle, own: Prices, checked_slots: int) -> Script[Prices]:
     """Only the first `checked_slots` must agree, where both lists are firm."""
+    encoded = _encode(own)
 
     def best(lists: list[bytes]) -> bytes:
+        if all(message == encoded for message in lists):
+            return encoded
         fitting = [prices for prices in map(_decode, lists) if _agree(own, prices, checked_slots)]
         return _encode(max([own, *fitting], key=lambda prices: (int(prices.firm.sum()), len(prices))))
 
-    common = _decode((yield from circle.merge(best)))
-    if not _agree(own, common, checked_slots):
+    common = _decode(message := (yield from circle.merge(best)))
+    if message != encoded and not _agree(own, common, checked_slots):
         raise OtherPrices
     return common
 

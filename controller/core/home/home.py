@@ -91,11 +91,18 @@ class Home:
         self._monotonic_s = 0.0
         self._unix_s = -math.inf
         self._slot: int | None = None
+        self._recent: Samples | None = None
         self._sums: dict[Topic, Conversation] = {}
         self._planned_for: object = None
         self._redo_s = -math.inf
 
     def cycle(self, reading: Reading, now: Now) -> Command:
+        """A replay takes the parts one by one, and leaves out those whose result it would not use."""
+        self.watch(reading, now)
+        return self.steer()
+
+    def watch(self, reading: Reading, now: Now) -> None:
+        """Book the reading, and keep a plan ready."""
         self.cycles += 1
         self._monotonic_s = now.monotonic_s
         if now.unix_s >= self.settings.earliest_s:
@@ -105,17 +112,21 @@ class Home:
         appliances = self.appliances
         if appliances.present:
             self._watch_appliances(snapshot)
-        recent = self.follower.watch(snapshot)
-        room = recent and leeway(snapshot, recent.columns[0])
-        self.plan = wish = None
+        self._recent = self.follower.watch(snapshot)
+        self.plan = None
         if self._slot is not None:
             self.bookkeeper.record(snapshot, appliances.taken_kwh)
             self.outlook.note(snapshot, appliances.power_kw, appliances.curtailed_kw)
             self._keep_settling(self._slot, now)
             self._keep_planning(self._slot, snapshot)
             self.plan = self.planner.agreed.get(self._slot) or self.planner.own_plan(self._slot, snapshot)
-        if self.plan:
-            wish = self._wish(self.plan, snapshot, room, recent)
+
+    def steer(self) -> Command:
+        """From the last reading, and the last sum of the street's offers."""
+        snapshot, recent, appliances = self.snapshot, self._recent, self.appliances
+        assert snapshot is not None
+        room = recent and leeway(snapshot, recent.columns[0])
+        wish = self._wish(self.plan, snapshot, room, recent) if self.plan else None
         self.bookkeeper.note(self.plan)
         if room and recent:
             self.command = self.decider.decide(snapshot, room, wish, recent)

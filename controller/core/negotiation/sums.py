@@ -38,9 +38,11 @@ def masked_sum(
     """
     if circle.size == 1:
         yield from circle.swap({})  # nothing to wait for, but the caller has other work
-    bounded = [min(max(scalar, -_LARGEST), _LARGEST) for scalar in scalars]
-    wholes = [round(scalar) for scalar in bounded]
-    fractions = [round((scalar - round(scalar)) * _FRACTION) for scalar in bounded]
+    wholes, fractions = [], []
+    for scalar in scalars:
+        bounded = min(max(scalar, -_LARGEST), _LARGEST) if abs(scalar) > _LARGEST else scalar
+        wholes.append(whole := round(bounded))
+        fractions.append(round((bounded - whole) * _FRACTION))
     wide = np.array(wholes + fractions, dtype=np.int64)
     if len(power_kw):
         wide = np.concatenate([wide, np.rint(power_kw * _WIDE_STEPS_PER_KW).astype(np.int64)])
@@ -48,11 +50,9 @@ def masked_sum(
 
     all_wide, all_narrow = yield from circle.total(wide, narrow)
     count = len(scalars)
-    all_wholes, all_fractions = all_wide[:count].tolist(), all_wide[count : 2 * count].tolist()
+    parts = all_wide[: 2 * count].tolist()
     return Totals(
-        scalars=[
-            whole + fraction / _FRACTION for whole, fraction in zip(all_wholes, all_fractions, strict=True)
-        ],
-        vector=all_narrow.astype(np.float64) * (reach / _NARROW_STEPS),
-        power_kw=all_wide[2 * count :] / _WIDE_STEPS_PER_KW,
+        [parts[i] + parts[count + i] / _FRACTION for i in range(count)],
+        all_narrow.astype(np.float64) * (reach / _NARROW_STEPS) if len(vector) else _EMPTY,
+        all_wide[2 * count :] / _WIDE_STEPS_PER_KW if len(power_kw) else _EMPTY,
     )

@@ -14,10 +14,12 @@ is slower on so few numbers at a time.
 """
 
 from bisect import insort
+from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.core.planning.limits import bounds_kwh
 from controller.core.planning.money import drawn_kwh
@@ -25,9 +27,9 @@ from controller.core.planning.problem import Battery, Vector
 
 _ROUNDING = 1e-12  # of the capacity; flat pieces often lie exactly on a bound
 
-_Step = tuple[float, int, float]  # the μ above which it is climbed, its key, its height in kWh
 _Corner = tuple[float, float]  # μ, and the change of slope there
 _Cuts = tuple[float, float]  # the μ below which a slot ends empty, and the μ above which it ends full
+_NO_CUTS = -inf, inf
 
 
 class Ramps(NamedTuple):
@@ -70,50 +72,62 @@ def solve_steps(battery: Battery, thresholds: Vector, sizes_kwh: Vector) -> tupl
     slots, width = sizes_kwh.shape
     floor, ceiling = bounds_kwh(battery)
     slack = _ROUNDING * ceiling
-    # A step's key is its place in `climbed`, and breaks ties. Steps that undo a discharge get negative keys,
-    # which sort first among equal thresholds and index the list from its end.
-    keys = np.arange(slots * width).reshape(slots, width)
-    keys[:, : width // 2] = ~keys[:, : width // 2]
-    climbed = [0.0] * (2 * keys.size)
-    steps = zip(thresholds.ravel().tolist(), keys.ravel().tolist(), sizes_kwh.ravel().tolist(), strict=True)
-    steps_by_slot = zip(*[steps] * width, strict=True)
-    falls, rises = sizes_kwh.reshape(slots, 2, -1).sum(axis=2).T.tolist()
+    # Steps go by their rank, since whole numbers are the quickest to keep in order.
+    ties = _tie_order(slots, width)
+    order = ties[thresholds.ravel()[ties].argsort(kind="stable")]
+    ranks = order.argsort().reshape(slots, width)
+    prices, left = thresholds.ravel()[order].tolist(), sizes_kwh.ravel()[order].tolist()
+    climbed = [0.0] * len(left)
+    falls, rises = np.add.reduce(sizes_kwh.reshape(slots, 2, -1), axis=2).T.tolist()
 
-    undecided: list[_Step] = []
+    undecided: list[int] = []
     low = high = battery.initial_kwh
+    too_low, too_high = floor - slack, ceiling + slack
     cuts: list[_Cuts] = []
-    for new_steps, fall, rise in zip(steps_by_slot, falls, rises, strict=True):
+    for new_steps, fall, rise in zip(ranks.tolist(), falls, rises, strict=True):
         for step in new_steps:
-            if step[2]:  # has a height
+            if left[step]:
                 insort(undecided, step)
         low -= fall
         high += rise
-        empty_below, full_above = -inf, inf
+        empty_below, full_above = _NO_CUTS
         # To stay above the floor, the cheapest steps have to be climbed whatever comes later.
-        while low < floor - slack and undecided:
-            empty_below, key, size = undecided[0]
+        while low < too_low and undecided:
+            step = undecided[0]
+            empty_below, size = prices[step], left[step]
             if low + size > floor + slack:
-                undecided[0] = (empty_below, key, low + size - floor)
+                left[step] = low + size - floor
                 size = floor - low
             else:
                 del undecided[0]
-            climbed[key] += size
+            climbed[step] += size
             low += size
         # The dearest steps that do not fit under the ceiling never will be.
-        while high > ceiling + slack and undecided:
-            full_above, key, size = undecided.pop()
-            high -= size
+        while high > too_high and undecided:
+            step = undecided[-1]
+            full_above = prices[step]
+            high -= left[step]
             if high < ceiling - slack:
-                undecided.append((full_above, key, ceiling - high))
+                left[step] = ceiling - high
                 high = ceiling
+            else:
+                del undecided[-1]
         cuts.append((empty_below, full_above))
 
-    # Of the rest, those are climbed that cost less than the energy is worth at the end.
-    for threshold, key, size in undecided:
-        if (threshold, key) >= (battery.end_value_per_kwh, 0):
+    # Of the rest, those are climbed that cost less than the energy is worth at the end, or keep it for as much.
+    end_value = battery.end_value_per_kwh
+    for step in undecided:
+        if prices[step] > end_value or (prices[step] == end_value and order[step] % width >= width // 2):
             break
-        climbed[key] += size
-    return np.array(climbed)[keys], _walk_back(battery, cuts)
+        climbed[step] += left[step]
+    return np.array(climbed)[ranks], _walk_back(battery, cuts)
+
+
+@lru_cache(maxsize=8)
+def _tie_order(slots: int, width: int) -> NDArray[np.intp]:
+    """Among equal thresholds: the steps that undo a discharge, the latest first, and then those that charge."""
+    places = np.arange(slots * width).reshape(slots, width)
+    return np.concatenate([places[:, : width // 2].ravel()[::-1], places[:, width // 2 :].ravel()])
 
 
 def solve_ramps(battery: Battery, discharge: Ramps, charge: Ramps) -> Vector:
@@ -137,7 +151,7 @@ def solve_ramps(battery: Battery, discharge: Ramps, charge: Ramps) -> Vector:
             insort(corners, (in_start, in_slope))
             insort(corners, (in_end, -in_slope))
             high += rise
-        empty_below, full_above = -inf, inf
+        empty_below, full_above = _NO_CUTS
         if low < too_low:
             empty_below = _cut_at_floor(corners, low, floor, too_low)
             low = floor
