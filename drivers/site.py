@@ -37,6 +37,7 @@ _READ_REPLIES, _READ_LIMITS_S = 8, (8.0, 16.0)
 _WRITE_LIMIT_S = 38.0
 # How long a cycle waits for a device that failed last time. Its poll goes on in the background.
 _RETRY_LIMIT_S = 0.5
+_IMPORTING_W = 100.0
 
 
 @dataclass(frozen=True)
@@ -294,7 +295,9 @@ class Site:
             return NOTHING
         offer = control.offer(watch.values, self._takeover.span)
         if self._takeover.setpoint_lingers(control, now_s):
-            offer = Offer(offer.setpoints_w)
+            # A resting battery hides PV that is being cut off, which only the own mode can show.
+            is_blind = self._takeover.span is None and (reading.grid_w or 0.0) < _IMPORTING_W
+            offer = NOTHING if is_blind else Offer(offer.setpoints_w)
         if watch.values.get("asleep"):
             offer = replace(offer.up_to(-1), no_discharge=False)
         if self._curtailer and self._curtailer.is_in_force(now_s):

@@ -9,7 +9,7 @@ from math import inf
 from drivers.control import Control, Known, Values, Write
 from drivers.device import Device, Layout
 from drivers.points import Point, encode
-from drivers.ranges import NO_DISCHARGE, OWN_MODE, Offer, Span
+from drivers.ranges import NO_DISCHARGE, Offer, Span
 
 _BLOCK = 0xA0
 _OFF, _BATTERY_POWER, _CHARGE_ONLY, _THEN_OWN_MODE = 0, 4, 7, 0xA0
@@ -17,6 +17,7 @@ _FIRMWARE = Point(0x80, table="holding"), Point(0x83, table="holding")
 _X3, _X1 = ("H34",), ("H43", "H44", "H45", "H46", "H47")
 _FIRST_X3, _FIRST_X1 = (1, 45), (1, 44)
 _SELF_USE, _MANUAL = 0, 3
+_HEADROOM_W = 200.0
 
 
 def _block(*words: int) -> list[Write]:
@@ -34,7 +35,9 @@ class RemoteMode(Control):
     def offer(self, values: Values, in_force: Span | None) -> Offer:
         # A commanded discharge runs on past the owner's minimum charge.
         is_low = (values.get("soc_percent") or 0) <= (values.get("floor_percent") or 0)
-        return Offer(Span(-inf, 0) if is_low else OWN_MODE, no_discharge=True)
+        # It also comes before PV at the AC limit, so there must be room left to see the sun rise.
+        room_w = (values.get("max_inverter_w") or 0) - (values.get("pv_w") or 0) - _HEADROOM_W
+        return Offer(Span(-inf, 0 if is_low else max(room_w, 0)), no_discharge=True)
 
     async def run(self, span: Span, timer_s: int, known: Known) -> list[Write]:
         if span == NO_DISCHARGE:

@@ -144,6 +144,7 @@ async def lost_share(tmp_path, device, roof, wish):
         ("solaredge", "free", -1000),
         ("sma-ac", "free", 0),
         ("goodwe", "ac-limit", 3000),
+        ("solax", "ac-limit", 3000),
         ("fronius", "ac-limit", NO_CHARGE),
         ("sungrow", "feed-in-limit", 0),
         ("fronius", "feed-in-limit", 0),
@@ -196,3 +197,10 @@ async def test_a_kostal_runs_whatever_it_offers_though_its_setpoint_lingers(tmp_
         assert {NO_CHARGE, NO_DISCHARGE, Span(-500, 300), point(0), point(3000)} <= seen
         rig.now_s += 60
         assert rig.battery_w == own_w
+
+
+@pytest.mark.parametrize("roof", ["ac-limit", "feed-in-limit"])
+@in_loop
+async def test_a_kostal_loses_pv_only_while_its_battery_rests_once(tmp_path, roof):
+    """No write ends its setpoint, so the way to its own mode takes a minute of this short day."""
+    assert await lost_share(tmp_path, sim("kostal"), roof, -1000) <= 0.025
