@@ -4,6 +4,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from controller.config.case import CaseCar, CaseStay, CaseTank
+from controller.core.planning.connection import Connection
+from controller.core.planning.money import charges
+from controller.core.planning.unsteered import unsteered
 from controller.simulation.generated import street
 
 KINDS = ("cars and tanks", "fee", "home peaks", "street peak", "negative prices", "everything")
@@ -43,6 +46,13 @@ def whole_street(homes, kind, *, seed=0, slots=96, step_minutes=15):
         peak_per_kw=12.0 if kind == "street peak" else 0.0,
         peak_so_far_kw=homes * float(rng.uniform(0, 0.5)),
     )
+
+
+def idle_cost(market, homes):
+    """With nothing steered. It only sets the scale by which a plan's distance from the optimum is judged."""
+    idle_kw = [unsteered(home, market.slot_hours).grid_kw(home) for home in homes]
+    own = sum(charges(market, *pair) for pair in zip(homes, idle_kw, strict=True))
+    return Connection(market).cost(sum(idle_kw)) + own
 
 
 def _with_appliances(rng, home, hours):

@@ -1,7 +1,8 @@
-"""The best that the batteries could have done, had all load, PV and prices been known.
+"""The best that the street could have done, had all load, PV and prices been known.
 
 It is the daemons' ADMM over the whole period at once, held to a finer gap because it is the yardstick for
 the rest. Months of slots would make messages of megabytes, so the sums are made in place of being sent.
+A street with more than batteries and plain prices is solved as one linear program.
 """
 
 import itertools
@@ -14,11 +15,15 @@ from controller.backtest.scenario import Scenario
 from controller.core.negotiation.admm import MAX_ROUNDS, admm
 from controller.core.negotiation.negotiate import never
 from controller.core.negotiation.search import TOLERANCE, Search, open_search
+from controller.core.planning.alone import plan_centrally
+from controller.core.planning.connection import two_sided
 from controller.core.planning.problem import Household
+from controller.core.planning.unsteered import is_whole
 from controller.core.protocol.circle import Circle, Narrow, Script, Step, Wide
 
 FINER_BY = 50
 FINE_ROUNDS = 150  # After these, the daemons' own gap will do.
+_NOT_CONVEX = "selling pays more than buying at times, so it is a good plan and not surely the best"
 
 
 @dataclass
@@ -44,11 +49,16 @@ class _LocalCircle(Circle):
 
 def hindsight(scenario: Scenario, progress: Progress) -> Outcome:
     homes, sums = scenario.households(), _SharedSums()
+    market = scenario.market
+    if market.peaks or market.sharing_fee is not None or two_sided(market).any() or any(map(is_whole, homes)):
+        schedules = plan_centrally(market, homes)
+        doubt = _NOT_CONVEX if two_sided(market).any() else None
+        return Outcome([s.battery_kw for s in schedules], doubt=doubt, steered=[s.steered for s in schedules])
     searches: list[Search] = []
 
     def script(seat: int, home: Household) -> Script[None]:
         circle = _LocalCircle(seat, len(homes), sums)
-        search = yield from open_search(circle, scenario.market, home, None, never)
+        search = yield from open_search(circle, market, home, None, never)
         search.tolerance /= FINER_BY
         searches.append(search)
         if not search.done:

@@ -3,7 +3,6 @@
 A small street gets a line for each home. A larger one gets the mean and the spread of its homes.
 """
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +13,14 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from controller.config.case import Case
-from controller.core.planning.alone import plan_alone
+from controller.core.planning.alone import market_alone, plan_alone
 from controller.core.planning.problem import Vector
 from controller.reports.plan_table import headline
 from controller.reports.plot_labels import labels_and_fonts
 from controller.simulation.plan import Result
 
 _MOST_NAMED = 10
+_STEERED = {"car_kw": "Cars", "tank_kw": "Hot water", "curtailed_kw": "Curtailed PV"}
 _TOGETHER, _ALONE, _OTHER = "#222222", "#b0b0b0", "#e0b040"
 
 
@@ -29,14 +29,15 @@ def plot_plan(result: Result, case: Case, path: Path) -> None:
     named = len(case.homes) <= _MOST_NAMED
     labels, families = labels_and_fonts([home.name for home in case.homes] if named else [])
     with rc_context({"font.family": families, "font.size": 9, "text.parse_math": False}):
-        figure = Figure(figsize=(15, 10), dpi=110, layout="constrained")
+        rows = 3 + any(any(home[key]) for home in result["homes"] for key in _STEERED)
+        figure = Figure(figsize=(15, 10 * rows / 3), dpi=110, layout="constrained")
         figure.suptitle(f"{headline(result)}. Cost {result['cost']:,.2f}", fontsize=13)
-        panels = figure.subplots(3, 3)
-        _draw_day(list(panels[:2].flat), result, case, named)
-        _draw_totals(panels[2, 0], result)
-        panels[2, 1].remove()
-        panels[2, 2].remove()
-        _draw_costs(figure.add_subplot(panels[2, 0].get_gridspec()[2, 1:]), result, labels)
+        panels = figure.subplots(rows, 3)
+        _draw_day(list(panels[:-1].flat), result, case, named)
+        _draw_totals(panels[-1, 0], result)
+        panels[-1, 1].remove()
+        panels[-1, 2].remove()
+        _draw_costs(figure.add_subplot(panels[-1, 0].get_gridspec()[-1, 1:]), result, labels)
         for axes in figure.axes:
             axes.spines[["top", "right"]].set_visible(False)
             axes.grid(axis="y", alpha=0.25)
@@ -48,11 +49,11 @@ def plot_plan(result: Result, case: Case, path: Path) -> None:
 
 
 def _draw_day(panels: list[Axes], result: Result, case: Case, named: bool) -> None:
-    load, pv, prices, batteries, grid, alone = panels
+    load, pv, prices, batteries, grid, alone, *steered = panels
     market, homes = case.market(), case.homes
     hours = np.arange(len(case.buy) + 1) * market.slot_hours
-    unlimited = replace(market, import_limit_kw=None, export_limit_kw=None)
-    alone_kw = [h.net_kw - plan_alone(unlimited, h).battery_kw for h in (home.household() for home in homes)]
+    own_market = market_alone(market, len(homes))
+    alone_kw = [plan_alone(own_market, h).grid_kw(h) for h in (home.household() for home in homes)]
 
     def line(
         axes: Axes, values: Vector | list[float], color: str, label: str = "", width: float = 1.4
@@ -85,11 +86,15 @@ def _draw_day(panels: list[Axes], result: Result, case: Case, named: bool) -> No
             for home, planned in zip(homes, result["homes"], strict=True)
         ],
     )
+    for axes, (key, title) in zip(steered, _STEERED.items(), strict=False):
+        each_home(axes, title, [home[key] if any(home[key]) else None for home in result["homes"]])
     each_home(alone, "Each home's grid power if alone (import > 0)", [row.tolist() for row in alone_kw])
     line(prices, market.buy, _ALONE, "buy", 3)
     line(prices, market.sell, _OTHER, "sell", 3)
     line(prices, result["price"], _TOGETHER, "agreed", 1)
     prices.set(title="Prices", ylabel="per kWh")
+    if case.peak_per_kw:  # Its price lies far above the rest in a few slots.
+        prices.set_yscale("symlog", linthresh=2 * float(np.abs(market.buy).max()) or 1.0)
     prices.legend()
     line(grid, np.sum(alone_kw, axis=0), _ALONE, "each alone", 3)
     line(grid, result["grid_kw"], _TOGETHER, "together")

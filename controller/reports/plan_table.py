@@ -16,6 +16,12 @@ _COLUMNS = {
     "consumption_cost": "Consumption cost",
 }
 _METHODS = {"admm": "ADMM", "codes": "CoDES"}
+_ADJUSTMENTS = {
+    "selling above buying": "Where selling pays more than buying, it is proved best only with each slot at the "
+    "price of the side, import or export, that this plan is on. A plan with other sides may be cheaper.",
+    "negative prices": "At negative prices, it is proved best only for a wear so high that wasting energy in a "
+    "battery does not pay.",
+}
 _DIRECTION_OVERRIDES = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
 
 
@@ -36,11 +42,9 @@ def headline(result: Result) -> str:
     )
     if not result["converged"]:
         return f"Not certified: the best plan after {rounds}"
-    return (
-        f"Certified after {rounds}"
-        if result["rounds"]
-        else "No battery can move, so there was nothing to negotiate"
-    )
+    if not result["rounds"]:
+        return "No battery can move, so there was nothing to negotiate"
+    return f"Certified{' for adjusted prices' if result['adjusted_for'] else ''} after {rounds}"
 
 
 def print_plan(result: Result, console: Console | None = None) -> None:
@@ -66,4 +70,10 @@ def print_plan(result: Result, console: Console | None = None) -> None:
     ]
     if result["overload_kwh"] >= 0.0005:
         lines.append(f"The plan passes the connection limit by {result['overload_kwh']:,.3f} kWh.")
+    lines += [_ADJUSTMENTS[name] for name in result["adjusted_for"]]
+    for home in homes:
+        for key, device in (("car_short_kwh", "car"), ("tank_short_kwh", "tank")):
+            if home[key] >= 0.0005:
+                whose = f"The {device} of {printable(home['name'])}"
+                lines.append(f"{whose} gets all that fits, which is {home[key]:,.3f} kWh too little.")
     console.print(Text("\n".join(lines)))

@@ -38,13 +38,13 @@ def check_size(case: Case, method: Method, name: str) -> None:
             f"{name}: homes has {homes} entries, and the method codes takes at most {MAX_CODES_HOMES}; "
             "use --method admm"
         )
-    if method == "codes" and (key := _beyond_codes(case)):
+    if method == "codes" and (key := beyond_codes(case)):
         raise InputError(
             f"{name}: the method codes plans only batteries, and the case has {key}; use --method admm"
         )
 
 
-def _beyond_codes(case: Case) -> str | None:
+def beyond_codes(case: Case) -> str | None:
     for key in ("sharing_fee", "peak_per_kw"):
         if np.any(getattr(case, key)):
             return key

@@ -15,12 +15,14 @@ from controller.core.planning.problem import Method
 from controller.documents.errors import InputError
 from controller.reports.plan_table import printable
 from controller.simulation import generated
-from controller.simulation.plan import plan_case
+from controller.simulation.plan import beyond_codes, plan_case
 from tests.central import solve_central
+from tests.whole_streets import KINDS, idle_cost, whole_street
 
 T = TypeVar("T")
 
 SIZES = (3, 10, 30, 100, 1000)
+WHOLE_SIZES = (10, 100)
 MOST_SLOTS = 192
 _COLUMNS = {
     "case": 26, "homes": 5, "slots": 5, "method": 6, "rounds": 7, "off by %": 8, "datagrams": 9,
@@ -41,12 +43,12 @@ def _row(cells: list[str]) -> str:
 def measure(name: str, case: Case, methods: list[Method]) -> Iterator[list[str]]:
     market, households = case.market(), [home.household() for home in case.homes]
     optimum, central_s = _timed(lambda: solve_central(market, households))
-    grid = Connection(market)
-    value = grid.cost(sum((home.net_kw for home in households), 0 * market.buy)) - optimum.cost
+    overload = Connection(market).overload
+    value = idle_cost(market, households) - optimum.cost
     for method in methods:
         meeting = plan_case(case, method)
         agreed, traffic = meeting.results[0], meeting.traffic
-        cost = agreed.cost - agreed.bill + grid.cost(agreed.grid_kw)
+        cost = agreed.cost + overload * agreed.overload_kwh
         yield [
             name,
             f"{len(households):,}",
@@ -87,6 +89,8 @@ def _generated() -> Iterator[tuple[str, Case]]:
         yield "time-of-use", generated.street(homes, "time-of-use")
         if homes < max(SIZES):  # HiGHS takes minutes for each street of that size
             yield "spot-like", generated.street(homes, "spot")
+    for homes in WHOLE_SIZES:
+        yield from ((kind, whole_street(homes, kind)) for kind in KINDS)
 
 
 def _stored(folder: Path) -> Iterator[tuple[str, Case]]:
@@ -118,7 +122,9 @@ def main(folder: Path | None, codes_homes: int, most_homes: int) -> None:
     for name, case in cases:
         if len(case.homes) <= most_homes:
             for cells in measure(
-                name, case, ["admm", "codes"] if len(case.homes) <= codes_homes else ["admm"]
+                name,
+                case,
+                ["admm", "codes"] if len(case.homes) <= codes_homes and not beyond_codes(case) else ["admm"],
             ):
                 click.echo(_row(cells))
 

@@ -234,3 +234,37 @@ def test_a_bad_case_leaves_the_plot_as_it_was(plan, tmp_path):
     (tmp_path / "old.png").write_text("old")
     assert [plan({}, "--plot", tmp_path / name).exit_code for name in ("old.png", "new.png")] == [2, 2]
     assert {path.name: path.read_text() for path in tmp_path.glob("*.png")} == {"old.png": "old"}
+
+
+CAR = {"charge_kw": 3.7, "stays": [{"first_slot": 2, "last_slot": 5, "kwh": 20}]}
+TANK = {"capacity_kwh": 4, "initial_kwh": 2, "heat_kw": 2, "draw_kw": [0.2] * 24}
+
+
+def test_a_whole_home_is_planned_drawn_and_told_what_does_not_fit(plan, case, tmp_path):
+    case["homes"][1] |= {"car": CAR, "tank": TANK}
+    case |= {"method": "admm", "sharing_fee": 0.01}
+    homes = json.loads(plan(case, "--json", "--loss", 0.2).stdout)["homes"]
+    assert [sum(homes[1][key]) for key in ("car_kw", "tank_kw")] == pytest.approx([14.8, 4.8], abs=0.01)
+    assert homes[0]["car_kw"] == homes[0]["tank_kw"] == homes[0]["curtailed_kw"] == [0] * 24
+    assert "5.200 kWh too little" in plan(case, "--plot", tmp_path / "plan.svg").stdout
+    assert "Hot water" in (tmp_path / "plan.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("street_keys", "home_keys", "message"),
+    [
+        ({"sharing_fee": 0.02}, {}, "sharing_fee is 0.02 in slot 0, where buy less sell is 0.014"),
+        ({"sharing_fee": [0.01]}, {}, "sharing_fee has 1 values"),
+        ({}, {"car": CAR | {"stays": CAR["stays"] * 2}}, "stays[0] and stays[1] overlap in slot 2"),
+        ({}, {"car": CAR | {"stays": [{"first_slot": 2, "last_slot": 24, "kwh": 1}]}}, "use at most 23"),
+        ({}, {"tank": TANK | {"draw_kw": [3] * 24}}, "homes[1].tank runs cold in slot 2, 1 kWh short"),
+        ({}, {"tank": TANK | {"draw_kw": [0] * 23 + [5]}}, "ends 1 kWh below initial_kwh"),
+        ({}, {"tank": TANK, "fuse_kw": 0}, "within fuse_kw"),
+        ({}, {"car": CAR}, "the case has homes[1].car; use --method admm"),
+        ({"peak_per_kw": 4}, {}, "the case has peak_per_kw; use --method admm"),
+    ],
+)
+def test_a_whole_home_that_cannot_be_planned_gets_its_reason(plan, case, street_keys, home_keys, message):
+    case["homes"][1] |= home_keys
+    refused = plan(case | street_keys)
+    assert refused.exit_code == 2 and message in refused.stderr

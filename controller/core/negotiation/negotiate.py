@@ -9,7 +9,14 @@ from controller.core.negotiation.graph import Graph
 from controller.core.negotiation.search import Search, open_search
 from controller.core.negotiation.sums import masked_sum
 from controller.core.negotiation.warm_start import WarmStart
-from controller.core.planning.alone import MOST_TURNS, cost_alone, first_sides, plan_alone, sides_of
+from controller.core.planning.alone import (
+    MOST_TURNS,
+    cost_alone,
+    first_sides,
+    market_alone,
+    plan_alone,
+    sides_of,
+)
 from controller.core.planning.connection import Connection, sided, two_sided
 from controller.core.planning.money import bill_alone, charges, overload_kwh, own_cost
 from controller.core.planning.problem import (
@@ -53,10 +60,9 @@ def negotiate(
     """
     if market.sharing_fee is not None and not market.sharing_fee.any():
         market = replace(market, sharing_fee=None)
-    if alone_peaks is None:
-        alone_peaks = [Peak(peak.per_kw, peak.free_kw / circle.size) for peak in market.peaks]
-    # The street's limit is not any one home's, so the selfish cost knows nothing of it.
-    own_market = Market(market.slot_hours, market.buy, market.sell, peaks=tuple(alone_peaks))
+    own_market = market_alone(market, circle.size)
+    if alone_peaks is not None:
+        own_market = replace(own_market, peaks=tuple(alone_peaks))
     alone = plan_alone(own_market, household)
     selfish_cost = cost_alone(own_market, household, alone)
 

@@ -11,7 +11,7 @@ from controller.core.planning.battery_solver import power_kw, solve_steps
 from controller.core.planning.connection import Connection, sided, two_sided
 from controller.core.planning.limits import power_limits_kw
 from controller.core.planning.money import bill, bill_alone, charges, overload_kwh, own_cost
-from controller.core.planning.problem import Household, Market, Schedule, Vector
+from controller.core.planning.problem import Household, Market, Peak, Schedule, Vector
 from controller.core.planning.unsteered import is_whole, unsteered
 
 MOST_TURNS = 6
@@ -19,6 +19,12 @@ MOST_TURNS = 6
 _BALANCED_KW = 1e-6
 
 Mask = NDArray[np.bool]
+
+
+def market_alone(market: Market, homes: int) -> Market:
+    """For one of so many homes by itself: no fee, no street's limit, and an equal part of the street's peak so far."""
+    peaks = tuple(Peak(peak.per_kw, peak.free_kw / homes) for peak in market.peaks)
+    return Market(market.slot_hours, market.buy, market.sell, peaks=peaks)
 
 
 def plan_alone(market: Market, household: Household) -> Schedule:

@@ -15,7 +15,7 @@ from controller.core.planning.alone import plan_alone, plan_centrally
 from controller.core.planning.problem import Battery, Car, Household, Limits, Market, Peak, Stay, Tank
 from tests.central import solve_central
 from tests.core.planning.streets import agree, odd_battery, parts, walked_cost
-from tests.whole_streets import KINDS, whole_street
+from tests.whole_streets import KINDS, idle_cost, whole_street
 
 SHARED = Path(__file__).parents[4] / "shared" / "whole"
 SLACK = 1e-5
@@ -114,26 +114,17 @@ def true_cost(market, homes, schedules):
     )
 
 
-def value_of_steering(market, homes, best):
-    """Against every device at rest or at once, and at least a cent a home."""
-    from controller.core.planning.money import bill, charges, overload_kwh
-    from controller.core.planning.unsteered import unsteered
-
-    idle_kw = [unsteered(home, market.slot_hours).grid_kw(home) for home in homes]
-    idle = bill(market, sum(idle_kw)) + sum(
-        charges(market, *pair) for pair in zip(homes, idle_kw, strict=True)
-    )
-    idle += 5 * abs(market.buy).max() * overload_kwh(market, sum(idle_kw))
-    return max(abs(idle - best), 0.01 * len(homes))
-
-
 def check_street(market, homes, part=1e-3, **options):
     agreements, _ = agree(market, homes)
     first, best = agreements[0], solve_central(market, homes, **options).cost
     assert first.converged
     assert first.cost == pytest.approx(true_cost(market, homes, [a.schedule for a in agreements]), abs=1e-6)
     planned = first.cost + 5 * abs(market.buy).max() * first.overload_kwh
-    assert -SLACK * 10 <= planned - best <= 1.01 * part * value_of_steering(market, homes, best)
+    assert (
+        -SLACK * 10
+        <= planned - best
+        <= 1.01 * part * max(abs(idle_cost(market, homes) - best), 0.01 * len(homes))
+    )
     assert first.lower_bound <= min(first.cost, planned if first.adjusted else best + 1e-6)
     assert sum(a.share for a in agreements) == pytest.approx(first.cost, abs=1e-9)
     assert sum(a.payment for a in agreements) == pytest.approx(first.bill, abs=1e-9)
@@ -141,7 +132,7 @@ def check_street(market, homes, part=1e-3, **options):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(60), *(pytest.param(n, marks=pytest.mark.long) for n in range(60, 1000))]
+    "seed", [*range(40), *(pytest.param(n, marks=pytest.mark.long) for n in range(40, 1000))]
 )
 def test_random_whole_homes_reach_the_central_optimum(seed):
     market, homes = odd_whole_street(seed)
