@@ -67,10 +67,10 @@ def command(
     from controller.demo.files import Options
     from controller.demo.run import Demo, check_case, check_ports
     from controller.reports.plan_table import printable
-    from controller.simulation.generated import paper_street
+    from controller.simulation.generated import paper_street, served_street
     from controller.simulation.processes import ChildFailed
 
-    case = load_case(case_file) if case_file else paper_street()
+    case = load_case(case_file) if case_file else served_street() if serve else paper_street()
     case = msgspec.structs.replace(case, method=method or case.method)
     check_case(case, str(case_file))
     if serve is not None:

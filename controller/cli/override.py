@@ -1,4 +1,4 @@
-"""`coopgrid override`: the owner's say over the battery."""
+"""`coopgrid override`: the owner's say over the battery and the car."""
 
 import re
 import time
@@ -10,7 +10,7 @@ import click
 from controller.cli.configured import config_option
 from controller.cli.output import json_option, print_json
 from controller.cli.status import ask_daemon, say
-from controller.core.control.overrides import MAX_MINUTES, Kind, Request
+from controller.core.control.overrides import CAR_KINDS, MAX_MINUTES, Kind, Request
 from controller.core.home.status import Status
 from controller.documents.errors import InputError
 from controller.documents.parsing import convert
@@ -45,10 +45,11 @@ def _once_acted_on(config_path: Path, request: Request) -> Status:
 
 
 @click.command()
-@click.argument("kind", type=click.Choice([*get_args(Kind), "clear"], case_sensitive=False), metavar="KIND")
+@click.argument("kind", type=click.Choice([*get_args(Kind), *CAR_KINDS, "clear"], case_sensitive=False), metavar="KIND")
 @click.option("--for", "duration", default="1h", show_default=True, help="How long: 45m, 2h, 1h30m, 3d.")
 @click.option("--power-kw", type=float, help="For charge and discharge.  [default: full power]")
 @click.option("--reserve-percent", type=float, help="For reserve: the charge level to keep.")
+@click.option("--kwh", type=float, help="For car_need: how much more the car is to get.")
 @config_option
 @json_option
 def command(
@@ -56,6 +57,7 @@ def command(
     duration: str,
     power_kw: float | None,
     reserve_percent: float | None,
+    kwh: float | None,
     config_path: Path,
     as_json: bool,
 ) -> None:
@@ -66,9 +68,12 @@ def command(
       hold       neither charge nor discharge
       charge     charge, from the grid if need be
       discharge  discharge, down to the reserve
-      pause      let the inverter decide
+      pause      leave each device to itself
       observe    watch, and do not steer
       reserve    keep charge for a power cut; stands beside any of the above
+      car_now    charge the car at once, until it leaves
+      car_skip   not tonight: leave out the car's next need
+      car_need   give the car --kwh more, within --for
       clear      end all overrides
     """
     given = {
@@ -76,12 +81,13 @@ def command(
         "minutes": _minutes(duration),
         "power_kw": power_kw,
         "reserve_percent": reserve_percent,
+        "kwh": kwh,
     }
     try:
         request = convert(given, Request, f"override {kind}")
     except InputError as error:
         as_flags = re.sub(r"\b(power|reserve)_(kw|percent)\b", r"--\1-\2", str(error))
-        raise InputError(as_flags) from None
+        raise InputError(re.sub(r"\bkwh\b", "--kwh", as_flags)) from None
     status = _once_acted_on(config_path, request)
     if as_json:
         print_json(status)
@@ -90,4 +96,4 @@ def command(
         say(f"Asked for: {sentences.override(status, active)}.")
     if not status.overrides:
         say("No override is in force.")
-    say(f"Now: {sentences.sentence(status.summary)}")
+    say(f"Now: {status.car.summary if kind in CAR_KINDS and status.car else sentences.sentence(status.summary)}")

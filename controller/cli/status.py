@@ -90,6 +90,8 @@ def _lines(status: Status) -> Iterator[str]:
         "Changes of terms (see `coopgrid street show`)": status.changes,
         "Overrides": [sentences.override(status, active) for active in status.overrides],
         "Now": list(_now(status)),
+        "Car": [f"{status.car.summary} {sentences.car_facts(status)}".strip()] if status.car else [],
+        "Hot water": [f"{status.tank.summary} {sentences.tank_facts(status)}".strip()] if status.tank else [],
         "Next 24 hours": _ahead(status),
         "Today": [sentences.today(status)],
         "This month": _month(status),

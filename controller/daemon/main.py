@@ -27,6 +27,8 @@ async def serve(config: Config, step_s: float | None, stop: asyncio.Event | None
         daemon = Daemon(config, replace(settings, earliest_s=EARLIEST_S), time.time)
     elif await stepped.start():
         daemon = Daemon(config, replace(settings, hold_s=step_s, stepped=True), stepped)
+        if stepped.first_needs:
+            daemon.home.outlook.given_needs = stepped.first_needs.given(config.street.slot_s)
     else:
         return
     async with daemon.running():

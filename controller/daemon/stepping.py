@@ -10,10 +10,27 @@ import time
 from typing import Any
 
 import msgspec
+import numpy as np
 
+from controller.core.control.car import GivenStay
+from controller.core.forecast.series import Series
+from controller.core.home.outlook import GivenNeeds
 from controller.daemon.service import Daemon
 
 _LOOK_EVERY_S = 0.002
+
+
+class Needs(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A car's stays, and a tank's draws by the slot from `start_s`, that are known to be true."""
+
+    stays: tuple[GivenStay, ...] = ()
+    start_s: float = 0.0
+    draw_kw: tuple[float, ...] = ()
+    tank_kwh: float | None = None
+
+    def given(self, slot_s: int) -> GivenNeeds:
+        draws = Series.regular(self.start_s, slot_s, np.array(self.draw_kw)) if self.draw_kw else None
+        return GivenNeeds(self.stays, draws, self.tank_kwh)
 
 
 class Step(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -23,6 +40,7 @@ class Step(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     write: bool = True
     talk: bool = False
     report: bool = False
+    needs: Needs | None = None
     addresses: dict[str, tuple[str, int]] = {}
     """Where neighbours are, by name."""
 
@@ -32,6 +50,7 @@ class SteppedClock:
 
     def __init__(self) -> None:
         self.unix_s = 0.0
+        self.first_needs: Needs | None = None
         self._lines = asyncio.StreamReader(limit=1 << 20)
 
     def __call__(self) -> float:
@@ -44,6 +63,7 @@ class SteppedClock:
         )
         step = await self._next()
         self.unix_s = step.now or 0.0 if step else 0.0
+        self.first_needs = step.needs if step else None
         return step is not None
 
     async def drive(self, daemon: Daemon) -> None:
@@ -54,6 +74,8 @@ class SteppedClock:
             for key, member in daemon.home.street.members.items():
                 if member.name in step.addresses:
                     daemon.wire.addresses.announced(key, step.addresses[member.name])
+            if step.needs:
+                daemon.home.outlook.given_needs = step.needs.given(daemon.home.street.slot_s)
             if step.now is not None:
                 daemon.wire.pause()
                 self.unix_s = step.now

@@ -9,9 +9,11 @@ from pathlib import Path
 import msgspec
 
 from controller.config.case import Case
-from controller.simulation.from_case import battery_settings, house_spec, street_terms
+from controller.demo import appliances
+from controller.simulation.from_case import battery_settings, street_terms
 from controller.simulation.rig import Rig
-from sim_devices.house import Surprises
+from controller.simulation.whole_home import resident
+from sim_devices.house import HouseSpec, Surprises
 
 _SERIAL_METER = "eastron-sdm630"
 _WITHOUT_COUNTERS = {"victron", "goodwe"}
@@ -42,7 +44,9 @@ class DemoFiles:
         self.start_s = start_s
         self.slot_s = round(60 * case.step_minutes)
         self.repeats = options.serve_port is not None
-        fine = (options.realistic or self.repeats) and self.slot_s % FINE_STEP_S == 0
+        self._residents = [resident(home, start_s, self.slot_s, foreseen=False) for home in case.homes]
+        steers_more = any(each.house.car or each.house.tank for each in self._residents)
+        fine = (options.realistic or self.repeats or steers_more) and self.slot_s % FINE_STEP_S == 0
         self.step_s = FINE_STEP_S if fine else self.slot_s
         self.lacks_counters = not _WITHOUT_COUNTERS.isdisjoint(options.inverters)
         self.token = secrets.token_urlsafe(24)
@@ -59,9 +63,24 @@ class DemoFiles:
         )
         self.write_series(0)
 
+    def _house(self, index: int) -> HouseSpec:
+        house, every_s = self._residents[index].house, len(self.case.buy) * self.slot_s
+        car = appliances.wired(house.car, every_s if self.repeats else None) if house.car else None
+        return msgspec.structs.replace(house, repeat=self.repeats, car=car)
+
+    def needs(self, from_slot: int) -> list[dict[str, object] | None]:
+        """For each home that has a car or a tank, over the same time as `write_series`."""
+        count = len(self.case.buy)
+        rounds = range(from_slot // count, (from_slot + 3 * SLOTS_PER_WINDOW) // count + 2)
+        return [
+            appliances.needs(home, self.start_s, self.slot_s, rounds if self.repeats else range(1))
+            if each.house.car or each.house.tank
+            else None
+            for home, each in zip(self.case.homes, self._residents, strict=True)
+        ]
+
     def bench(self, index: int) -> dict[str, object]:
-        home = self.case.homes[index]
-        house = house_spec(home, self.start_s, self.slot_s, repeat=self.repeats)
+        house = self._house(index)
         if self._options.realistic:
             surprises = Surprises(seed=index, kettle_s=self.step_s, cloud_s=2 * self.step_s)
             house = msgspec.structs.replace(house, surprises=surprises)
@@ -74,13 +93,23 @@ class DemoFiles:
             meter = _SERIAL_METER if self._options.serial_meter else "sunspec-meter"
             kinds = [meter, *(["sunspec-pv"] if any(house.pv_kw) else [])]
         devices = [{"kind": kind} | ({"url": "pty://"} if kind == _SERIAL_METER else {}) for kind in kinds]
-        return {"house": house, "devices": devices}
+        before = [each.house for each in self._residents[:index]]
+        cars, tanks = sum(bool(h.car) for h in before), sum(bool(h.tank) for h in before)
+        return {"house": house, "devices": devices + appliances.devices(house, cars, tanks, 2 * self.step_s)}
 
     def write_config(self, index: int) -> None:
-        battery, port = battery_settings(self.case.homes[index]), self._options.serve_port
+        settings, house, port = self._residents[index].settings, self._house(index), self._options.serve_port
+        place = self.rig.homes[index]
+        place.devices()
         config = {
-            "control": battery is not None,
-            "battery": battery,
+            "control": settings.control,
+            "battery": settings.battery,
+            "car": settings.car and msgspec.structs.replace(settings.car, charge_kw=house.car.charge_kw if house.car else None),
+            "tank": settings.tank and msgspec.structs.replace(settings.tank, heat_kw=house.tank.heat_kw if house.tank else None),
+            "curtail": settings.curtail,
+            "fuse_kw": settings.fuse_kw,
+            "export_limit_kw": settings.export_limit_kw,
+            **appliances.tables(house, place.served or []),
             # The devices do not lag, and nothing may time out because the machine is slow.
             "cycle_s": 10,
             "lag_s": 0,
@@ -90,7 +119,7 @@ class DemoFiles:
             "feeds": {"price_file": "../prices.csv"},
             "web": None if port is None else {"port": port + index},
         }
-        self.rig.homes[index].configure(config, timeout_s=30, writes_per_day=100_000)
+        place.configure(config, timeout_s=30, writes_per_day=100_000)
 
     def write_series(self, from_slot: int) -> None:
         case, count = self.case, len(self.case.buy)

@@ -6,9 +6,12 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from controller.config.case import Case
-from controller.core.home.status import PlanSummary
+from controller.core.home.status import Status
 from controller.core.home.street import MAX_PLAN_SLOTS
+from controller.demo.appliances import check_cars
 from controller.demo.files import SLOTS_PER_WINDOW, DemoFiles, Options
 from controller.demo.outcome import State, outcome
 from controller.documents.errors import InputError
@@ -33,6 +36,12 @@ def check_case(case: Case, name: str) -> None:
     if case.step_minutes % 1 or 1440 % case.step_minutes:
         raise InputError(
             f"{name}: step_minutes is {case.step_minutes:g}; daemons need a whole part of a day, like 15"
+        )
+    check_cars(case, name)
+    if np.ptp(case.sharing_fee) or len({(home.peak_per_kw, home.peak_so_far_kw) for home in case.homes if any(h.peak_per_kw for h in case.homes)}) > 1:
+        raise InputError(
+            f"{name}: a demo's homes share one tariff, so give one sharing_fee, and all homes the same "
+            "peak_per_kw and peak_so_far_kw; or use coopgrid plan"
         )
 
 
@@ -66,7 +75,7 @@ class Demo:
             home.start_sim(files.bench(i))
         for i in range(count):
             files.write_config(i)
-        self.rig.start(files.start_s)
+        self.rig.start(files.start_s, files.needs(0))
         until_s = time.monotonic() + _DISCOVERY_S + count
         while any(answer["found"] < count - 1 for answer in self.rig.ask_daemons()):
             if time.monotonic() > until_s:
@@ -83,7 +92,7 @@ class Demo:
         """Calls `finished` after the case's last slot. While serving, it then goes round again for ever."""
         files, count = self.files, len(self._case.buy)
         states: list[list[State]] = []
-        plans: list[PlanSummary] = []
+        plans: list[Status] = []
         for slot in itertools.count():
             for offset_s in range(0, files.slot_s, files.step_s):
                 began_s = time.monotonic()
@@ -101,6 +110,8 @@ class Demo:
                     time.sleep(max(began_s + files.step_s / self._options.speed - time.monotonic(), 0))
             if files.repeats and slot % SLOTS_PER_WINDOW == SLOTS_PER_WINDOW - 1:
                 files.write_series(slot)
+                for home, needs in zip(self.rig.homes, files.needs(slot), strict=True):
+                    home.daemon.ask(needs=needs)
 
     def _step(self, unix_s: float) -> list[State]:
         """The clock moves on only when every daemon has planned, followed and written."""
@@ -129,7 +140,7 @@ class Demo:
             times_s.add(end_s - 1)
         return sorted(at_s for at_s in times_s if self._unix_s < at_s < end_s)
 
-    def _first_plans(self) -> list[PlanSummary]:
+    def _first_plans(self) -> list[Status]:
         statuses = self.rig.statuses()
         for status in statuses:
             if status.mode != "street" or status.plan is None:
@@ -139,7 +150,7 @@ class Demo:
         plans = [status.plan for status in statuses if status.plan]
         certified = "certified" if plans[0].converged else "not certified"
         self._say(f"Agreed on a plan by {plans[0].method} in {plans[0].rounds} rounds, {certified}")
-        return plans
+        return statuses
 
     def _settled_days(self) -> list[list[State]]:
         files = self.files
@@ -154,7 +165,12 @@ class Demo:
         load, pv, battery, grid = (
             sum(h[key] for h in houses) / 1000 for key in ("load_w", "pv_w", "battery_w", "grid_w")
         )
+        more = "".join(
+            f"  {name} {sum(h[key] for h in houses) / 1000:4.1f}"
+            for name, key, kind in (("cars", "car_w", "car"), ("tanks", "heater_w", "tank"))
+            if any(getattr(home, kind) for home in self._case.homes)
+        )
         self._say(
             f"{time.strftime('%H:%M', time.gmtime(self._unix_s))}  price {self._case.buy[slot]:<6.3g} load {load:5.1f}"
-            f"  PV {pv:5.1f}  batteries {round(battery, 1) + 0:+5.1f}  grid {round(grid, 1) + 0:+5.1f} kW"
+            f"  PV {pv:5.1f}{more}  batteries {round(battery, 1) + 0:+5.1f}  grid {round(grid, 1) + 0:+5.1f} kW"
         )

@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from controller.core.control.overrides import Override
+from controller.core.control.overrides import CAR_KINDS, Override
 from controller.core.home.status import DeviceStatus, Month, Status
 from controller.panel.figures import Slot
 
@@ -116,8 +116,30 @@ def override(status: Status, active: Override) -> str:
         "discharge": f"Discharging at {power}",
         "reserve": f"Keeping a storm reserve of {active.reserve_percent or 0:g} %",
         "observe": "Only observing",
+        "car_now": "Charging the car at once, until it leaves",
+        "car_skip": f"Not charging the car before {clock(status, active.until_s)}",
+        "car_need": f"Giving the car {active.kwh or 0:g} kWh by {clock(status, active.until_s)}",
     }[active.kind]
+    if active.kind in CAR_KINDS:
+        return what
     return f"{what} until {clock(status, active.until_s)}"
+
+
+def car_facts(status: Status) -> str:
+    charged_kwh = status.car.charged_kwh if status.car else None
+    return "" if charged_kwh is None else f"It has had {number(charged_kwh)} kWh since it was plugged in."
+
+
+def tank_facts(status: Status) -> str:
+    if (tank := status.tank) is None:
+        return ""
+    facts = [
+        None if tank.temperature_c is None else f"{number(tank.temperature_c, 0)} °C",
+        None if tank.heat_percent is None else f"about {number(tank.heat_percent, 0)} % full",
+        None if tank.daily_kwh is None else f"uses {number(tank.daily_kwh)} kWh a day",
+        None if tank.last_hot_s is None else f"last fully hot at {clock(status, tank.last_hot_s)}",
+    ]
+    return sentence(", ".join(filter(None, facts))) + "." * any(facts)
 
 
 def prices_ahead(status: Status, slots: list[Slot]) -> str:

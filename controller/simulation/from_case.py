@@ -8,7 +8,7 @@ import numpy as np
 from controller.config.case import Case, CaseHome
 from controller.core.control.settings import BatterySettings
 from controller.core.forecast.series import Series
-from controller.core.forecast.tariff import AS_PUBLISHED
+from controller.core.forecast.tariff import AS_PUBLISHED, PeakCharge
 from sim_devices.house import BatterySpec, HouseSpec
 
 
@@ -49,6 +49,10 @@ def true_forecast(home: CaseHome, start_s: float, step_s: float, repeats: int = 
     return Series.regular(start_s, step_s, load_kw), Series.regular(start_s, step_s, pv_kw)
 
 
+def _peak(payer: Case | CaseHome) -> PeakCharge | None:
+    return PeakCharge(per_kw=payer.peak_per_kw, floor_kw=payer.peak_so_far_kw) if payer.peak_per_kw else None
+
+
 def street_terms(case: Case) -> dict[str, Any]:
     """The keys of a street file, but for `homes`. Its prices are the case's, as if from a file.
 
@@ -60,6 +64,9 @@ def street_terms(case: Case) -> dict[str, Any]:
         AS_PUBLISHED,
         wear_per_kwh=sum(battery.wear_per_kwh for battery in batteries) / count,
         end_value_per_kwh=sum(battery.end_value_per_kwh for battery in batteries) / count,
+        sharing_fee=float(np.max(case.sharing_fee)),
+        home_peak=_peak(case.homes[0]),
+        street_peak=_peak(case),
     )
     return {
         "timezone": "UTC",

@@ -2,9 +2,10 @@
 
 from typing import Literal
 
+import msgspec
 import numpy as np
 
-from controller.config.case import Case, CaseBattery, CaseHome
+from controller.config.case import Case, CaseBattery, CaseCar, CaseHome, CaseStay, CaseTank
 from controller.core.planning.problem import Vector
 
 Tariff = Literal["time-of-use", "spot"]
@@ -33,6 +34,15 @@ def paper_street(seed: int = 0) -> Case:
 
     homes = [home("home-1", 0.8, 3.5, _SIZES[1]), home("home-2", 1.4), home("home-3", 1.0, 5.0, _SIZES[2])]
     return Case(60, _rounded(buy), _rounded(0.8 * buy), homes, method="codes")
+
+
+def served_street() -> Case:
+    """The paper's street, where the first home also has a car and a hot-water tank."""
+    case = paper_street()
+    car = CaseCar(11.0, [CaseStay(0, 6, 12.0), CaseStay(13, 23, 10.0)])
+    draw_kw = [{6: 1.2, 7: 1.5, 12: 0.4, 19: 1.0, 21: 1.3}.get(hour, 0.08) for hour in range(24)]
+    first = msgspec.structs.replace(case.homes[0], car=car, tank=CaseTank(6.0, 3.0, 3.0, draw_kw))
+    return msgspec.structs.replace(case, homes=[first, *case.homes[1:]], method="admm")
 
 
 def street(

@@ -15,6 +15,7 @@ Without `step_s` everything runs on the real clock, and `start_daemon` takes the
 import socket
 import sys
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,6 +25,7 @@ from controller.config.starter import make_home
 from controller.core.home.status import Status
 from controller.panel.local import Unreachable, ask
 from controller.simulation.processes import Answer, Child, ask_all, stop_all
+from sim_devices.kinds import KINDS
 
 # -P: a folder called `controller` where the user happens to stand must not be imported.
 COOPGRID = (sys.executable, "-P", "-m", "controller")
@@ -84,6 +86,7 @@ class RigHome:
             }
             | keys
             for device in self.served
+            if not KINDS[device["kind"]].feeds
         ]
 
     def configure(self, settings: Table, **device_keys: object) -> None:
@@ -159,12 +162,15 @@ class Rig:
     def ask_daemons(self, **line: object) -> list[Answer]:
         return ask_all([home.daemon for home in self.homes], **line)
 
-    def start(self, unix_s: float) -> None:
-        """Start the daemons, and put every clock to this time."""
+    def start(self, unix_s: float, needs: Sequence[Table | None] = ()) -> None:
+        """Start the daemons, and put every clock to this time. `needs` has each one's stepping key of that name."""
         for home in self.homes:
             home.house(now=unix_s)
             home.start_daemon()
-        self.ask_daemons(now=unix_s)
+        for home, given in zip_longest(self.homes, needs):
+            home.daemon.tell({"now": unix_s} | ({"needs": given} if given else {}))
+        for home in self.homes:
+            home.daemon.hear()
 
     def introduce(self) -> None:
         """Tell the daemons each other's ports, in place of zeroconf."""

@@ -5,7 +5,7 @@ from drivers.appliance_config import ChargerConfig
 from drivers.chargers.box import BoxState
 
 _TAKING_W, _PHASE_AMPS = 200.0, 2.0
-_START_S = 30.0
+_START_S, _SAME_STAY_S = 30.0, 1800.0
 _PAUSE_S = 120.0  # a car may stop for a minute to start its cooling
 _WAKINGS, _WAKE_EVERY_S = 6, 60.0
 _SURE_AMPS = 13.0  # at which every car charges
@@ -19,6 +19,7 @@ class Car:
         self.session_wh: float | None = None
         self._config, self._around = config, around
         self._counter_wh: float | None = None
+        self._seen_s: float | None = None
         self._begin()
 
     def _begin(self) -> None:
@@ -58,8 +59,9 @@ class Car:
         return self._idle_s is not None and self._around.since_s(self._idle_s) >= seconds
 
     def _count(self, state: BoxState) -> None:
-        """A stay that began before the daemon did is counted from now, so the car gets too much if anything."""
-        if not state.plugged:
+        """After a start or a long gap it may be another car: the count is first unknown, and then begins anew."""
+        unseen_s, self._seen_s = self._around.since_s(self._seen_s), self._around.clock()
+        if not state.plugged or unseen_s > _SAME_STAY_S + self._around.revert_s:
             self.session_wh = None
         elif state.energy_wh is not None:
             gained_wh = state.energy_wh - (self._counter_wh or state.energy_wh)

@@ -133,7 +133,7 @@ class Charger(Appliance[ChargerConfig, ChargerReading]):
         if watts is None or math.isnan(watts):
             return self._fallback_amps
         amps = max(watts / VOLTS / self._car.phases, self._car.least_amps)
-        return round(min(amps, self._most_amps), 1)
+        return min(math.ceil(round(10 * min(amps, self._most_amps), 3)) / 10, self._most_amps)
 
     def _allowed(self, amps: float, urgent: bool, free: bool) -> float:
         """The last guard on contactors and flash. What it refuses leaves the car charging, or soon will."""

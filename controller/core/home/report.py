@@ -142,6 +142,7 @@ def _plan(plan: Plan, slot_s: int) -> PlanSummary | None:
         battery_kw=plan.battery_kw.tolist(),
         alone_kw=(agreed.alone.battery_kw + inputs.bound_kw).tolist(),
         charge_percent=[] if percent is None else percent.tolist(),
+        curtailed_kw=plan.schedule.steered.curtailed_kw.tolist() if plan.schedule.steered else [],
     )
 
 

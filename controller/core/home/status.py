@@ -69,6 +69,7 @@ class PlanSummary(msgspec.Struct, frozen=True):
     """What the battery would do if the home were billed alone."""
     charge_percent: list[float]
     """At the end of each slot; empty without a battery."""
+    curtailed_kw: list[float] = []
 
 
 class PastSlot(msgspec.Struct, frozen=True):

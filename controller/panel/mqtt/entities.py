@@ -4,7 +4,8 @@ from typing import Any
 
 import msgspec
 
-from controller.core.home.status import Status
+from controller.core.control.overrides import CAR_KINDS
+from controller.core.home.status import CarStatus, Status, TankStatus
 from controller.panel.figures import present_slot
 
 _MAX_STATE_CHARS = 255
@@ -13,12 +14,15 @@ _MAX_STATE_CHARS = 255
 _POWER = {"device_class": "power", "unit_of_measurement": "kW", "state_class": "measurement"}
 _ENERGY = {"device_class": "energy", "unit_of_measurement": "kWh", "state_class": "total_increasing"}
 _PERCENT = {"unit_of_measurement": "%", "state_class": "measurement"}
+_CELSIUS = {"device_class": "temperature", "unit_of_measurement": "°C", "state_class": "measurement"}
 _BUTTONS = {
     "pause": "Pause for an hour",
     "hold": "Hold for an hour",
     "charge": "Charge for an hour",
     "discharge": "Discharge for an hour",
     "observe": "Only observe for an hour",
+    "car_now": "Charge the car now",
+    "car_skip": "Do not charge the car tonight",
     "clear": "End overrides",
 }
 
@@ -37,9 +41,19 @@ def state(status: Status) -> dict[str, Any]:
         "month_payment": month.payment_cents / 100 if month else None,
         "month_saving": month.saving_cents / 100 if month else None,
         "neighbours_taking_part": sum(neighbour.taking_part for neighbour in status.neighbours),
-        "override": next((o.kind for o in status.overrides if o.kind != "reserve"), "off"),
+        "override": next((o.kind for o in status.overrides if o.kind not in ("reserve", *CAR_KINDS)), "off"),
         "storm_reserve_percent": reserve,
         "problems": status.problems,
+        **_flat("car", status.car),
+        **_flat("tank", status.tank),
+    }
+
+
+def _flat(name: str, part: CarStatus | TankStatus | None) -> dict[str, Any]:
+    return {
+        f"{name}_{key}": round(value, 3) if isinstance(value, float) else value
+        for key, value in (msgspec.structs.asdict(part) if part else {}).items()
+        if key != "planned_kw"
     }
 
 
@@ -85,7 +99,15 @@ def discovery(status: Status, home_id: str, root: str, allow_control: bool) -> d
     sensor("reserve_percent", "Reserve", battery, _PERCENT)
     sensor("charged_kwh", "Battery charged", battery, _ENERGY)
     sensor("discharged_kwh", "Battery discharged", battery, _ENERGY)
-    sensor("override", "Override", battery, {})
+    car, tank = status.car is not None, status.tank is not None
+    sensor("override", "Override", battery or car or tank, {})
+    sensor("car_summary", "Car", car, {}, f"[:{_MAX_STATE_CHARS}]")
+    sensor("car_power_kw", "Car power", car, _POWER)
+    sensor("car_needed_kwh", "Car still needs", car, {"device_class": "energy", "unit_of_measurement": "kWh"})
+    sensor("tank_summary", "Hot water", tank, {}, f"[:{_MAX_STATE_CHARS}]")
+    sensor("tank_power_kw", "Heater power", tank, _POWER)
+    sensor("tank_temperature_c", "Water temperature", tank, _CELSIUS)
+    sensor("tank_heat_percent", "Hot water left", tank, _PERCENT)
     add(
         "binary_sensor",
         "problem",
@@ -99,7 +121,9 @@ def discovery(status: Status, home_id: str, root: str, allow_control: bool) -> d
     )
     for kind, name in _BUTTONS.items():
         press = f'{{"kind": "{kind}"}}'
-        add("button", kind, name, controls, command_topic=f"{root}/override", payload_press=press)
+        for_all = kind in ("pause", "observe", "clear") and (car or tank)
+        applies = allow_control and (car if kind in CAR_KINDS else battery or for_all)
+        add("button", kind, name, applies, command_topic=f"{root}/override", payload_press=press)
     add(
         "number",
         "storm_reserve_percent",

@@ -7,7 +7,7 @@ from prometheus_client import Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from controller.core.control.overrides import Kind
+from controller.core.control.overrides import CAR_KINDS, Kind
 from controller.core.home.status import Mode, Status
 from controller.panel.figures import present_slot
 
@@ -35,6 +35,18 @@ def _gauges(status: Status, healthy: bool) -> Iterator[tuple[str, str, float | N
     yield "reserve_ratio", "The charge level that is kept back.", _scaled(live.reserve_percent, 0.01)
     yield "neighbours", "Other homes on the roster.", len(status.neighbours)
     yield "neighbours_taking_part", "Those in the plan.", sum(n.taking_part for n in status.neighbours)
+    if car := status.car:
+        yield "car_plugged", "1 while a car is plugged in.", car.plugged
+        yield "car_watts", "Power into the car.", _scaled(car.power_kw, 1e3)
+        yield "car_setpoint_watts", "The most that the car may take.", _scaled(car.setpoint_kw, 1e3)
+        yield "car_needed_joules", "What the car is still to get.", _scaled(car.needed_kwh, _JOULES_PER_KWH)
+        yield "car_ready_seconds", "By when the car is to have it.", car.ready_s
+    if tank := status.tank:
+        yield "tank_watts", "Power into the water heater.", _scaled(tank.power_kw, 1e3)
+        yield "tank_setpoint_watts", "The most that the heater may take.", _scaled(tank.setpoint_kw, 1e3)
+        yield "tank_celsius", "The water's temperature.", tank.temperature_c
+        yield "tank_heat_ratio", "How full of heat the tank is.", _scaled(tank.heat_percent, 0.01)
+        yield "tank_last_hot_seconds", "When it was last fully hot.", tank.last_hot_s
     if slot:
         yield "buy_price", "Price per kWh bought now.", slot.buy
         yield "sell_price", "Price per kWh sold now.", slot.sell
@@ -80,7 +92,7 @@ class _Snapshot(Collector):
         for choice in get_args(Mode):
             mode.add_metric([choice], choice == status.mode)
         override = GaugeMetricFamily("coopgrid_override", "1 for each override in force.", labels=["kind"])
-        for kind in get_args(Kind):
+        for kind in (*get_args(Kind), *(CAR_KINDS if status.car else ())):
             override.add_metric([kind], any(active.kind == kind for active in status.overrides))
         yield from (info, mode, override)
         for name, about, value in _gauges(status, self._healthy):

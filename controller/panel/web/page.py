@@ -97,6 +97,22 @@ def _charts_ahead(status: Status, slots: list[Slot]) -> list[Chart]:
     return [price, power, level]
 
 
+def _charts_planned(status: Status, slots: list[Slot]) -> dict[str, Chart | None]:
+    """For the car and the tank, where the plan gives them anything."""
+    found: dict[str, Chart | None] = {"car": None, "tank": None}
+    slot_s = 60 * status.slot_minutes
+    for key, part in ("car", status.car), ("tank", status.tank):
+        if part and slots and status.plan:
+            ahead_kw = part.planned_kw[round((slots[0].start_s - status.plan.start_s) / slot_s) :]
+            planned: list[Point] = [(slot.start_s, kw) for slot, kw in zip(slots, ahead_kw, strict=False)]
+            if any(kw > sentences.IDLE_KW for kw in ahead_kw[: len(slots)]):
+                x = charts.time_axis(status, slots[0].start_s, slots[-1].start_s + slot_s)
+                y = charts.value_axis(planned, 1)
+                area = Layer(f"area {key}", "", charts.steps(planned, slot_s, x, y, filled=True))
+                found[key] = chart("Plan", "kW", x, y, area)
+    return found
+
+
 def _charts_expected(status: Status, slots: list[Slot]) -> list[Chart]:
     slot_s = 60 * status.slot_minutes
     x = charts.time_axis(status, slots[0].start_s, slots[-1].start_s + slot_s)
@@ -175,6 +191,7 @@ def render(status: Status, healthy: bool, tabs: Sequence[tuple[str, str]] = ()) 
         "status.html",
         tabs=tabs,
         charts_expected=_charts_expected(status, slots) if slots else [],
+        charts_planned=_charts_planned(status, slots),
         status=status,
         healthy=healthy,
         slots=slots,

@@ -156,6 +156,7 @@ document.addEventListener("click", (event) => {
     event.preventDefault();
     download(event.target);
   }
+  if (event.target.dataset.kind) override({ kind: event.target.dataset.kind });
   if (event.target.id === "clear") override({ kind: "clear" });
   if (event.target.id === "forget") {
     remember("");
