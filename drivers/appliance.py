@@ -63,6 +63,8 @@ class Driver:
     serial: str | None = None
     no_fail_safe: str | None = None
     """Why it might not go back to its own ways if the board died."""
+    unproven = False
+    """Whether its limits have yet to be seen to end by themselves."""
     warning: str | None = None
     may_be_asleep = False
     """Whether silence is to be expected just now."""
@@ -188,7 +190,10 @@ class Appliance(Generic[Table, Reading]):
                         await self.poll()
                         await self._give_back()
         except (DeviceError, TimeoutError) as error:
-            return f"The {self.role} at {self.config.url}: {str(error) or 'It is too slow to answer.'}"
+            return (
+                f"The {self.role} at {self.config.url}: {str(error) or 'It is too slow to answer.'} "
+                f"If it is gone for good, delete {self._path}."
+            )
         finally:
             await self.close()
         return None

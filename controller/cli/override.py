@@ -45,7 +45,9 @@ def _once_acted_on(config_path: Path, request: Request) -> Status:
 
 
 @click.command()
-@click.argument("kind", type=click.Choice([*get_args(Kind), *CAR_KINDS, "clear"], case_sensitive=False), metavar="KIND")
+@click.argument(
+    "kind", type=click.Choice([*get_args(Kind), *CAR_KINDS, "clear"], case_sensitive=False), metavar="KIND"
+)
 @click.option("--for", "duration", default="1h", show_default=True, help="How long: 45m, 2h, 1h30m, 3d.")
 @click.option("--power-kw", type=float, help="For charge and discharge.  [default: full power]")
 @click.option("--reserve-percent", type=float, help="For reserve: the charge level to keep.")
@@ -96,4 +98,6 @@ def command(
         say(f"Asked for: {sentences.override(status, active)}.")
     if not status.overrides:
         say("No override is in force.")
-    say(f"Now: {status.car.summary if kind in CAR_KINDS and status.car else sentences.sentence(status.summary)}")
+    say(
+        f"Now: {status.car.summary if kind in CAR_KINDS and status.car else sentences.sentence(status.summary)}"
+    )

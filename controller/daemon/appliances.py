@@ -6,6 +6,7 @@ from collections.abc import Callable
 from controller.config.home import Config
 from controller.core.control.decide import Command
 from controller.core.control.reading import CarReading, TankReading
+from controller.core.home.status import DeviceStatus
 from drivers.address import Address
 from drivers.appliance import Surroundings, load_saved
 from drivers.appliance_config import ChargerConfig, HeaterConfig, Table, saved_path
@@ -57,6 +58,20 @@ class Appliances:
         car, tank = await asyncio.gather(self._read_car(), self._read_tank())
         return car, tank, [*self._unreadable, *(problem for each in self._all for problem in each.problems)]
 
+    def statuses(self, car: CarReading | None, tank: TankReading | None) -> list[DeviceStatus]:
+        home, found = self._home, []
+        for part, each, table, read in (
+            ("car", self._charger, home.car, car),
+            ("tank", self._heater, home.tank, tank),
+        ):
+            if each:
+                driver, steers = each.driver, home.control and table and not (read and read.uncontrollable)
+                model = " ".join(filter(None, (driver.manufacturer, driver.model))) or None
+                name = f"{each.config.driver} at {each.config.url}"
+                lapses = not (driver.no_fail_safe or driver.unproven)
+                found.append(DeviceStatus(name, model, [part], bool(read), [part] * bool(steers), lapses))
+        return found
+
     async def _read_car(self) -> CarReading | None:
         if not (self._charger and (read := await self._charger.read())):
             return None
@@ -79,16 +94,18 @@ class Appliances:
             on_off=read.on_off,
             temperature_c=read.temperature_c,
             satisfied=read.satisfied,
+            heated_kwh=_kilo(read.energy_wh),
             uncontrollable=read.uncontrollable,
         )
 
-    async def apply(self, command: Command, *, steering: bool) -> None:
+    async def apply(self, command: Command, *, steering: bool, grid_kw: float | None) -> None:
         """Without `steering`, or without its `[car]` or `[tank]` table, each is only watched."""
         home = self._home
+        overloaded = home.fuse_kw is not None and grid_kw is not None and grid_kw > home.fuse_kw
         orders = (self._charger, home.car, command.car_kw), (self._heater, home.tank, command.tank_kw)
         await asyncio.gather(
             *(
-                each.command(kw and 1000 * kw, command.urgent)
+                each.command(kw and 1000 * kw, overloaded)
                 if steering and home.control and table
                 else each.release()
                 for each, table, kw in orders

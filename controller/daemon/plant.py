@@ -88,6 +88,7 @@ class Plant:
         if self._appliances is None:
             return await self._read_site()
         reading, (car, tank, problems) = await asyncio.gather(self._read_site(), self._appliances.read())
+        self.devices += self._appliances.statuses(car, tank)
         return replace(reading, car=car, tank=tank, problems=(*reading.problems, *problems))
 
     async def _read_site(self) -> Reading:
@@ -147,9 +148,9 @@ class Plant:
             "Give it in kWh, or leave it out.",
         )
 
-    async def apply_to_appliances(self, command: Command, *, steering: bool) -> None:
+    async def apply_to_appliances(self, command: Command, *, steering: bool, grid_kw: float | None) -> None:
         if self._appliances:
-            await self._appliances.apply(command, steering=steering)
+            await self._appliances.apply(command, steering=steering, grid_kw=grid_kw)
 
     async def apply(self, command: Command) -> Range | None:
         """Returns what `_steer_battery` does."""

@@ -159,7 +159,7 @@ class Daemon:
             self.home.applied(in_force, Now(now.unix_s, time.monotonic()))
             action = self.home.overrides.at(now.unix_s).action
             watching = action is not None and action.kind in ("pause", "observe")
-            await self.plant.apply_to_appliances(command, steering=not watching)
+            await self.plant.apply_to_appliances(command, steering=not watching, grid_kw=reading.grid_kw)
             self._events.tell(self._problems())
         self._record()
         self._store.put("limits", self.home.monitor.learner.learnt)

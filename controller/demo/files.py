@@ -9,6 +9,7 @@ from pathlib import Path
 import msgspec
 
 from controller.config.case import Case
+from controller.core.control.settings import CarSettings, TankSettings
 from controller.demo import appliances
 from controller.simulation.from_case import battery_settings, street_terms
 from controller.simulation.rig import Rig
@@ -104,8 +105,8 @@ class DemoFiles:
         config = {
             "control": settings.control,
             "battery": settings.battery,
-            "car": settings.car and msgspec.structs.replace(settings.car, charge_kw=house.car.charge_kw if house.car else None),
-            "tank": settings.tank and msgspec.structs.replace(settings.tank, heat_kw=house.tank.heat_kw if house.tank else None),
+            "car": house.car and CarSettings(charge_kw=house.car.charge_kw),
+            "tank": house.tank and TankSettings(house.tank.capacity_kwh, house.tank.heat_kw),
             "curtail": settings.curtail,
             "fuse_kw": settings.fuse_kw,
             "export_limit_kw": settings.export_limit_kw,

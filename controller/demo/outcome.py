@@ -40,12 +40,18 @@ def outcome(
         )
         if home.battery
     )
-    result["metered_bill"] = bill(market, grid_kw) + sum(charges(market, home.household(), kw) for home, kw in zip(case.homes, homes_kw.T, strict=True))
+    result["metered_bill"] = bill(market, grid_kw) + sum(
+        charges(market, home.household(), kw) for home, kw in zip(case.homes, homes_kw.T, strict=True)
+    )
     result["metered_cost"] = result["metered_bill"] + float(sum(own_costs))
     result["metered_grid_kw"] = grid_kw.tolist()
     for home, kw in zip(result["homes"], delivered_kw.T, strict=True):
         home["delivered_kw"] = kw.tolist()
-    for key, counter in ("delivered_car_kw", "car_wh"), ("delivered_tank_kw", "heated_wh"), ("lost_pv_kw", "pv_lost_wh"):
+    for key, counter in (
+        ("delivered_car_kw", "car_wh"),
+        ("delivered_tank_kw", "heated_wh"),
+        ("lost_pv_kw", "pv_lost_wh"),
+    ):
         for home, kw in zip(result["homes"], kwh(counter).T / market.slot_hours, strict=True):
             home[key] = kw.tolist()
     for home, last in zip(result["homes"], states[-1], strict=True):
@@ -60,7 +66,11 @@ def outcome(
 def _agreement(status: Status) -> Agreement:
     plan = status.plan
     assert plan
-    planned = (status.car.planned_kw if status.car else [], status.tank.planned_kw if status.tank else [], plan.curtailed_kw)
+    planned = (
+        status.car.planned_kw if status.car else [],
+        status.tank.planned_kw if status.tank else [],
+        plan.curtailed_kw,
+    )
     car_kw, tank_kw, curtailed_kw = (np.array(kw or [0.0] * len(plan.price)) for kw in planned)
     unknown = np.full(len(plan.price), np.nan)
     return Agreement(

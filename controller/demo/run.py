@@ -38,7 +38,8 @@ def check_case(case: Case, name: str) -> None:
             f"{name}: step_minutes is {case.step_minutes:g}; daemons need a whole part of a day, like 15"
         )
     check_cars(case, name)
-    if np.ptp(case.sharing_fee) or len({(home.peak_per_kw, home.peak_so_far_kw) for home in case.homes if any(h.peak_per_kw for h in case.homes)}) > 1:
+    peaks = {home.peak_per_kw and (home.peak_per_kw, home.peak_so_far_kw) for home in case.homes}
+    if np.ptp(case.sharing_fee) or len(peaks) > 1:
         raise InputError(
             f"{name}: a demo's homes share one tariff, so give one sharing_fee, and all homes the same "
             "peak_per_kw and peak_so_far_kw; or use coopgrid plan"

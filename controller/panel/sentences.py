@@ -97,11 +97,24 @@ def flows(status: Status) -> list[Flow]:
 
 
 def device_role(device: DeviceStatus) -> str:
-    names = {"grid": "the grid", "pv": "solar", "battery": "the battery"}
-    verbs = {"battery": "steers the battery", "pv": "curtails solar"}
+    names = {
+        "grid": "the grid",
+        "pv": "solar",
+        "battery": "the battery",
+        "car": "the car",
+        "tank": "hot water",
+    }
+    verbs = {
+        "battery": "steers the battery",
+        "pv": "curtails solar",
+        "car": "steers the car",
+        "tank": "steers hot water",
+    }
     if not device.steers:
         return f"Reads {' and '.join(names[part] for part in device.reads) or 'nothing yet'}."
     end = "goes back to its own mode" if device.lapses else "keeps its last command"
+    if not device.lapses and device.steers in (["car"], ["tank"]):
+        end = "may stay off"
     return (
         f"{' and '.join(verbs[part] for part in device.steers).capitalize()}. If this board dies, it {end}."
     )

@@ -35,8 +35,6 @@ class Box(Driver):
     wears: ClassVar[bool] = False
     """Whether a new limit may be a write to flash."""
     renewal_wears: ClassVar[bool] = False
-    unproven = False
-    """Whether its limits have yet to be seen to end by themselves."""
     renew_s: float
     """How often a limit must be renewed."""
     _around: Surroundings

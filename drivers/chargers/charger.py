@@ -13,7 +13,7 @@ from drivers.errors import Declined
 
 _CHANGE_S, _REWRITE_S = 5.0, 30.0
 _SWITCH_S, _STOP_EVERY_S = 60.0, 600.0
-_SAME_AMPS = 0.25
+_SAME_AMPS, _FINE_AMPS, _KEPT_WRITES = 0.25, 3.0, 6
 _FOLLOW_S, _OVER_AMPS = 60.0, 1.5
 _ON_TRIAL = "Its limits have yet to be seen to end by themselves; that is tried when a car next charges."
 
@@ -64,7 +64,8 @@ class Charger(Appliance[ChargerConfig, ChargerReading]):
     def _objection(self) -> str | None:
         if self.driver.wears and self._budget.left(self._around.clock()) <= 0:
             return "Today's writes are used up (writes_per_day), so it is left to itself until midnight UTC."
-        return super()._objection()
+        # One that is locked or faulty is not taken over, but a passing fault is no reason to give it back.
+        return self._state.fault if self._state.fault and not self.holding else super()._objection()
 
     @property
     def _on_trial(self) -> bool:
@@ -149,7 +150,9 @@ class Charger(Appliance[ChargerConfig, ChargerReading]):
         if not self._written:
             return amps
         slight = abs(amps - present) < _SAME_AMPS and amps != self._most_amps
-        paced = not (free or self._changes.left(now_s, urgent))
+        # Fine tuning must leave writes for the next start or stop.
+        kept = _KEPT_WRITES if abs(amps - present) < _FINE_AMPS else 0
+        paced = not free and self._changes.left(now_s, urgent and amps < present) <= kept
         return present if slight or paced or since_s(self._written_s) < _CHANGE_S else amps
 
     def _is_lost(self, state: BoxState) -> bool:

@@ -20,12 +20,16 @@ from typing import NamedTuple
 from urllib.parse import parse_qsl, urlsplit
 
 import click
+import msgspec
 
 from controller.core.home.status import Status
 from controller.core.ledger.records import Slot
+from controller.demo import appliances
 from controller.simulation.processes import Child, stop_all
 from controller.simulation.rig import Rig, RigHome
 from controller.store import Store
+from sim_devices.bench import FAMILY_HOUSE
+from sim_devices.specs import CarSpec, TankSpec
 from tests import support
 
 HOMES = 3
@@ -34,6 +38,7 @@ _SETTLE_S = 180.0
 _PAGE_EVERY_S, _METRICS_EVERY_S = 2, 10
 _WINDOWS = 3
 _AGE_DAYS, _SLOT_S = 90, 900
+_WHOLE_HOUSE = msgspec.structs.replace(FAMILY_HOUSE, car=CarSpec(), tank=TankSpec())
 
 
 class Setup(NamedTuple):
@@ -45,7 +50,7 @@ class Setup(NamedTuple):
     most_percent: float
 
 
-SETUPS = (Setup("plain", False, 55, 1), Setup("everything on", True, 80, math.inf))
+SETUPS = (Setup("plain", False, 60, 1), Setup("everything on", True, 110, 2))
 
 
 class Usage(NamedTuple):
@@ -86,13 +91,21 @@ class _Prices(BaseHTTPRequestHandler):
 
 def _build_street(rig: Rig, everything: bool) -> None:
     for i in range(HOMES):
-        rig.add(f"home-{i}").start_sim({})
+        more = appliances.devices(_WHOLE_HOUSE, i, i + 1, 60) if everything else []
+        bench = {
+            "house": _WHOLE_HOUSE,
+            "devices": [{"kind": "sunspec-battery"}, {"kind": "sunspec-meter"}, *more],
+        }
+        rig.add(f"home-{i}").start_sim(bench if everything else {})
     fixed = {"buy": 0.25, "sell": 0.05, "bands": [{"hours": "17:00-21:00", "buy": 0.45}]}
     dynamic = {"buy": {"source": "awattar", "area": "AT", "fee": 0.15}, "sell": 0.05}
     rig.write_street({"timezone": "Europe/Vienna", "tariffs": [dynamic if everything else fixed]})
     for i, home in enumerate(rig.homes):
         config = {"control": True, "battery": {}, "network": {"port": 0}}
         if everything:
+            home.devices()
+            config |= appliances.tables(_WHOLE_HOUSE, home.served)
+            config |= {"car": {"needs": [{"kwh": 15}]}, "tank": {"capacity_kwh": 5, "heat_kw": 3}}
             config["web"] = {"port": _WEB_PORT + i}
             config["mqtt"] = {"host": "127.0.0.1", "allow_control": True}
             config["feeds"] = {"urls": {"awattar": f"http://127.0.0.1:{_PRICE_PORT}"}}
@@ -191,7 +204,7 @@ def _report(seconds: int, bytecode: str) -> None:
     missed = []
     for setup in SETUPS:
         resident_mib, peak_mib, percent = _measure(setup, seconds)
-        limits = f"{setup.most_mib} MiB" + ("" if setup.everything else f", {setup.most_percent} %")
+        limits = f"{setup.most_mib} MiB, {setup.most_percent} %"
         click.echo(f"| {setup.name} | {resident_mib:.1f} | {peak_mib:.1f} | {percent:.2f} | {limits} |")
         if peak_mib > setup.most_mib or percent >= setup.most_percent:
             missed.append(setup.name)

@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 import pytest
 
+from controller.config.case import Case, CaseCar, CaseHome, CaseStay, CaseTank, load_case
 from controller.core.planning.money import bill
 from controller.simulation import generated
 from tests.central import solve_central
@@ -60,6 +61,43 @@ def test_real_households_get_their_batteries_value():
     result, _ = demo(shared("cases/paper-4.json"))
     expected = json.loads(shared("cases/expected.json").read_text())["paper-4"]
     assert expected["idle_cost"] - result["metered_cost"] >= 0.95 * (expected["idle_cost"] - expected["cost"])
+
+
+def check_needs_are_met(case, result):
+    hours = case.step_minutes / 60
+    for home, found in zip(case.homes, result["homes"], strict=True):
+        car_kwh = hours * np.array(found["delivered_car_kw"])
+        stays = home.car.stays if home.car else ()
+        for stay in stays:
+            assert car_kwh[stay.first_slot : stay.last_slot + 1].sum() == pytest.approx(stay.kwh, abs=0.01)
+        assert car_kwh.sum() == pytest.approx(sum(stay.kwh for stay in stays), abs=0.01)
+        if tank := home.tank:
+            stored_kwh = tank.initial_kwh + hours * np.cumsum(
+                np.subtract(found["delivered_tank_kw"], tank.draw_kw)
+            )
+            assert stored_kwh.min() > -1e-6 and stored_kwh[-1] > tank.initial_kwh - 0.05
+        assert (found["uncharged_kwh"], found["cold_kwh"]) == pytest.approx((0, 0), abs=0.01)
+
+
+def test_cars_and_tanks_wait_for_the_cheap_hour(tmp_path):
+    car, tank = CaseCar(11.0, [CaseStay(1, 3, 4.0)]), CaseTank(4.0, 1.0, 3.0, [0.4] * 4)
+    homes = [CaseHome(name, [0.5] * 4, car=car, tank=tank) for name in ("a", "b")]
+    case = Case(30, [0.4, 0.4, 0.1, 0.3], [0.0] * 4, homes)
+    result, _ = demo(saved(case, tmp_path))
+    check_needs_are_met(case, result)
+    idle_cost = 2 * (0.9 * 0.5 * 1.2 + 4 * 0.4)
+    best_cost = solve_central(case.market(), [home.household() for home in homes]).cost
+    assert result["cost"] == pytest.approx(best_cost, abs=0.01)
+    assert idle_cost - result["metered_cost"] >= 0.9 * (idle_cost - best_cost)
+
+
+@pytest.mark.long
+def test_real_cars_and_tanks_get_their_planned_value():
+    path = shared("whole/cars-and-tanks-3-homes.json")
+    result, _ = demo(path)
+    check_needs_are_met(load_case(path), result)
+    expected = json.loads(shared("whole/expected.json").read_text())[path.stem]
+    assert expected["idle_cost"] - result["metered_cost"] >= 0.9 * (expected["idle_cost"] - expected["cost"])
 
 
 def test_a_mixed_street_with_a_serial_meter_delivers_its_plan(tmp_path):

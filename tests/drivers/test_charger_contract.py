@@ -186,3 +186,30 @@ async def test_a_kebas_counter_is_right_or_missing(tmp_path, options):
             assert (reading.power_w, reading.energy_wh) == (None, None)
         else:
             assert reading.energy_wh == pytest.approx(rig.device.counter_wh, abs=1)
+
+
+@in_loop
+async def test_a_heidelberg_that_its_owner_has_locked_stays_locked(tmp_path):
+    async with Rig(tmp_path, "heidelberg", settings={259: 0}) as rig:
+        await rig.keep(6900, 100)
+        assert not rig.device.writes and "locked" in rig.problems
+
+
+@pytest.mark.parametrize("kind", ["ocpp", "keba"])
+@in_loop
+async def test_fine_tuning_leaves_writes_for_a_stop(tmp_path, kind):
+    async with Rig(tmp_path, kind) as rig:
+        for step in range(30):
+            await rig.cycle(6000 + 700 * (step % 2))
+        await rig.cycle(0)
+        assert rig.power_w == 0
+
+
+@every_charger
+@in_loop
+async def test_after_a_restart_the_stays_energy_is_unknown_and_not_zero(tmp_path, kind):
+    async with Rig(tmp_path, kind) as rig:
+        await rig.keep(6900, 60)
+        await rig.crash()
+        assert (await rig.cycle(6900)).session_wh is None
+        assert (await rig.cycle(6900)).session_wh == pytest.approx(6900 * 20 / 3600, abs=1)

@@ -9,10 +9,19 @@ import time
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from controller.core.control.overrides import Overrides
-from controller.core.home.status import Live, Month, Neighbour, PastSlot, PlanSummary, Status
+from controller.core.home.status import (
+    CarStatus,
+    Live,
+    Month,
+    Neighbour,
+    PastSlot,
+    PlanSummary,
+    Status,
+    TankStatus,
+)
 from controller.panel.interface import Refused
 
 NAME = "<b>Søren & co</b>"
@@ -79,6 +88,17 @@ def sunny_status(now=NOON, slot_minutes=15, price_shift=0.0, **changes):
     return replace(status, **changes)
 
 
+def whole_status():
+    night = [3.7 * (48 <= slot < 64) for slot in range(96)]
+    ready_s = NOON.timestamp() + 18 * 3600
+    return sunny_status(
+        car=CarStatus("The car is <i>waiting</i>.", True, 0.0, 0.0, 1.25, 14.8, ready_s, night),
+        tank=TankStatus(
+            "The water is heating as planned.", 2.0, 2.0, 52.3, 61.5, 6.1, ready_s - 86_400, night
+        ),
+    )
+
+
 def awkward_statuses():
     crowd = [Neighbour(f"Flat {i}", i % 4 > 0, None if i % 4 else f"reason {i % 80}") for i in range(1000)]
     plan = sunny_status().plan
@@ -89,6 +109,8 @@ def awkward_statuses():
             neighbours=[], problems=["The meter does not answer. Check its cable."],
         ),
         "no battery": sunny_status(has_battery=False, plan=replace(plan, battery_kw=zeros, charge_percent=[])),
+        "car and tank": whole_status(),
+        "car and tank unread": sunny_status(has_battery=False, plan=None, car=CarStatus("?"), tank=TankStatus("?")),
         "crowd": sunny_status(neighbours=crowd, name="W" * 100),
         "five minutes": sunny_status(slot_minutes=5),
         "hourly in Kathmandu": sunny_status(NOON.astimezone(ZoneInfo("Asia/Kathmandu")), slot_minutes=60),
@@ -109,7 +131,7 @@ class FakePanel:
         self.turning = True
 
     def status(self):
-        active = [override for override in (self.overrides.action, self.overrides.reserve) if override]
+        active = [override for override in astuple(self.overrides) if override]
         return replace(
             self.base, overrides=active, mode="override" if self.overrides.action else self.base.mode
         )

@@ -9,7 +9,7 @@ from controller.core.control.overrides import Request
 from controller.core.home.status import Live
 from controller.panel.web import access
 from controller.panel.web.server import WebServer
-from tests.panel.homes import NAME, FakePanel, awkward_statuses, running, sunny_status
+from tests.panel.homes import NAME, FakePanel, awkward_statuses, running, sunny_status, whole_status
 from tests.support import system_tool
 
 TOKEN = "0123456789abcdef+/="
@@ -85,6 +85,21 @@ def test_the_page_keeps_itself_fresh_without_disturbing_its_reader(phone, url, p
     phone.context.set_offline(False)
     refresh_now(phone)
     expect(phone.get_by_role("alert")).to_be_hidden()
+
+
+def test_the_cars_buttons(phone, url, panel):
+    panel.base = whole_status()
+    phone.goto(f"{url}#token={TOKEN}")
+    expect(phone.locator("#car")).to_contain_text("The car is <i>waiting</i>.")
+    expect(phone.locator("#tank")).to_contain_text("52 °C, about 62 % full")
+    for button, shown in ("Charge now", "Charging the car at once"), ("Not tonight", "Not charging the car"):
+        phone.get_by_role("button", name=button).click()
+        expect(phone.locator("#active")).to_contain_text(shown)
+    phone.get_by_text("Another amount").click()
+    phone.get_by_label("More, in kWh").fill("12.5")
+    phone.get_by_role("button", name="Set").click()
+    expect(phone.locator("#active")).to_contain_text("12.5 kWh")
+    assert panel.requests == [Request("car_now"), Request("car_skip"), Request("car_need", 120, kwh=12.5)]
 
 
 def test_an_override_from_the_page(phone, url, panel):

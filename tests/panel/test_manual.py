@@ -15,12 +15,12 @@ from controller.documents.errors import InputError
 from controller.documents.parsing import convert
 from controller.panel.mqtt import entities
 from controller.panel.web import metrics
-from tests.panel.homes import sunny_status
+from tests.panel.homes import sunny_status, whole_status
 from tests.support import ROOT, system_tool
 
 MANUAL = (ROOT / "docs/monitoring.md").read_text()
 ALERTS = ROOT / "config/alerts.yml"
-EXPOSED = metrics.render(sunny_status(), True)
+EXPOSED = metrics.render(whole_status(), True)
 METRICS = set(re.findall(r"^coopgrid_(\w+)", EXPOSED.decode(), re.M))
 
 
@@ -36,7 +36,16 @@ def test_the_manuals_examples_are_valid():
 
 
 def test_the_manual_names_every_key_and_metric():
-    shapes = [status.Status, status.Live, status.PlanSummary, status.PastSlot, status.Month, status.Neighbour]
+    shapes = [
+        status.Status,
+        status.Live,
+        status.PlanSummary,
+        status.PastSlot,
+        status.Month,
+        status.CarStatus,
+        status.TankStatus,
+        status.Neighbour,
+    ]
     keys = {key for shape in (*shapes, Override, MqttSettings) for key in shape.__struct_fields__}
     assert (keys | METRICS | entities.state(sunny_status()).keys()) - set(
         re.findall(r"`(\w+)`", MANUAL)

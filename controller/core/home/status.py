@@ -139,14 +139,14 @@ class TankStatus(msgspec.Struct, frozen=True):
 
 
 class DeviceStatus(msgspec.Struct, frozen=True):
-    """A meter or inverter."""
+    """A meter, inverter, charger or heater."""
 
     name: str
     model: str | None
     reads: list[str]
     answers: bool
     steers: list[str]
-    """Of "battery" and "pv"; empty while control is off."""
+    """Of "battery", "pv", "car" and "tank"; empty while control is off."""
     lapses: bool = True
     """Whether all its commands end by themselves if the board dies."""
 
