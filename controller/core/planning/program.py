@@ -15,6 +15,7 @@ from controller.core.planning.problem import Vector
 
 Indices = NDArray[np.int32]
 Values = Vector | float
+_DUAL, _PRIMAL = 1, 4
 
 
 class Program:
@@ -83,7 +84,10 @@ class Simplex:
         """None if it has no best point."""
         highs, unit = self._highs, _unit(cost)  # The solver's tolerances are absolute.
         highs.changeColsCost(len(cost), self._all, cost / unit)
-        for _ in range(2):
+        # Where costs nearly tie, the dual simplex may stop just short of a proof, even from a fresh start.
+        for solver, strategy in (("simplex", _DUAL), ("simplex", _PRIMAL), ("ipm", _DUAL)):
+            highs.setOptionValue("solver", solver)
+            highs.setOptionValue("simplex_strategy", strategy)
             highs.run()
             if highs.getModelStatus() == self._optimal:
                 found = highs.getSolution()
