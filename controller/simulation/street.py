@@ -167,9 +167,10 @@ class Site:
         """The limit on PV goes out with the battery's command."""
         house, before = self.house, self.steered
         self.steered = told.car_kw, told.tank_kw, told.pv_limit_kw
+        hold_s = self.resident.settings.hold_s + 1  # A stepped command lasts until the next has come.
         for consumer, kw, before_kw in zip((house.car, house.tank), self.steered, before, strict=False):
             if consumer and (kw, before_kw) != (None, None):
-                house.allow(consumer, inf if kw is None else 1000 * kw, self.resident.settings.hold_s)
+                house.allow(consumer, inf if kw is None else 1000 * kw, hold_s)
 
     def apply(self, told: Range | None) -> None:
         if (pv_limit_kw := self.steered[2]) is not None:

@@ -25,7 +25,7 @@ def scenario(tmp_path_factory):
     hours = np.arange(96) % 24
     case["sell"] = np.where((hours > 10) & (hours < 14), -0.08, 0.05).tolist()
     anna, ben, cleo = case["homes"]
-    anna["curtail"] = True
+    anna |= {"curtail": True, "pv_kw": [3 * kw for kw in anna["pv_kw"]]}
     ben["tank"] = cleo["tank"] = {
         "capacity_kwh": 10,
         "initial_kwh": 7,

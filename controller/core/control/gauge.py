@@ -26,6 +26,7 @@ class Gauge:
         """`battery` is as last read. Of the powers that it may have had since, up to `most_kw`, the highest counts."""
         # An order that the battery ignores must not count, or the estimate would drain while the battery rests.
         powers_kw = [most_kw if kw is None else kw for kw in (self._before_kw, does_kw)]
+        powers_kw[0] = min(powers_kw[0], most_kw)  # It was read before the last command.
         self._before_kw = does_kw
         if percent is not None and percent != self._percent:
             self._percent, self.drawn_kwh = percent, 0.0

@@ -53,9 +53,15 @@ class Moment(NamedTuple):
     """The battery runs at its rating. A runaway ends there, and makes no further move to try."""
     evening_out: bool = False
     """The inverter's own loop is at work within its range, so a meter at zero means nothing."""
+    steered_kw: float = 0.0
+    """What car and tank draw. A plan often moves them and the battery at the same moment."""
 
     def load_kw(self, meter_sign: int = 1) -> float:
-        return meter_sign * self.grid_kw + self.battery_kw + self.pv_kw
+        return meter_sign * self.grid_kw + self.supplied_kw
+
+    @property
+    def supplied_kw(self) -> float:
+        return self.battery_kw + self.pv_kw - self.steered_kw
 
 
 class Premise:
@@ -210,7 +216,7 @@ def _judge(before: Sequence[Moment], after: Sequence[Moment]) -> Finding | Liter
     right, backwards = as_before(1), as_before(-1)
     # Where the meter would stand if the load had stayed within what it was.
     nets_kw = Range(*(pick(each.load_kw() for each in before) for pick in (min, max)))
-    due_kw = [nets_kw.clamp(each.battery_kw + each.pv_kw) - each.battery_kw - each.pv_kw for each in after]
+    due_kw = [nets_kw.clamp(each.supplied_kw) - each.supplied_kw for each in after]
     pinned = _mean(
         abs(each.grid_kw) <= _ZERO_KW and abs(kw) >= _LEAST_MOVE_KW and not each.evening_out
         for each, kw in zip(after, due_kw, strict=True)

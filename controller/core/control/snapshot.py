@@ -12,6 +12,7 @@ from controller.core.control.overrides import Overrides
 from controller.core.control.premise import Moment, Premise
 from controller.core.control.reading import Reading
 from controller.core.control.settings import BatterySettings, ControlSettings
+from controller.core.control.tally import possible
 from controller.core.planning.problem import Battery
 
 _MOST_KW = 1e5
@@ -168,8 +169,11 @@ class Monitor:
             return
         flat_out = not -_FLAT_OUT * battery.charge_kw < battery_kw < _FLAT_OUT * battery.discharge_kw
         evening_out = low_kw + _OFF_EDGE_KW < battery_kw < high_kw - _OFF_EDGE_KW
+        steered_kw = sum(possible(each.power_kw) or 0.0 for each in (reading.car, reading.tank) if each)
         self.premise.watch(
-            Moment(self._lived_s, grid_kw, battery_kw, reading.pv_kw or 0.0, flat_out, evening_out)
+            Moment(
+                self._lived_s, grid_kw, battery_kw, reading.pv_kw or 0.0, flat_out, evening_out, steered_kw
+            )
         )
 
     def _passed_s(self, now: Now) -> float:

@@ -65,7 +65,8 @@ class Curtailer:
         elif street_kw is not None and homes > 1:
             off_kw = street_kw - (0.0 if plan.inputs.market.sell[0] < 0 else min(street_planned_kw, 0.0))
             if limited or off_kw < 0:
-                step_kw = off_kw / homes * min(passed_s / _FOLLOWS_IN_S, 0.3)
+                pace = 1.0 if self._settings.stepped else min(passed_s / _FOLLOWS_IN_S, 0.3)
+                step_kw = pace * off_kw / homes
                 self._more_kw = max(self._more_kw + step_kw, -planned_kw)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from controller.core.control.car import next_need
+from controller.core.control.limits import Range
 from controller.core.control.overrides import Request
 from controller.core.control.settings import (
     BatterySettings,
@@ -226,3 +227,16 @@ def test_cut_pv_is_not_learnt_as_a_dull_day():
     (slot,) = (slot for slot in site.saved.slots.values() if slot.start_s == MIDNIGHT + HOUR)
     assert slot.pv_kw < 1 and slot.mean_kw(slot.pv_wh + slot.curtailed_wh) > 4
     assert site.home.outlook.learner.predict(int(MIDNIGHT // 1800) + 3, 1)[1][0] > 3
+
+
+def test_a_car_that_starts_with_the_battery_casts_no_doubt_on_the_meter():
+    """The battery's move and the car's cancel at the meter, as if the move did not show."""
+    house = {"car": CarSpec(3.0, 1), "battery": BatterySpec(initial_kwh=9.0)}
+    street, site = street_of(home(house, 3.0, battery=BatterySettings(), car=BY_FOUR, lag_s=10.0))
+    site.home.override(Request("car_skip"), street.unix_s)
+    live_until(street, 0.05)
+    site.home.override(Request("car_now"), street.unix_s)
+    site.home.monitor.commanded(Range(3.5, 3.5))
+    probes = []
+    live_until(street, 0.12, lambda: probes.append(site.home.snapshot.probe_kw))
+    assert site.house.battery_w > 3000 and set(probes) == {None}
