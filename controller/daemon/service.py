@@ -40,9 +40,11 @@ from controller.store.backups import DailyCopies
 
 if TYPE_CHECKING:
     from controller.daemon.discovery import Discovery
+    from controller.daemon.switching_on import SwitchingOn
 
 log = structlog.get_logger()
 _STALLED_AFTER_S = 60.0
+_ANSWER_S = 0.3
 
 
 class CannotStart(Exception):
@@ -95,6 +97,9 @@ class Daemon:
         self._events = EventLog(home)
         self._services: list[Service] = []
         self._cycled_s = time.monotonic()
+        self.successor: Config | None = None
+        self.outdated = asyncio.Event()
+        self.switching_on: SwitchingOn | None = None
         self._discovery: Discovery | None = None
         self._following: asyncio.Task[None] | None = None
         self.joining = Joining(config, street, clock, self.wire.addresses, self.wire.send, self._change_terms)
@@ -212,7 +217,23 @@ class Daemon:
         log.info("correction", kind=type(correction).__name__, days=len(days), reason=correction.reason)
         return days
 
+    @property
+    def config(self) -> Config:
+        return self._config
+
+    def follow(self, config: Config) -> None:
+        """Give way to a daemon with this configuration, once the owner's request has been answered."""
+        config.check()
+        self.successor = config
+        asyncio.get_running_loop().call_later(_ANSWER_S, self.outdated.set)
+
     def answer(self, subject: str, body: bytes) -> object:
+        if subject == "setup":
+            from controller.daemon.switching_on import SwitchingOn
+
+            self.switching_on = self.switching_on or SwitchingOn()
+            return self.switching_on.answer(self, body)
+
         from controller.daemon.street_requests import StreetRequests
         from controller.panel.street import StreetRequest
 
@@ -283,7 +304,12 @@ class Daemon:
 
             services.append(
                 WebServer(
-                    self, settings.web, config.state_dir, private=THIS_FLAT.get() is not None, accounts=self
+                    self,
+                    settings.web,
+                    config.state_dir,
+                    private=THIS_FLAT.get() is not None,
+                    accounts=self,
+                    answer=self.answer,
                 )
             )
         if settings.mqtt:
@@ -293,7 +319,8 @@ class Daemon:
         return services
 
     async def _release(self) -> None:
-        notify("STOPPING=1")
+        if self.successor is None:
+            notify("STOPPING=1")
         result = await self.plant.hand_back()
         if result.applied:
             log.info("stopped")

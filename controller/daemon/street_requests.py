@@ -282,7 +282,7 @@ class StreetRequests:
                 for step in before.waiting
                 if step.start > start
             ]
-            return Reading(start, lines + whole.lines + later, whole.prices)
+            return Reading(start, [line.replace("Members today:", "Members then:") for line in lines + whole.lines + later], whole.prices)
         has_new_prices = drawn and after.tariff_on(start) != before.street.tariff_on(start)
         return Reading(start, lines, _prices(after, start) if has_new_prices else None)
 

@@ -14,8 +14,9 @@ from controller.config.panel import WebSettings
 from controller.core.control.overrides import Request
 from controller.core.ledger.corrections import Correction
 from controller.documents.errors import InputError
-from controller.panel.interface import Accounts, Panel, Refused
+from controller.panel.interface import Accounts, Answer, Panel, Refused
 from controller.panel.web import access, limits, metrics, page
+from controller.panel.web.forms import Forms
 
 RETRY_S = 10.0
 _HEADERS = {
@@ -37,14 +38,23 @@ _FILES = {
     "/static/icon.svg": "image/svg+xml",
 }
 _READ = ("GET", "HEAD")
-_PAGES = ("/", "/history", "/treasurer")
+_FORMS = ("/setup", "/street")
+_PAGES = ("/", "/history", "/treasurer", *_FORMS)
 _FROM_LEDGER = ("/history", "/treasurer", "/api/statement", "/api/list")
 _METHODS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("/", "/api/status", "/metrics", "/healthz", *_FROM_LEDGER, *_FILES), _READ),
     "/api/override": ("POST",),
     "/api/correct": ("POST",),
+    **dict.fromkeys(_FORMS, _READ),
+    **dict.fromkeys(("/api/setup", "/api/street"), ("POST",)),
 }
-_WEIGHTS = {"/": 5, "/api/override": 5, "/api/correct": 10, **dict.fromkeys(_FROM_LEDGER, 10)}
+_WEIGHTS = {
+    **dict.fromkeys((*_FORMS, "/api/setup", "/api/street"), 10),
+    "/": 5,
+    "/api/override": 5,
+    "/api/correct": 10,
+    **dict.fromkeys(_FROM_LEDGER, 10),
+}
 """Drawing the page and storing an override count as several requests."""
 
 _LEDGER_READER = ThreadPoolExecutor(1)
@@ -88,12 +98,14 @@ class WebServer:
         *,
         private: bool = False,
         accounts: Accounts | None = None,
+        answer: Answer | None = None,
     ) -> None:
         """A `private` page needs its token on loopback too, as where other households use the same board."""
         self._panel = panel
         self._open_locally = access.is_loopback(settings.host) and not private
         self._settings = settings
         self._accounts = accounts
+        self._forms = Forms(answer) if answer else None
         self._state_dir = state_dir
         self._token_path = state_dir / "token"
         self._token = ""
@@ -159,6 +171,8 @@ class WebServer:
     async def _handle(self, request: web.BaseRequest) -> web.Response:
         try:
             response = self._refusal(request) or await self._answer(request)
+        except Refused as error:  # The home is not set up yet.
+            response = _error(503, str(error))
         except Exception as error:
             if repr(error) != self._last_failure:  # An open page asks again every few seconds.
                 log.exception("web request failed", path=request.path)
@@ -179,7 +193,12 @@ class WebServer:
             return _error(404, "no such route; try /, /api/status, /api/override, /metrics or /healthz")
         if request.method not in _METHODS[path]:
             return _error(405, f"use {_METHODS[path][0]}", {"Allow": ", ".join(_METHODS[path])})
-        is_local = self._open_locally and access.is_addressed_to_loopback(request)
+        is_local = (
+            self._open_locally
+            and path not in _FORMS
+            and not self._is_setting_up
+            and access.is_addressed_to_loopback(request)
+        )
         is_open = path == "/healthz" or path in _FILES or (is_local and request.method in _READ)
         if is_open or access.has_token(request, self._token):
             return None
@@ -193,6 +212,12 @@ class WebServer:
     async def _answer(self, request: web.BaseRequest) -> web.Response:
         panel = self._panel
         match request.path:
+            case "/" if self._is_setting_up:
+                return await self._form("setup")
+            case "/setup" | "/street":
+                return await self._form(request.path[1:])
+            case "/api/setup" | "/api/street":
+                return await self._take_form(request)
             case "/":
                 # One page at a time, with a turn of the loop between them for the control cycle.
                 async with self._drawing:
@@ -214,9 +239,41 @@ class WebServer:
             case path:
                 return _reply((resources.files(__package__) / path[1:]).read_bytes(), _FILES[path])
 
+    @property
+    def _is_setting_up(self) -> bool:
+        return self._forms is not None and self._accounts is None
+
+    async def _form(self, subject: str) -> web.Response:
+        if self._forms is None:
+            return _error(404, "this home has no such page")
+        async with self._drawing:
+            await asyncio.sleep(0)
+            if self._is_setting_up:
+                return _reply(self._forms.render("setup", None, []), _HTML)
+            return _reply(self._forms.render(subject, self._panel.status(), self._tabs()), _HTML)
+
+    async def _take_form(self, request: web.BaseRequest) -> web.Response:
+        if self._forms is None:
+            return _error(404, "this home has no such page")
+        try:
+            if (body := await _body(request)) is None:
+                return _error(413, f"a request is at most {limits.MAX_BODY_BYTES} bytes")
+            return _json(self._forms.take(request.path.removeprefix("/api/"), body))
+        except (
+            msgspec.DecodeError,
+            UnicodeError,
+            web.RequestPayloadError,
+            ConnectionError,
+            InputError,
+        ) as error:
+            return _error(400, str(error))
+        except Refused as error:
+            return _error(409, str(error))
+
     def _tabs(self) -> list[tuple[str, str]]:
         accounts = self._accounts
-        return page.tabs(accounts.street.members[accounts.identity.public].treasurer) if accounts else []
+        tabs = page.tabs(accounts.street.members[accounts.identity.public].treasurer) if accounts else []
+        return [*tabs, ("street", "Street"), ("setup", "Set-up")] if self._forms else tabs
 
     async def _from_ledger(self, request: web.BaseRequest) -> web.Response:
         if self._accounts is None:

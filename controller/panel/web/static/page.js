@@ -47,6 +47,11 @@ function patch(old, fresh) {
 }
 
 function showControls() {
+  for (const choice of document.querySelectorAll("[data-chooses]")) {
+    for (const part of choice.closest(".price").querySelectorAll("[data-if]")) {
+      part.hidden = part.disabled = (part.dataset.if === "set") !== Boolean(choice.value);
+    }
+  }
   byId("forget").hidden = !token;
   if (byId("token")) byId("token-row").hidden = byId("token").disabled = Boolean(token);
   const kind = document.querySelector("[name=kind]:checked")?.value;
@@ -76,6 +81,8 @@ async function refresh() {
     if (!response.ok && ![400, 401].includes(response.status)) throw new Error(response.statusText);
     patch(document.querySelector("main"), fresh.querySelector("main"));
     document.title = fresh.title;
+    const route = document.querySelector("main").dataset.route;
+    if (route && !location.pathname.endsWith(`/${route}`)) history.replaceState(null, "", route);
     if (response.status === 401 && token) {
       remember("");
       say(WRONG_TOKEN, true);
@@ -123,6 +130,29 @@ function correct({ kind, first, last, reason, member, ...given }) {
   post("api/correct", { correct: kind, first, last, reason, ...details }, "On the record. The homes now settle these days again.");
 }
 
+// A form of the set-up or the street. A field called "tariff:buy" is the key buy of the table tariff.
+async function request(form) {
+  const asked = JSON.parse(form.dataset.request);
+  for (const [name, value] of new FormData(form)) {
+    const [table, key] = name.split(":");
+    if (key) (asked[table] ??= {})[key] = value;
+    else if (value) asked[name] = value;
+  }
+  const shown = new Set(document.querySelectorAll("[data-show]"));
+  say("");
+  try {
+    const response = await send(`api/${form.dataset.to}`, token, { method: "POST", body: JSON.stringify(asked) });
+    const { error } = await response.json();
+    if (error) return say(`${error[0].toUpperCase()}${error.slice(1).replace(/\.?$/, ".")}`, true);
+    say(form.dataset.done ?? "");
+  } catch {
+    say("The daemon did not answer, so this may not have been done.", true);
+  }
+  await refresh();
+  const news = [...document.querySelectorAll("[data-show]")].find((card) => !shown.has(card));
+  (asked.action === "preview" ? byId("preview") : news)?.scrollIntoView({ block: "nearest" });
+}
+
 // A plain link would not carry the token.
 async function download(link) {
   try {
@@ -145,6 +175,7 @@ document.addEventListener("submit", (event) => {
     byId("token").value = "";
     return refresh();
   }
+  if (event.target.dataset.to) return request(event.target);
   const given = [...new FormData(event.target)].filter(([, value]) => value !== "");
   if (event.target.id === "compare") return location.assign(`?${new URLSearchParams(given)}`);
   if (event.target.id === "correct") return correct(Object.fromEntries(given));
