@@ -41,6 +41,8 @@ def begin(path: Path, state_dir: str | None = None, host: str = "0.0.0.0", port:
     from controller.config.starter import quoted, template
 
     parsing.convert({"host": host, "port": port}, WebSettings, "--host")
+    if os.path.lexists(street := path.with_name("street.toml")):
+        raise InputError(f"{path}: no such file, but there is {street}; restore a backup, or move that away")
     state_dir = state_dir or (_SYSTEM_STATE if path.absolute().parent == _SYSTEM_FOLDER else "state")
     state = path.parent / state_dir
     try:

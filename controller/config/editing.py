@@ -117,6 +117,8 @@ def write_street(path: Path, street: Street) -> None:
     keys["homes"] = [{k: v for k, v in home.items() if v or k == "name"} for home in keys["homes"]]
     try:
         changes = {key: keys.get(key) for key in changed_keys(parsing.load(path, Street), street)}
+        if not changes:  # Another flat that shares the file was first.
+            return
         text = edited(path, changes)
         parsed = json.loads(text) if _is_json(path, text) else tomllib.loads(text)
         is_right = parsing.convert(parsed, Street, str(path)) == street

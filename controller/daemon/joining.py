@@ -23,6 +23,7 @@ from controller.documents.errors import InputError
 FILE_NAME = "joining.msgpack"
 # No board can have run this code before it was written, so a clock that says so has not been set.
 EARLIEST_S = 1_767_225_600.0  # 2026-01-01
+_RETRY_S = 60.0
 log = structlog.get_logger()
 
 
@@ -63,12 +64,21 @@ class Joining:
         self._in_file = self._told = street
         self._trouble: str | None = None
         self._is_durable = True
+        self._retry_s = 0.0
         saved = self._load()
         if saved.unwritten and saved.unwritten[0] == street:
             street = saved.unwritten[1]
+        agreed = Agreed(street, saved.waiting) if street else None
+        try:
+            _ = agreed and agreed.latest
+        except msgspec.ValidationError as error:
+            log.warning(
+                "agreed changes no longer fit the edited street file, and are dropped", problem=str(error)
+            )
+            agreed = Agreed(street) if street else None
         self.proposals = Proposals(
             identity,
-            Agreed(street, saved.waiting) if street else None,
+            agreed,
             host,
             saved.applied if street else None,
         )
@@ -162,13 +172,15 @@ class Joining:
                 self._is_durable = False
                 self._store()
                 self._is_durable = True
-            if agreed and not self.is_written:
+            if agreed and not self.is_written and time.monotonic() >= self._retry_s:
                 from controller.config.editing import write_street
 
+                self._retry_s = time.monotonic() + _RETRY_S
                 write_street(self.config.street_path, agreed.street)
-                self._in_file = agreed.street
+                self._in_file, self._retry_s = agreed.street, 0.0
                 self._store()
-            self._trouble = None
+            if self.is_written or agreed is None:
+                self._trouble = None
         except InputError as error:
             lost = (
                 "The agreed terms hold, but" if self._is_durable else "Proposals and invitations wait, since"

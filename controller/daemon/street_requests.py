@@ -108,7 +108,7 @@ class StreetRequests:
             invitations=[
                 self._invitation_view(each, street)
                 for each in self._joining.invitations
-                if not (each.asker and each.asker.public in proposed)
+                if not (each.asker and each.asker.public in proposed | street.members.keys())
             ],
         )
 
@@ -256,7 +256,7 @@ class StreetRequests:
             id=short(motion.id),
             by=news.names(motion, [motion.proposal.by])[0],
             state=state,
-            change=self._change(motion, drawn=is_open),
+            change=self._change(motion, is_open=is_open),
             accepted=news.names(motion, motion.who("accept")),
             awaited=news.names(motion, motion.awaited - motion.declined_by),
             declined=news.names(motion, motion.declined_by),
@@ -267,23 +267,32 @@ class StreetRequests:
             obstacle=obstacle,
         )
 
-    def _change(self, motion: Motion, *, drawn: bool = True) -> Reading:
+    def _change(self, motion: Motion, *, is_open: bool = True) -> Reading:
         start, before = self._proposals.start_if_agreed_now(motion), motion.before
+        if is_open and self._proposals.agreed and self._proposals.fits(motion):
+            before = (
+                self._proposals.agreed
+            )  # What would change here, whatever the author says that it replaces.
         try:
-            after = before.amended(motion.after, start).latest
+            outcome = before.amended(motion.after, start)
         except ValueError:  # Its own dates have passed.
-            start = motion.proposal.earliest
-            after = before.amended(motion.after, start).latest
+            start, before = motion.proposal.earliest, motion.before
+            outcome = before.amended(motion.after, start)
+        after = outcome.latest
         lines = differences(before.latest, after, start)
         if self._proposals.agreed is None:
-            whole = read_back(before.amended(motion.after, start).on(start).street, start)
+            whole = read_back(outcome.on(start).street, start)
             later = [
                 f"From {step.start}: {step.key} = {step.value}."
                 for step in before.waiting
                 if step.start > start
             ]
-            return Reading(start, [line.replace("Members today:", "Members then:") for line in lines + whole.lines + later], whole.prices)
-        has_new_prices = drawn and after.tariff_on(start) != before.street.tariff_on(start)
+            return Reading(
+                start,
+                [line.replace("Members today:", "Members then:") for line in lines + whole.lines + later],
+                whole.prices,
+            )
+        has_new_prices = is_open and after.tariff_on(start) != before.street.tariff_on(start)
         return Reading(start, lines, _prices(after, start) if has_new_prices else None)
 
     def _invitation_view(self, invitation: Invitation, street: Street) -> InvitationView:

@@ -12,7 +12,7 @@ from controller.config.editing import change_home
 from controller.core.control.overrides import Overrides, Request
 from controller.core.control.reading import Reading
 from controller.core.joining.papers import fingerprint
-from controller.daemon.device_setup import CONSENT_KEY, to_put_right, device_table, reverse_meter, values_of
+from controller.daemon.device_setup import CONSENT_KEY, device_table, reverse_meter, to_put_right, values_of
 from controller.documents.errors import InputError
 from controller.panel.interface import Refused
 from controller.panel.setup import Check, SetupRequest, SetupView
@@ -87,9 +87,7 @@ class SwitchingOn:
         config = daemon.config
         if config.home.battery is None:
             raise Refused("this home has no battery, so there is nothing to switch on")
-        if obstacles := [
-            each for each in daemon.plant.unsteerable if not (consents and CONSENT_KEY in each)
-        ]:
+        if obstacles := [each for each in daemon.plant.unsteerable if not (consents and CONSENT_KEY in each)]:
             raise Refused(" ".join(obstacles))
         if daemon.home.overrides != Overrides():
             raise Refused("an override is in force, which the test would end; clear it first")

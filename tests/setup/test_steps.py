@@ -43,7 +43,9 @@ class NewHome:
         self.urls = [device["url"] for device in self.sim.hear()["devices"]]
 
     def start(self):
-        self.daemon = Child("daemon", self.config.with_name("log"), [*COOPGRID, "run", "--config", self.config])
+        self.daemon = Child(
+            "daemon", self.config.with_name("log"), [*COOPGRID, "run", "--config", self.config]
+        )
         self.stack.callback(stop_all, [self.daemon])
         wait_for(lambda: self.run("setup", "show").exit_code == 0, "the daemon")
 
@@ -110,7 +112,9 @@ def test_a_home_joins_across_a_power_cut_and_leaves_again(stack, tmp_path):
     fingerprint = oak.do("setup", "join", invitation["code"])["fingerprint"]
     wait_for(lambda: elm.do("status")["changes"], "the knock")
     with socket.socket(type=socket.SOCK_DGRAM) as wire:
-        again = invitations.knock(Identity(b"x" * 32), invitations.read_code(invitation["code"]), "X", os.urandom)
+        again = invitations.knock(
+            Identity(b"x" * 32), invitations.read_code(invitation["code"]), "X", os.urandom
+        )
         wire.sendto(again, ("127.0.0.1", elm.udp_port))
     wait_for(lambda: elm.do("status")["counts"]["datagrams_dropped"], "the second knock to be dropped")
     assert elm.do("street", "show")["invitations"][0]["fingerprint"] == fingerprint
@@ -132,7 +136,10 @@ def test_a_home_joins_across_a_power_cut_and_leaves_again(stack, tmp_path):
 
 @pytest.mark.long
 def test_the_test_of_control_finds_a_reversed_meter_and_hands_the_battery_back(stack, tmp_path):
-    devices = [{"kind": "sunspec", "url": "tcp://127.0.0.1:0"}, METER | {"options": {"reversed": True}}]
+    devices = [
+        {"kind": "sunspec-battery", "url": "tcp://127.0.0.1:0"},
+        METER | {"options": {"reversed": True}},
+    ]
     home = NewHome(stack, tmp_path, HOUSE, devices)
     home.prepare("Elm")
     home.do("setup", "found", "--tariff", "buy=0.2", "--tariff", "sell=0.05")
@@ -155,7 +162,7 @@ def test_a_search_finds_an_inverter_and_its_meter_without_a_write(stack, tmp_pat
 
 def _bench(folder):
     url = f"tcp://127.0.0.1:{free_port()}"
-    devices = [{"kind": "sunspec", "url": url}, {"kind": "sunspec-meter", "url": url, "unit": 2}]
+    devices = [{"kind": "sunspec-pv", "url": url}, {"kind": "sunspec-meter", "url": url, "unit": 2}]
     (path := folder / "bench.json").write_text(json.dumps({"house": HOUSE, "devices": devices}))
     return path
 

@@ -196,10 +196,14 @@ def problems(home: Home) -> list[str]:
     if not snapshot.clock_set:
         return [*problems, "The clock is not set. Connect the board to a time server; see `timedatectl`."]
     street, plan = home.street, home.plan
-    if not street.members[home.key].belongs(street.day_of(int(snapshot.now.unix_s // street.slot_s))):
-        problems.append(
-            "This home is not a member today. Check since and until in its line of the street file."
+    member, today = street.members[home.key], street.day_of(int(snapshot.now.unix_s // street.slot_s))
+    if not member.belongs(today):
+        when = (
+            f"begins on {member.since}"
+            if member.since and today < member.since
+            else f"ended on {member.until}"
         )
+        problems.append(f"This home is not a member today: its membership {when}. It plans alone.")
     if snapshot.reading.grid_present is False:
         problems.append(
             "The grid is down. The battery is free to back up the house; control resumes by itself."

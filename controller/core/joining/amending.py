@@ -28,6 +28,10 @@ class Step(msgspec.Struct, frozen=True):
     key: str
     value: Any
 
+    def __post_init__(self) -> None:
+        if self.key in _WRITTEN_AT_ONCE:
+            raise ValueError(f"{self.key} never waits")
+
 
 class Agreed(msgspec.Struct, frozen=True, dict=True):
     """The street file, and what is agreed but not yet in it."""
@@ -141,5 +145,5 @@ def _homes(old: Street, new: Street, start: date) -> tuple[Member, ...]:
             homes.append(replace(then, since=was.since))
         else:
             until = min(was.until or date.max, start - DAY)
-            homes.append(replace(was, until=until, treasurer=bool(then and then.treasurer)))
+            homes.append(replace(was, until=until, treasurer=bool(was.treasurer and then and then.treasurer)))
     return tuple(homes)

@@ -122,9 +122,13 @@ class Proposals:
         return sorted(self.motions.values(), key=lambda motion: motion.order)
 
     def open_motions(self) -> list[Motion]:
-        """Those that may yet be carried out here."""
+        """Those that may yet be carried out here. One signed by a clock that ran ahead must not block the rest."""
         return [
-            m for m in self.in_order() if not m.declined_by and (not self.applied or m.order > self.applied)
+            motion
+            for motion in self.in_order()
+            if not motion.declined_by
+            and (not self.applied or motion.order > self.applied)
+            and motion.proposal.day <= self._day_in(motion.after) + DAY
         ]
 
     def peers(self) -> set[bytes]:

@@ -47,6 +47,9 @@ function patch(old, fresh) {
 }
 
 function showControls() {
+  // A new board's own time zone is seldom the street's; the phone's usually is.
+  const zone = document.querySelector("[name='keys:timezone']:not([data-filled])");
+  if (zone) zone.value = zone.dataset.filled = Intl.DateTimeFormat().resolvedOptions().timeZone ?? zone.value;
   for (const choice of document.querySelectorAll("[data-chooses]")) {
     for (const part of choice.closest(".price").querySelectorAll("[data-if]")) {
       part.hidden = part.disabled = (part.dataset.if === "set") !== Boolean(choice.value);
