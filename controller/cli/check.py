@@ -40,12 +40,17 @@ class Checked(msgspec.Struct):
 @json_option
 def command(file: Path | None, ask_devices: bool, config_path: Path, as_json: bool) -> None:
     """Say what a home's files mean, and what would keep it from working. Without --devices it contacts nothing."""
+    from controller.config.draft import is_draft
     from controller.config.flats import flats_at
 
     if paths := flats_at(file or config_path):
         _check_flats(paths, ask_devices, as_json)
         return
     config = read_config(file or config_path)
+    if is_draft(config):
+        raise InputError(
+            f"{config.path}: this home is not set up yet; open what `coopgrid setup link` prints"
+        )
     checked = check(config, ask_devices)
     if as_json:
         print_json(checked)

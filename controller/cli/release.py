@@ -106,11 +106,13 @@ def _holder(config_path: Path, state_dir: Path | None) -> "Config":
     """The configuration to release with. The saved settings say which device they are for."""
     from msgspec.structs import replace
 
+    from controller.config.draft import is_draft
     from controller.config.home import Config, HomeFile
 
     try:
         config = read_config(config_path)
-        config.check_devices()
+        if config.home.devices or not is_draft(config):
+            config.check_devices()
     except InputError as mistake:
         if state_dir is None:
             raise InputError(f"{mistake}. To release all the same, add --state-dir") from None

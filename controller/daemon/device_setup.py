@@ -38,7 +38,15 @@ def to_put_right(problems: Iterable[str]) -> list[str]:
 
 
 def values_of(reading: Reading) -> Values:
-    return Values(reading.grid_kw, reading.pv_kw, reading.battery_kw, reading.charge_percent, reading.capacity_kwh, reading.max_charge_kw, reading.max_discharge_kw)
+    return Values(
+        reading.grid_kw,
+        reading.pv_kw,
+        reading.battery_kw,
+        reading.charge_percent,
+        reading.capacity_kwh,
+        reading.max_charge_kw,
+        reading.max_discharge_kw,
+    )
 
 
 def reverse_meter(config: Config) -> Config:

@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import socket
+import subprocess
 import urllib.error
 import urllib.request
 from contextlib import ExitStack
@@ -195,3 +196,13 @@ def test_only_an_empty_folder_begins_a_home(tmp_path):
     assert not is_blank(tmp_path / "hmoe.toml") and not is_blank(tmp_path / "missing/home.toml")
     (tmp_path / "home.key").touch()
     assert not is_blank(tmp_path / "home.toml")
+
+
+def test_a_home_that_is_not_set_up_holds_nothing_and_says_what_to_do(tmp_path):
+    def run(*words):
+        return CliRunner().invoke(coopgrid, [*words, "--config", str(tmp_path / "home.toml")])
+
+    assert run("setup", "link").output == run("setup", "link").output
+    assert (tmp_path / "home.key").stat().st_mode & 0o777 == 0o600
+    assert "not set up yet" in run("check").stderr
+    assert subprocess.run([*COOPGRID, "release", "--config", tmp_path / "home.toml"]).returncode == 0
