@@ -9,7 +9,7 @@ import pytest
 from controller import api
 from controller.cli.main import COMMANDS, coopgrid
 from controller.config.home import ForecastSettings, HomeFile, NetworkSettings, load_config
-from controller.core.control.settings import BatterySettings
+from controller.core.control.settings import BatterySettings, CarNeed, CarSettings, TankSettings
 from controller.core.home.street import Member, Street
 from tests.support import ROOT
 from tests.support import coopgrid as run
@@ -55,7 +55,17 @@ def test_every_page_command_and_setting_is_listed():
     )
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
     assert [name for name in COMMANDS if f"| `{name}" not in commands] == []
-    for shape in (HomeFile, BatterySettings, NetworkSettings, ForecastSettings, Street, Member):
+    for shape in (
+        HomeFile,
+        BatterySettings,
+        CarSettings,
+        CarNeed,
+        TankSettings,
+        NetworkSettings,
+        ForecastSettings,
+        Street,
+        Member,
+    ):
         assert [key for key in shape.__struct_fields__ if not re.search(rf"`\[?{key}\]?`", settings)] == []
 
 

@@ -240,3 +240,30 @@ def test_a_car_that_starts_with_the_battery_casts_no_doubt_on_the_meter():
     probes = []
     live_until(street, 0.12, lambda: probes.append(site.home.snapshot.probe_kw))
     assert site.house.battery_w > 3000 and set(probes) == {None}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("homes", [1, 2])
+def test_a_car_gives_way_to_a_load_at_the_streets_limit_and_makes_it_up(homes):
+    car = home({"car": CarSpec(7.0, 1)}, 10.0, car=CarSettings((CarNeed(22, "05:00"),), margin_minutes=0))
+    others = [home({}, 10.0, name="other")] * (homes - 1)
+    street, site = street_of(car, *others, import_limit_kw=7.0)
+    live_until(street, 1.05)
+    assert site.house.car.power_w > 5900
+    street.sites[-1].house.set_extra_load(3000)
+    live_until(street, 1.1)
+    before_wh = sum(each.house.import_wh for each in street.sites)
+    live_until(street, 1.45)
+    assert sum(each.house.import_wh for each in street.sites) - before_wh < 0.35 * 7100
+    street.sites[-1].house.set_extra_load(0)
+    street.live(5 * HOUR - (street.unix_s - MIDNIGHT))
+    assert site.house.car.taken_wh == pytest.approx(22_000, abs=100)
+
+
+def test_a_home_that_curtails_still_supplies_what_its_neighbour_turns_on():
+    sunny = home({"pv_kw": (8.0,)}, 3.0, curtail=True)
+    street, _ = street_of(sunny, home({}, 3.0, name="other"), tariff=NEGATIVE)
+    for hour, extra_w in ((0.1, 0), (0.2, 3000), (0.3, 0)):
+        street.sites[1].house.set_extra_load(extra_w)
+        live_until(street, hour)
+        assert sum(each.house.grid_w for each in street.sites) == pytest.approx(0, abs=100)
