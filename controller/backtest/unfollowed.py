@@ -5,7 +5,6 @@ forecasts, with their own charge, by the same search, and then keep to each plan
 peak charges carry more from slot to slot than a charge, so a street with any of those is replayed a second time.
 """
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from controller.backtest.scenario import Scenario
 from controller.core.control.limits import battery_range
 from controller.core.home.plan import Plan
 from controller.core.negotiation.negotiate import WarmStart, find_plan
+from controller.core.planning.copying import replace
 from controller.core.planning.problem import Household
 from controller.core.planning.unsteered import is_whole
 from controller.simulation.direct import run_directly

@@ -170,6 +170,8 @@ class DirectStreet(SimStreet):
         self._wanted: dict[Topic, None] = {}
         self.make_node = partial(_DirectNode, self._wanted)
         super().__init__(*args, **keys)
+        for site in self.sites:
+            site.home.planner.quotes = False
 
     def _last_to_cycle(self) -> list[Site]:
         """A home with nothing to steer has no use for the street's sum."""

@@ -37,6 +37,7 @@ from controller.simulation.network import LinkQuality, Network
 from sim_devices.consumers import LEAST_AMPS
 from sim_devices.house import Command, House, HouseSpec
 
+_ANY_MODES = Modes()
 _SETTLE_LIMIT_S = 3600.0
 _MOST_ANSWERS = 4
 
@@ -90,29 +91,25 @@ class Site:
     def read(self) -> Reading:
         house = self.house
         meter, inverter = house.state(self.meter_lag_s), house.state(self.inverter_lag_s)
+        battery: dict[str, Any] = {}
+        flows_kwh: tuple[float | None, float | None] = None, None
+        if house.capacity_wh:
+            battery = {
+                "battery_kw": inverter.battery_w / 1000,
+                "charge_percent": min(max(100 * inverter.stored_wh / house.capacity_wh, 0.0), 100.0),
+                "capacity_kwh": house.capacity_wh / 1000,
+                "max_charge_kw": house.charge_max_w / 1000,
+                "max_discharge_kw": house.discharge_max_w / 1000,
+            }
+            flows_kwh = inverter.charged_wh / 1000, inverter.discharged_wh / 1000
         reading = Reading(
             grid_kw=meter.grid_w / 1000,
             pv_kw=inverter.pv_w / 1000,
             grid_present=not house.power_cut,
-            counters=Counters(
-                meter.import_wh / 1000, meter.export_wh / 1000, None, None, inverter.pv_wh / 1000
-            ),
+            counters=Counters(meter.import_wh / 1000, meter.export_wh / 1000, *flows_kwh, inverter.pv_wh / 1000),
+            modes=self.modes if battery else _ANY_MODES,
+            **battery,
         )
-        if house.capacity_wh:
-            reading = replace(
-                reading,
-                battery_kw=inverter.battery_w / 1000,
-                charge_percent=min(max(100 * inverter.stored_wh / house.capacity_wh, 0.0), 100.0),
-                capacity_kwh=house.capacity_wh / 1000,
-                max_charge_kw=house.charge_max_w / 1000,
-                max_discharge_kw=house.discharge_max_w / 1000,
-                modes=self.modes,
-                counters=replace(
-                    reading.counters,
-                    charged_kwh=inverter.charged_wh / 1000,
-                    discharged_kwh=inverter.discharged_wh / 1000,
-                ),
-            )
         if house.car or house.tank or self.resident.settings.curtail:
             reading = self._with_appliances(reading)
         return self.distort(reading) if self.distort else reading

@@ -1,6 +1,5 @@
 """What may be done with the battery right now. Safety narrows this first; the street chooses within it."""
 
-from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from controller.core.control.limits import OWN_MODE, Range, battery_range, withi
 from controller.core.control.overrides import Overrides
 from controller.core.control.reading import Modes
 from controller.core.control.snapshot import Snapshot
+from controller.core.planning.copying import replace
 from controller.core.planning.problem import Battery, Vector
 
 SLOW_S = 30.0

@@ -1,6 +1,6 @@
 """Turns each cycle's readings into the one frozen picture that everything is decided from."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from controller.core.control.premise import Moment, Premise
 from controller.core.control.reading import Reading
 from controller.core.control.settings import BatterySettings, ControlSettings
 from controller.core.control.tally import possible
+from controller.core.planning.copying import replace
 from controller.core.planning.problem import Battery
 
 _MOST_KW = 1e5

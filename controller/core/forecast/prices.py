@@ -82,12 +82,13 @@ class PriceBook:
         first, skip = divmod(first_slot, self._block_slots)
         blocks = [self._block(first + n) for n in range((skip + max(count, 1) - 1) // self._block_slots + 1)]
         wanted = slice(skip, skip + max(count, 0))
-        buy = np.concatenate([block.buy for block in blocks])[wanted]
-        sell = np.concatenate([block.sell for block in blocks])[wanted]
-        firm = np.concatenate([block.firm for block in blocks])[wanted]
-        unknown = np.flatnonzero(np.isnan(buy + sell))
+        joined = blocks[0]
+        if len(blocks) > 1:
+            joined = Prices(*map(np.concatenate, zip(*((b.buy, b.sell, b.firm) for b in blocks), strict=True)))
+        buy, sell, firm = joined.buy[wanted], joined.sell[wanted], joined.firm[wanted]
+        unknown = np.isnan(buy + sell).nonzero()[0]
         known = slice(unknown[0] if len(unknown) else None)
-        return Prices(buy[known], sell[known], firm[known])
+        return Prices(buy[known].copy(), sell[known].copy(), firm[known].copy())
 
     def _block(self, number: int) -> Prices:
         if number not in self._blocks:

@@ -1,7 +1,6 @@
 """Keeps the ledger informed, and passes what it measures on to the forecasts."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from datetime import date
 from functools import lru_cache
 
@@ -21,6 +20,7 @@ from controller.core.home.street import Street
 from controller.core.ledger import charges
 from controller.core.ledger.ledger import Binding, Free, Ledger, Planned, Roll, Saved, Slot, Terms
 from controller.core.ledger.terms import LEARN_DAYS, digest
+from controller.core.planning.copying import replace
 from controller.core.planning.problem import Market
 from controller.core.protocol.identity import Identity
 from controller.core.protocol.sealing import Entropy

@@ -6,7 +6,6 @@ horizon goes by the tariff of its first day, since that is the one which the hom
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from datetime import date, timedelta
 from functools import lru_cache
 from typing import NamedTuple
@@ -22,6 +21,7 @@ from controller.core.ledger import charges, meter, peaks
 from controller.core.ledger.book import Book
 from controller.core.ledger.papers import Count, decode, encode
 from controller.core.ledger.records import DayState, OwnPeaks, Unreadable
+from controller.core.planning.copying import replace
 from controller.core.planning.problem import Market, Peak, Vector
 from controller.core.protocol.circle import Circle, ProtocolViolation, Script
 

@@ -1,6 +1,6 @@
 """A plan as this home keeps it, and how its side of the problem is drawn up."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from controller.core.forecast.prices import Prices
 from controller.core.home.appliances import Appliances, Needs
 from controller.core.home.outlook import Outlook
 from controller.core.home.street import Street
+from controller.core.planning.copying import replace
 from controller.core.planning.problem import Agreement, Battery, Household, Limits, Market, Schedule, Vector
 from controller.core.protocol.messages import LEVEL
 

@@ -36,6 +36,8 @@ class Planner:
         self.agreed: dict[int, Plan] = {}
         """By slot. One stays in force when its group breaks up, until a new one replaces it."""
         self.count = 0
+        self.quotes = True
+        """Whether a plan says what it saves this home. Only the status shows that, so a replay does without."""
         self.street = street
         self._settings = settings
         self._book = book
@@ -95,6 +97,7 @@ class Planner:
             hurry=hurry,
             alone_peaks=self._charges.alone(slot, len(prices))[0],
             level=group.level,
+            quotes=self.quotes,
         )
         _check_possible(agreement, circle.size)
         self._memory = slot, memory

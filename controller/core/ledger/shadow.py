@@ -6,13 +6,14 @@ did, from its limits, its faults or the owner's overrides, the shadow does too. 
 with a neighbour has a shadow that is its battery, and no neighbour pays for what a device fails to do.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from controller.core.control import following
 from controller.core.control.limits import battery_range
 from controller.core.ledger import shadow_loads
 from controller.core.ledger.meter import CHARGED, DISCHARGED, EXPORT, IMPORT, PV
 from controller.core.ledger.records import CURTAILED, OpenSlot, Storage
+from controller.core.planning.copying import replace
 from controller.core.planning.problem import Battery, Household, Market, Steered
 
 _NOTICEABLE_KW = 0.1  # Less than this, asked or done, says nothing about how well the battery obeys.

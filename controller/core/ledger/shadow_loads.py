@@ -4,11 +4,11 @@ Only how far they are ahead of the real ones is kept. As with the battery, what 
 shadow fails to do too. Energy that is ahead counts as stored, also if the car then leaves with it.
 """
 
-from dataclasses import replace
 from math import inf
 
 from controller.core.ledger.records import CAR, CURTAILED, TANK, OpenSlot, Storage
 from controller.core.planning.alone import plan_alone
+from controller.core.planning.copying import replace
 from controller.core.planning.problem import Household, Market, Steered
 
 SAME_KWH = 1e-6

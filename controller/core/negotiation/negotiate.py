@@ -52,23 +52,29 @@ def negotiate(
     hurry: Callable[[], bool] = never,
     alone_peaks: Sequence[Peak] | None = None,
     level: int = LEVEL,
+    quotes: bool = True,
 ) -> Script[tuple[Agreement, WarmStart]]:
     """One home's part. All homes must give the same `method`, `market`, `links`, `max_rounds` and `level`.
 
     `links` is CoDES's graph, in seats. Once any home's `hurry()` is true, all stop with the best plan so far.
     `alone_peaks` is what the home would pay alone in place of the street's peaks: by default, above an equal part.
+    Unless it `quotes`, its share and discount are against doing nothing, which spares it a plan of its own.
     """
     if market.sharing_fee is not None and not market.sharing_fee.any():
         market = replace(market, sharing_fee=None)
     own_market = market_alone(market, circle.size)
     if alone_peaks is not None:
         own_market = replace(own_market, peaks=tuple(alone_peaks))
-    alone = plan_alone(own_market, household)
+    method = "admm" if market.peaks or market.sharing_fee is not None else method
+    batteries_only = level < 2 or method == "codes"
+    if quotes or batteries_only:
+        alone = plan_alone(own_market, household)
+    else:
+        alone = unsteered(household, market.slot_hours)
     selfish_cost = cost_alone(own_market, household, alone)
 
-    method = "admm" if market.peaks or market.sharing_fee is not None else method
     offered = household
-    if batteries_only := level < 2 or method == "codes":
+    if batteries_only:
         # Whatever else the home steers keeps to its own plan, and is load to the street.
         limits = household.limits if alone.steered is None else Limits()
         offered = Household(
