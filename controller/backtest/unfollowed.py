@@ -5,7 +5,6 @@ forecasts, with their own charge, by the same search, and then keep to each plan
 peak charges carry more from slot to slot than a charge, so a street with any of those is replayed a second time.
 """
 
-
 import numpy as np
 
 from controller.backtest import replay

@@ -106,7 +106,9 @@ class Site:
             grid_kw=meter.grid_w / 1000,
             pv_kw=inverter.pv_w / 1000,
             grid_present=not house.power_cut,
-            counters=Counters(meter.import_wh / 1000, meter.export_wh / 1000, *flows_kwh, inverter.pv_wh / 1000),
+            counters=Counters(
+                meter.import_wh / 1000, meter.export_wh / 1000, *flows_kwh, inverter.pv_wh / 1000
+            ),
             modes=self.modes if battery else _ANY_MODES,
             **battery,
         )

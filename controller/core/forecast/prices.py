@@ -84,7 +84,9 @@ class PriceBook:
         wanted = slice(skip, skip + max(count, 0))
         joined = blocks[0]
         if len(blocks) > 1:
-            joined = Prices(*map(np.concatenate, zip(*((b.buy, b.sell, b.firm) for b in blocks), strict=True)))
+            joined = Prices(
+                *map(np.concatenate, zip(*((b.buy, b.sell, b.firm) for b in blocks), strict=True))
+            )
         buy, sell, firm = joined.buy[wanted], joined.sell[wanted], joined.firm[wanted]
         unknown = np.isnan(buy + sell).nonzero()[0]
         known = slice(unknown[0] if len(unknown) else None)

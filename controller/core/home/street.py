@@ -4,7 +4,7 @@ import hashlib
 import unicodedata
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo, available_timezones
@@ -159,7 +159,7 @@ class Street(
         return {}
 
     def day_of(self, slot: int) -> date:
-        return datetime.fromtimestamp(slot * self.slot_s, self.zone).date()
+        return _day_of(slot * 60 * self.slot_minutes, self.zone)
 
     def tariff_on(self, day: date) -> Tariff | None:
         return tariff_on(in_order(self.tariffs), day)
@@ -236,3 +236,8 @@ def _check_repeats(homes: Sequence[Member]) -> None:
 
 def _digest(terms: object) -> bytes:
     return hashlib.blake2b(msgspec.json.encode(terms, order="sorted"), digest_size=16).digest()
+
+
+@lru_cache(maxsize=256)
+def _day_of(unix_s: int, zone: ZoneInfo) -> date:
+    return datetime.fromtimestamp(unix_s, zone).date()

@@ -67,10 +67,8 @@ def negotiate(
         own_market = replace(own_market, peaks=tuple(alone_peaks))
     method = "admm" if market.peaks or market.sharing_fee is not None else method
     batteries_only = level < 2 or method == "codes"
-    if quotes or batteries_only:
-        alone = plan_alone(own_market, household)
-    else:
-        alone = unsteered(household, market.slot_hours)
+    plans_alone = quotes or batteries_only
+    alone = plan_alone(own_market, household) if plans_alone else unsteered(household, market.slot_hours)
     selfish_cost = cost_alone(own_market, household, alone)
 
     offered = household
