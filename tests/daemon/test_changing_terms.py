@@ -9,7 +9,13 @@ from click.testing import CliRunner
 
 from controller.cli.main import coopgrid
 from controller.config.editing import as_fields, plain, with_fields, write_street
-from controller.config.home import load_street
+from controller.config.home import load_config, load_street
+from controller.config.starter import make_home
+from controller.daemon.addresses import AddressBook
+from controller.daemon.joining import Joining
+from controller.daemon.street_requests import StreetRequests
+from controller.documents.errors import InputError
+from controller.panel.street import StreetRequest
 from controller.simulation.rig import Rig
 from tests.support import ROOT, wait_for
 
@@ -80,3 +86,24 @@ def test_typed_fields_fill_tables_and_an_empty_one_removes_its_key():
         "sell": "1,250",
     }
     assert with_fields(tariff, typed) == {"buy": {"source": "file"}, "sell": "1,250"}
+
+
+def test_agreed_terms_hold_across_a_restart_while_the_file_cannot_be_written(tmp_path, monkeypatch):
+    def start():
+        config = load_config(tmp_path / "home.toml")
+        config.state_dir.mkdir(exist_ok=True)
+        joining = Joining(config, config.street, lambda: EVENING_S, AddressBook(), print, told.append)
+        joining.tick()
+        return joining
+
+    def refuse(path, street):
+        raise InputError(f"{path}: cannot be written")
+
+    told = []
+    make_home(tmp_path, "Elm", "state")
+    with monkeypatch.context() as patched:
+        patched.setattr("controller.config.editing.write_street", refuse)
+        StreetRequests(start(), 0).answer(StreetRequest("propose", tariff={"buy": "0.31"}))
+        assert "cannot be written" in start().problems()[0]
+    assert start().problems() == []
+    assert [street.tariffs[-1].buy for street in (*told, load_street(tmp_path / "street.toml"))] == [0.31] * 4

@@ -57,6 +57,7 @@ def roll_of(street: Street) -> Roll:
         until={key: member.until for key, member in members.items() if member.until},
         treasurer=next((key for key, member in members.items() if member.treasurer), None),
         wait_days=street.settle_without_after_days,
+        first_day=min(member.since or date.min for member in members.values()),
     )
 
 

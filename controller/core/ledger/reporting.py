@@ -79,6 +79,11 @@ class Reporter:
         is_untouched = not (folder.file.entries or state.changed or state.amending or reason)
         if is_untouched and state.shown and state.final and not state.shown.left_out:
             return  # Release 0.1.0 settled it.
+        if day == self.roll.first_day and book.progress:
+            # A street that began in the course of this day was joined by one home after the other.
+            joined_s = book.progress.since_s
+            if book.calendar.start_s(day) < began_s < joined_s < book.calendar.end_s(day):
+                began_s = joined_s
         gaps.find(book, day, began_s, self.trusts_zeros or state.final or state.reported or bool(reason))
         state, settled = book.state(day), verdict.of(folder.file, day)
         basis = self._basis(folder, offers, settled)

@@ -64,6 +64,8 @@ class Roll:
     treasurer: bytes | None = None
     wait_days: int = 30
     """How long after a day it may be closed without those still missing."""
+    first_day: date = date.min
+    """The earliest `since`, if every member has one."""
 
     def has_left(self, member: bytes, today: date) -> bool:
         return self.until.get(member, today) < today
