@@ -84,7 +84,7 @@ def _agreement(status: Status) -> Agreement:
         overload_kwh=plan.overload_kwh,
         price=np.array(plan.price),
         grid_kw=np.array(plan.grid_kw),
-        adjusted=(),
+        adjusted=plan.adjusted_for,
         schedule=Schedule(np.array(plan.battery_kw), unknown, Steered(car_kw, tank_kw, curtailed_kw)),
         alone=Schedule(np.array(plan.alone_kw), unknown),
         selfish_cost=plan.selfish_cost,

@@ -127,6 +127,7 @@ def _plan(plan: Plan, slot_s: int) -> PlanSummary | None:
         bill=agreed.bill,
         discount=agreed.discount,
         lower_bound=agreed.lower_bound,
+        adjusted_for=agreed.adjusted,
         overload_kwh=agreed.overload_kwh,
         selfish_cost=agreed.selfish_cost,
         share=agreed.share,

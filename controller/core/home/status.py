@@ -9,6 +9,7 @@ from typing import Literal
 import msgspec
 
 from controller.core.control.overrides import Override
+from controller.core.planning.problem import Adjustment
 
 Mode = Literal["street", "partial", "alone", "override", "released", "observing"]
 """Following the whole street's plan, a plan with those who answer, the home's own plan, or the owner's
@@ -70,6 +71,7 @@ class PlanSummary(msgspec.Struct, frozen=True):
     charge_percent: list[float]
     """At the end of each slot; empty without a battery."""
     curtailed_kw: list[float] = []
+    adjusted_for: tuple[Adjustment, ...] = ()
 
 
 class PastSlot(msgspec.Struct, frozen=True):
