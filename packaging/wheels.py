@@ -30,9 +30,9 @@ def pins(requirements: str, machine: str, python: str) -> list[str]:
     return lines
 
 
-def download(folder: Path, machine: str, python: str) -> int:
+def download(folder: Path, machine: str, python: str, requirements: Path = _REQUIREMENTS) -> int:
     """Returns how many packages that is."""
-    lines = pins(_REQUIREMENTS.read_text(), machine, python)
+    lines = pins(requirements.read_text(), machine, python)
     platforms = ["manylinux2014", *(f"manylinux_2_{minor}" for minor in _GLIBC_MINORS)]
     pip = subprocess.run(
         [
@@ -55,9 +55,10 @@ def download(folder: Path, machine: str, python: str) -> int:
 @click.argument("folder", type=click.Path(file_okay=False, path_type=Path))
 @click.option("--machine", type=click.Choice(["aarch64", "x86_64"]), default="aarch64", show_default=True)
 @click.option("--python", type=click.Choice(PYTHONS), default="3.11", show_default=True)
-def main(folder: Path, machine: str, python: str) -> None:
+@click.option("--requirements", type=click.Path(exists=True, path_type=Path), default=_REQUIREMENTS)
+def main(folder: Path, machine: str, python: str, requirements: Path) -> None:
     """Fill FOLDER for `systemd/install.sh --wheels`."""
-    click.echo(f"{download(folder, machine, python)} wheels are in {folder}")
+    click.echo(f"{download(folder, machine, python, requirements)} wheels are in {folder}")
 
 
 if __name__ == "__main__":

@@ -137,7 +137,12 @@ def _understood(config: "Config", devices: "list[Outline]", today: "date") -> di
         "Tariff": in_words.tariff_lines(tariff, street.currency) if tariff else [],
         "Today's prices": in_words.price_lines(street, *in_words.prices_on(street, today, book)),
         "Coming changes": in_words.coming_lines(street, today),
-        "This home": [*map(device_line, devices), in_words.battery_line(home), page],
+        "This home": [
+            *map(device_line, devices),
+            in_words.battery_line(home),
+            *in_words.appliance_lines(home),
+            page,
+        ],
     }
 
 

@@ -110,6 +110,31 @@ def battery_line(home: HomeFile) -> str:
     )
 
 
+def appliance_lines(home: HomeFile) -> list[str]:
+    lines = []
+    if home.charger:
+        needs = [
+            f"{need.kwh:g} kWh by {need.by} on {need.days or 'every day'}"
+            for need in (home.car.needs if home.car else ())
+        ]
+        wish = f"The car needs {'; '.join(needs)}." if needs else "The car charges at once."
+        lines.append(f"Charger: {home.charger.driver} at {home.charger.url}. {wish}")
+    if home.heater:
+        tank = home.tank
+        wish = (
+            f" The tank holds {tank.capacity_kwh:g} kWh, and keeps {tank.reserve_percent:g} %."
+            if tank
+            else ""
+        )
+        lines.append(f"Heater: {home.heater.driver} at {home.heater.url}.{wish}")
+    if home.curtail:
+        lines.append("Solar may be curtailed.")
+    for way, limit_kw in (("import", home.fuse_kw), ("export", home.export_limit_kw)):
+        if limit_kw is not None:
+            lines.append(f"This home may {way} up to {limit_kw:g} kW.")
+    return lines
+
+
 def _member(home: Member) -> str:
     return f"{home.name} (treasurer)" if home.treasurer else home.name
 

@@ -107,6 +107,8 @@ def remarks(config: Config, today: date) -> Iterator[str]:
     home, street = config.home, config.street
     if home.battery and not home.control:
         yield "The battery is only watched until you set control = true."
+    elif (home.car or home.tank or home.curtail) and not home.control:
+        yield "Nothing is steered until you set control = true."
     if fitting_slot_s(street.zone, street.slot_s, today) < street.slot_s:
         yield (
             f"Slots of {street.slot_minutes} minutes do not begin at midnight in {street.zone.key}, so they "

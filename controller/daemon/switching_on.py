@@ -12,6 +12,7 @@ from controller.config.editing import change_home
 from controller.core.control.overrides import Overrides, Request
 from controller.core.control.reading import Reading
 from controller.core.joining.papers import fingerprint
+from controller.daemon.board import THIS_FLAT
 from controller.daemon.device_setup import CONSENT_KEY, device_table, reverse_meter, to_put_right, values_of
 from controller.documents.errors import InputError
 from controller.panel.interface import Refused
@@ -53,6 +54,8 @@ class SwitchingOn:
                 self.stop()
                 daemon.follow(change_home(config, {"control": False}))
                 self._check = None
+            case "reverse" if THIS_FLAT.get():
+                raise Refused("on a board for several flats, only whoever runs it can turn a meter round")
             case "reverse" if not config.home.control:
                 daemon.follow(reverse_meter(config))
                 self._check = None

@@ -16,6 +16,10 @@ MOST_MIB = 120
 _BYTES_PER_EXCHANGE, _BITS_PER_BYTE, _TURN_S = 8 + 33, 11, 0.02
 
 
+def _cycles(flats):
+    return [status_of(config).counts["cycles"] for config in flats]
+
+
 @click.command()
 @click.option("--flats", "count", type=click.IntRange(1, 100), default=20, show_default=True)
 @click.option("--baud", type=click.IntRange(1200), default=9600, show_default=True)
@@ -34,23 +38,22 @@ def main(count: int, baud: int, seconds: int) -> None:
             _age(config.state_dir)
         with running(folder) as daemon:
             wait_for(lambda: planning(flats, count), "one plan for all", 600)
-            began_s, before, cycles = (
-                time.monotonic(),
-                usage(daemon.pid),
-                status_of(flats[0]).counts["cycles"],
-            )
+            began_s, before, first = time.monotonic(), usage(daemon.pid), _cycles(flats)
             while time.monotonic() < began_s + seconds:
                 for unit, config in enumerate(flats, 1):
                     token = (config.state_dir / "token").read_text().strip()
                     grid_kw = status_of(config).live.grid_kw
-                    if fetch(config, "/", token)[0] != 200 or abs((grid_kw or 0) - load_kw(unit)) > 1e-3:
+                    if {fetch(config, page, token)[0] for page in ("/", "/history")} != {200} or abs(
+                        (grid_kw or 0) - load_kw(unit)
+                    ) > 1e-3:
                         raise click.ClickException(coopgrid("status", "-c", config.path).stdout)
                 time.sleep(5)
             took_s, after = time.monotonic() - began_s, usage(daemon.pid)
-            cycles = status_of(flats[0]).counts["cycles"] - cycles
+            cycles = min(last - then for last, then in zip(_cycles(flats), first, strict=True))
     click.echo(
         f"{count} flats at {baud} baud: {after.peak_mib:.1f} MiB at the peak, "
-        f"{100 * (after.cpu_s - before.cpu_s) / took_s:.1f} % of a core, {cycles} readings each in {took_s:.0f} s"
+        f"{100 * (after.cpu_s - before.cpu_s) / took_s:.1f} % of a core, "
+        f"at least {cycles} readings each in {took_s:.0f} s"
     )
     if after.peak_mib > MOST_MIB:
         raise click.ClickException(f"over the limit of {MOST_MIB} MiB")

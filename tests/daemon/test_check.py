@@ -173,3 +173,15 @@ def test_a_home_with_no_meter_is_told_so_by_check_and_by_its_status(tmp_path):
         status = wait_for(home.status, "the daemon")
         assert status.problems == both and status.version == "0.2.0"
         assert run("override", "charge", "-c", home.config).exit_code == 1
+
+
+def test_check_names_the_cars_needs_and_the_limits(home):
+    with_devices(home, "eastron-sdm630", battery="fuse_kw = 17")
+    with (home / "home.toml").open("a") as file:
+        file.write(
+            '[charger]\nurl = "tcp://127.0.0.1:9"\ndriver = "alfen"\n[car]\nneeds = [{ kwh = 12, days = "mon-fri" }]\n'
+        )
+    said = run("check", home / "home.toml").stdout
+    assert all(
+        words in said for words in ("12 kWh by 07:00 on mon-fri", "import up to 17 kW", "Nothing is steered")
+    )

@@ -41,11 +41,30 @@ def test_flats_on_one_bus_plan_together_and_none_sees_anothers_page(tmp_path):
             )
             tokens = [(config.state_dir / "token").read_text().strip() for config in flats]
             for (config, own), token in itertools.product(zip(flats, tokens, strict=True), [*tokens, None]):
-                for route in ("/", "/api/status", "/metrics"):
+                for route in (
+                    "/",
+                    "/api/status",
+                    "/metrics",
+                    "/history",
+                    "/api/statement",
+                    "/street",
+                    "/setup",
+                ):
                     code, text = fetch(config, route, token)
                     assert (code, config.name in text) == ((200, True) if token == own else (401, False))
                 code, _ = fetch(config, "/api/override", token, b'{"kind": "clear"}')
                 assert code == (200 if token == own else 401)
+
+            assert fetch(flats[0], "/api/setup", tokens[0], b'{"action": "reverse"}')[0] == 409
+
+            proposed = run("street", "propose", "--tariff", "buy=0.29", "-c", flats[0].path, "--json")
+            accept = ("street", "accept", json.loads(proposed.stdout)["made"])
+            for config in flats[1:]:
+                assert "0.29" not in (tmp_path / "street.toml").read_text()
+                wait_for(lambda path=config.path: run(*accept, "-c", path).exit_code == 0, "the proposal")
+            wait_for(
+                lambda: "0.29" in (tmp_path / "street.toml").read_text(), "the shared street file to follow"
+            )
 
             meters[1].set_faults(silent=True)
             wait_for(lambda: status_of(flats[1]).problems, "the dead meter to be named")
@@ -58,6 +77,7 @@ def test_flats_on_one_bus_plan_together_and_none_sees_anothers_page(tmp_path):
     assert all((config.state_dir / "ledger.sqlite").exists() for config in flats)
 
 
+@pytest.mark.long
 def test_a_flat_that_cannot_start_holds_up_nobody_and_all_are_released(tmp_path):
     folder = tmp_path / "flats"
     with bus(3) as (url, _), Rig(tmp_path) as rig, socket.socket(type=socket.SOCK_DGRAM) as squatter:

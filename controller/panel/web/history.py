@@ -211,7 +211,8 @@ def _by_month(table: Table) -> Table:
     for first, group in groupby(table.rows, lambda row: cast(date, row[at]).replace(day=1)):
         columns = zip(table.total or (), zip(*group, strict=True), strict=True)
         row: list[Cell] = [
-            sum(filter(None, cells), Decimal()) if isinstance(t, Decimal) else None for t, cells in columns
+            sum((cell for cell in cells if cell is not None), Decimal()) if isinstance(t, Decimal) else None
+            for t, cells in columns
         ]
         row[at] = first
         rows.append(row)
