@@ -137,7 +137,7 @@ class TankWatch:
         if power_kw is None:
             hot |= self._shows_no_heating(unix_s, passed_s, load_kw, sees_pv)
             allowed_kw = self.most_kw if self.offered_kw is None else self.offered_kw
-            power_kw = 0.0 if hot else allowed_kw
+            power_kw = 0.0 if hot or self._unheated_s else allowed_kw
         kwh = self.tally.add(power_kw, possible(reading.heated_kwh, high=1e9), passed_s, self.most_kw or 0.0)
         if celsius is None:
             self._reckon(habits, unix_s, kwh, hot, given_kw)
