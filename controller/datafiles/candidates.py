@@ -122,7 +122,7 @@ def _is_code(numbers: Numbers) -> bool:
         return False
     steps = np.diff(values)
     # Hours, weekdays and row numbers count on by one, or start again.
-    counts = np.isin(steps, (0, 1)).mean() >= 0.85 and (values.max() <= 366 or (steps == 1).all())
+    counts = (steps == 1).sum() >= 0.8 * (steps != 0).sum() and (values.max() <= 366 or (steps == 1).all())
     return bool(
         counts
         or values.min() >= 1e11

@@ -219,11 +219,18 @@ def _counts_intervals(table: Table, date: int, at: int, pointed_out: bool) -> bo
 def _blocks(table: Table, cells: list[list[str]], kinds: dict[int, str], values: list[int]) -> list[range]:
     """A further table begins where values are followed by times of their own, and then by more values."""
     dated = [at for at in sorted(kinds) if kinds[at] in ("stamp", "date")]
+    names = [re.sub(r"[\d ]", "", plain(name)) for name in table.header]
+    if len(dated) > 1 and values[0] < dated[0] and names[dated[0]] in names[dated[0] + 1 :]:
+        # The values stand before their times, so a table begins where the first heading comes again.
+        starts = [at for at in values if names[at] == names[values[0]]]
+        blocks = [range(start, stop) for start, stop in pairwise([0, *starts[1:], len(names)])]
+        if all(any(at in block for at in dated) for block in blocks):
+            return blocks
     firsts = dated[:1]
     for at in dated[1:]:
         if not (any(firsts[-1] < value < at for value in values) and values[-1] > at):
             continue
-        name, first_name = (re.sub(r"[\d ]", "", plain(table.header[column])) for column in (at, dated[0]))
+        name, first_name = names[at], names[dated[0]]
         has_own_pace = len(cells[at]) != len(cells[dated[0]]) or (
             len(set(cells[at])) == len(cells[at]) and _steps(cells[at][:3]) != _steps(cells[dated[0]][:3])
         )

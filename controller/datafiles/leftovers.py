@@ -1,5 +1,6 @@
 """Energy that a table holds and the reading does not use is explained, warned of or asked about."""
 
+from dataclasses import replace
 from itertools import combinations, product
 
 import numpy as np
@@ -33,11 +34,13 @@ def check_leftovers(
         return
     _check_battery(context, selection, used)
     have_units = any(candidate.unit for name in used for candidate in selection.chosen[name])
+    # Rows of another kind in a column of readings are readings too, except among a whole house's sensors.
+    shared = {c.numbers for name in used for c in selection.chosen[name] if c.text.split()[-1:] != ["state"]}
     open_ones = [
         (candidate, channel)
         for candidate, channel in selection.unused.items()
         if channel not in ("ignore", *PRICES)
-        and (candidate.unit or channel or not have_units)
+        and (candidate.unit or channel or not have_units or candidate.numbers in shared)
         and np.nan_to_num(candidate.numbers.as_written()[candidate.rows]).any()
         and not (headings.EXTREME.search(candidate.text) or headings.SHARE.search(candidate.text))
     ]
@@ -65,7 +68,8 @@ def check_leftovers(
         # Export and PV rest for hours; a temperature or a price does not.
         rests = series is not None and series.values.min() == 0 and (series.values == 0).mean() > 0.2
         name = quoted(candidate.name)
-        if is_told or is_sampled or channel or not (candidate.unit or rests):
+        is_unread = series is None and headings.COUNTER.search(candidate.text)
+        if is_told or is_sampled or is_unread or channel or not (candidate.unit or rests):
             fix = context.column_hint(candidate.name, "ROLE")
             size = f" ({total_kwh(series):,.1f} kWh)" if series is not None and candidate.unit else ""
             context.warn(f"{name}{size} is not used; say what it is, or ignore, with {fix}")
@@ -93,7 +97,11 @@ def _is_explained(
         headings.COUNTER.search(candidate.text)
     )
     roughly = is_counter or (candidate.unit is not None and candidate.unit.kind not in kinds)
-    if any(same_energy(series, other, roughly) for other in known):
+    # A register may be in another unit than the readings beside it.
+    scaled = [
+        replace(series, values=series.values * scale) for scale in (1, 1000, 0.001)[: 3 if is_counter else 1]
+    ]
+    if any(same_energy(own, other, roughly) for own in scaled for other in known):
         return True
     is_part = headings.PART.search(candidate.text)
     return bool(is_part) and any(lies_within(series, whole) for whole in totals)

@@ -11,7 +11,7 @@ import numpy as np
 from controller.core.planning.problem import Vector
 from controller.datafiles.context import FileContext
 from controller.datafiles.headings import plain
-from controller.datafiles.numbers import Index
+from controller.datafiles.numbers import Index, number_in
 
 DAY_S = 86400
 _EPOCH = date(1970, 1, 1)
@@ -91,8 +91,8 @@ def range_start(cell: str) -> str:
 
 def interval_number(cell: str) -> int | None:
     """The number in `7`, `07`, `H7` or `Hour 7`."""
-    match = re.fullmatch(r"(?:[^\W\d]{1,9}[ _]?)?([0-9]{1,3})(?:[.,]0+)?", cell.strip())
-    return int(match[1]) if match and int(match[1]) <= 300 else None
+    number = number_in(re.sub(r"^[^\W\d]{1,9}[ _]?(?=\d)", "", cell.strip()))
+    return int(number) if 0 <= number <= 300 and number % 1 == 0 else None
 
 
 def _day(match: re.Match[str]) -> int | None:

@@ -33,6 +33,9 @@ def read_table(context: FileContext, table: Table) -> FileData:
     elif len(meters) > 1 and not by_meter[meters[0]][0].title.meter:
         ask_for_meter(context, meters)
         meters = meters[:1]
+    elif len(meters) > 1:
+        # A community's report lists members that had no readings yet.
+        meters = sorted(m for m in meters if any(c.numbers.has_values(c.rows) for c in by_meter[m])) or meters
     read = {meter: _channels(context, layout, table, by_meter[meter]) for meter in meters}
     return with_meters(context, layout.format, read)
 

@@ -58,7 +58,7 @@ class Timeline:
             reason = "the stamps name no time zone, but the headings' language suggests one"
             self._context.ask("timezone", reason, zone, line=line)
         else:
-            reason = "the stamps name no time zone (the meter's, written like Continent/City)"
+            reason = "the stamps name no time zone (a name like Continent/City)"
             self._context.ask("timezone", reason, line=line)
         return "UTC"
 

@@ -18,7 +18,7 @@ from controller.datafiles.numbers import is_number
 from controller.datafiles.stamps import parse_stamp
 
 # A metering point's number: a country and at least twelve more signs, or an EAN.
-METER_ID = re.compile(r"[A-Z]{2}\d{3}[0-9A-Z]{9,30}|\d{13,18}")
+METER_ID = re.compile(r"[A-Z]{2}\d{3}[0-9A-Z]{9,30}|\d{13,18}", re.IGNORECASE)
 _DIRECTION_LINE = re.compile(r"direction|richtung|richting|\b(sens|sentido|direzione)\b")
 
 
@@ -61,24 +61,19 @@ def column_titles(header: list[str], above: list[list[str]]) -> list[Title]:
     if line := next(filter(names_meters, above), None):
         meters = _spread(line, width)
         for cells in above:
-            if _DIRECTION_LINE.search(plain("".join(_filled(cells)[:1]))):
+            if any(_DIRECTION_LINE.search(plain(cell)) for cell in _filled(cells)[:1] + _filled(cells)[-1:]):
                 directions = _spread(cells, width)
     for cells in reversed(above):
         # `Name,Anna` is a fact about the file. Only a cell further right, or with no label, heads a group.
         is_grouping = _filled(cells[first + 2 :]) or (_filled(cells) and not _filled(cells[: first + 1]))
-        if (
-            not is_grouping
-            or len(cells) > width + 1
-            or any(map(is_number, cells))
-            or any(map(parse_stamp, cells))
-        ):
+        if len(cells) > width + 1 or any(map(is_number, cells)) or any(map(parse_stamp, cells)):
             break
         says = any(
             unit_named(cell) or channel_named(cell) or OTHER_SUPPLY.search(plain(cell)) for cell in cells
         )
         # A sentence that commas happen to split has no blank or repeated cells.
         is_spaced = len(set(_filled(cells))) < len(cells) or len(cells) == width
-        if says and is_spaced and not any(directions):
+        if is_grouping and says and is_spaced and not any(directions):
             texts = [
                 f"{upper} {lower}".strip() for upper, lower in zip(_spread(cells, width), texts, strict=True)
             ]
@@ -124,7 +119,9 @@ def stated_zone(header: list[str], first_row: list[str], above: list[list[str]])
 
 def is_austrian(rows: Iterable[list[str]]) -> bool:
     """Whether these cells name an Austrian metering point."""
-    return any(re.search(r"(?<![0-9A-Z])AT\d{6}[0-9A-Z]{25}\b", cell) for cells in rows for cell in cells)
+    return any(
+        re.search(r"(?<![0-9A-Z])AT\d{6}[0-9A-Z]{25}\b", cell.upper()) for cells in rows for cell in cells
+    )
 
 
 _ZONES_BY_WORDS = {

@@ -20,7 +20,7 @@ from controller.documents.errors import InputError
 if TYPE_CHECKING:
     from openpyxl import Workbook
 
-MAX_CELLS = 2_000_000
+MAX_CELLS = 1_000_000
 _MAX_ROWS = 1_048_576  # of a sheet, in the format itself
 _MAX_SHEETS = 50
 # Styles and the like are parsed whole. Sheets and their texts are streamed, but row by row.
@@ -86,7 +86,7 @@ def _check_size(context: FileContext, data: bytes) -> None:
                 tags += count
                 if not (_STREAMED.fullmatch(member.filename) and _ITEM_END.search(piece)):
                     whole_tags += count
-                if tags > 4.5 * MAX_CELLS or whole_tags > _MAX_WHOLE_TAGS:
+                if tags > 5 * MAX_CELLS or whole_tags > _MAX_WHOLE_TAGS:
                     raise context.error(
                         f"is a workbook past the limit of about {MAX_CELLS:,} cells, or of its formats; "
                         "save the sheet as CSV"

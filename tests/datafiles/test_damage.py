@@ -28,6 +28,16 @@ FILES = [
     [*nem12_channel("E1", "1", quality="V"), "400,1,48,A,,", "900"],
     [green_button(({"uom": 72, "accumulationBehaviour": 1}, [(1_700_000_000 + n, 1, n) for n in range(3)]))],
     [json.dumps([STATES])],
+    ["Fecha;Hora;Consumo kWh;Otro kWh", *(f"27/10/2024;{n};0,{n % 7};{n % 3}" for n in range(1, 26))],
+    ["Tag;0:00;6:00;12:00;18:00;kWh", *(f"{day}.03.2024;1;2;;4;7" for day in (30, 31)), "Summe;2;4;;8;14"],
+    [";Strom kWh;;Gas;", "von;Wert;von;Wert;Stand", *(f"{at};{at.hour};{at};1;5{at.hour}" for at in TIMES)],
+    [
+        "EAN;11;11;22",
+        "Richtung;Bezug;Bezug;Export",
+        "Zeit;T1 kWh;T2 kWh;in kWh",
+        *(f"{at};1;;2" for at in TIMES),
+    ],
+    [f"{at};Import;{n}" for n, at in enumerate(TIMES)] + [";;21"],
 ]
 PIECES = [
     *',;\t\n"-.:0919 <>[]{}\0é²٣',

@@ -353,3 +353,15 @@ def test_generation_that_stops_the_consumption_is_export(tmp_path, headings):
 def test_utc_in_a_title_or_a_column(tmp_path, header, cells):
     data = read(tmp_path, rows(header, LOAD, *cells), **ZONE)
     assert data.channels["import"].start_s[0] == unix("2025-06-14T00:00Z")
+
+
+def test_tables_side_by_side_with_the_values_first(tmp_path):
+    days = [f"{sum(LOAD[24 * n : 24 * n + 24]):.2f};2025-06-{14 + n}" for n in range(2)] + [";"] * 46
+    hours = [f"{value};{stamp}" for value, stamp in zip(LOAD, rows("", "x"), strict=True)]
+    lines = [f"{day};{hour[:-2]}" for day, hour in zip(days, hours, strict=True)]
+    assert_reads(tmp_path, ["kWh;From;kWh;From", *lines], {"import": LOAD})
+
+
+def test_rows_of_an_unknown_kind_beside_known_ones_are_asked_about(tmp_path):
+    lines = rows("time;What;Value", "Import (kWh)", IN) + rows("", "Müük", OUT)
+    assert "--column 'Müük=ROLE'" in str(asked(tmp_path, lines, **ZONE))

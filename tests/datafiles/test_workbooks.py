@@ -86,7 +86,7 @@ def test_the_declared_size_is_not_believed(tmp_path, size):
     ("change", "part", "message"),
     [
         (lambda xml: xml + b" " * 2**23, SHEET, "once unpacked"),
-        (lambda xml: xml.replace(b"</row>", b"</row>" + b"<row></row>" * 5000), SHEET, "cells"),
+        (lambda xml: xml.replace(b"</row>", b"</row>" + b"<row></row>" * 6000), SHEET, "cells"),
         (lambda xml: xml.replace(b"<fonts", b"<a/>" * 300_000 + b"<fonts"), "xl/styles.xml", "formats"),
         (lambda xml: xml.replace(b'<row r="49"', b'<row r="2000000000"'), SHEET, "rows"),
         (lambda xml: xml.replace(b'r="B49"', b'r="XFD49"'), SHEET, "2000 columns"),
