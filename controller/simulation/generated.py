@@ -39,7 +39,7 @@ def paper_street(seed: int = 0) -> Case:
 def served_street() -> Case:
     """The paper's street, where the first home also has a car and a hot-water tank."""
     case = paper_street()
-    car = CaseCar(11.0, [CaseStay(0, 6, 12.0), CaseStay(13, 23, 10.0)])
+    car = CaseCar(11.0, [CaseStay(0, 6, 12.0), CaseStay(13, 22, 10.0)])
     draw_kw = [{6: 1.2, 7: 1.5, 12: 0.4, 19: 1.0, 21: 1.3}.get(hour, 0.08) for hour in range(24)]
     first = msgspec.structs.replace(case.homes[0], car=car, tank=CaseTank(6.0, 3.0, 3.0, draw_kw))
     return msgspec.structs.replace(case, homes=[first, *case.homes[1:]], method="admm")

@@ -64,7 +64,7 @@ def tank_status(home: Home) -> TankStatus | None:
         temperature_c=reading.temperature_c if reading else None,
         heat_percent=100 * habits.heat_kwh / tank.settings.capacity_kwh if habits and known else None,
         daily_kwh=max(sum(habits.draw_kw), 0.0) if habits and habits.days >= 1 else None,
-        last_hot_s=habits.hot_s if habits and habits.was_hot else None,
+        last_hot_s=habits.hot_s if habits and habits.was_hot and not home.outlook.given_needs else None,
         planned_kw=steered.tank_kw.tolist() if steered else [],
     )
 
