@@ -38,6 +38,10 @@ def check_case(case: Case, name: str) -> None:
             f"{name}: step_minutes is {case.step_minutes:g}; daemons need a whole part of a day, like 15"
         )
     check_cars(case, name)
+    if case.method == "codes" and (
+        np.any(case.sharing_fee) or any(each.peak_per_kw for each in case.homes) or case.peak_per_kw
+    ):
+        raise InputError(f"{name}: CoDES cannot plan for a sharing fee or a peak charge; use --method admm")
     peaks = {home.peak_per_kw and (home.peak_per_kw, home.peak_so_far_kw) for home in case.homes}
     if np.ptp(case.sharing_fee) or len(peaks) > 1:
         raise InputError(

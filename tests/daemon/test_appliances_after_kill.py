@@ -74,6 +74,7 @@ def test_after_kill_9_the_car_charges_and_the_water_heats_within_the_stated_time
         assert not list(home.state_dir.glob("*-settings.json"))
 
 
+@pytest.mark.long
 def test_the_owners_word_reaches_the_charger_and_a_stop_releases_it(tmp_path):
     with Rig(tmp_path, STEP_S) as rig:
         home = start(rig, "keba", "mypv")
@@ -102,6 +103,7 @@ def test_with_control_off_they_are_only_watched(tmp_path):
         assert rig.statuses()[0].tank.power_kw == 3
 
 
+@pytest.mark.long
 def test_the_fuse_does_not_wait_for_the_chargers_pacing(tmp_path):
     with Rig(tmp_path, STEP_S) as rig:
         home = start(rig, "keba", "mypv", fuse_kw=13)

@@ -79,6 +79,7 @@ def check_needs_are_met(case, result):
         assert (found["uncharged_kwh"], found["cold_kwh"]) == pytest.approx((0, 0), abs=0.01)
 
 
+@pytest.mark.long
 def test_cars_and_tanks_wait_for_the_cheap_hour(tmp_path):
     car, tank = CaseCar(11.0, [CaseStay(1, 3, 4.0)]), CaseTank(4.0, 1.0, 3.0, [0.4] * 4)
     homes = [CaseHome(name, [0.5] * 4, car=car, tank=tank) for name in ("a", "b")]

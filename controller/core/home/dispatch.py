@@ -153,8 +153,11 @@ class Dispatcher:
         if self._appliances.tank_is_urgent:
             task = task._replace(must_kw=most_kw)
         elif self._settings.stepped and least_kw and task.planned_kw:
-            # Rounding down for a whole step must not leave the tank dry.
-            drawn_kwh = float(plan.inputs.needs.tank.draw_kw[0]) * self._slot_s / 3600
+            # Rounding down for a whole step must not leave the tank dry, nor short when the prices end.
+            needs = plan.inputs.needs.tank
+            drawn_kwh = float(needs.draw_kw[0]) * self._slot_s / 3600
+            if len(needs.draw_kw) == 1 and needs.least_kwh is not None:
+                drawn_kwh = float(needs.least_kwh[0] + needs.draw_kw[0] * self._left_s / 3600)
             task = task._replace(must_kw=most_kw * (habits.heat_kwh < drawn_kwh))
         return self._tank.power_kw(task, least_kw, most_kw, room_kw, fuse_kw, self._lived_s)
 
