@@ -80,7 +80,10 @@ def _continues(header: list[str], cells: list[str]) -> bool:
 
 def _best_header(rows: list[list[str]]) -> tuple[bool, int, int] | None:
     """The likeliest header: it names a time column, and has the most stamps below it."""
-    dated = [{at for at, cell in enumerate(cells[:50]) if parse_stamp(cell)} for cells in rows]
+    dated = [
+        {at for at, cell in enumerate(cells) if not 50 <= at < len(cells) - 4 and parse_stamp(cell)}
+        for cells in rows
+    ]
     found = []
     for index, cells in enumerate(rows[:-1]):
         # One line of units or remarks may stand between the header and the readings.
@@ -176,6 +179,9 @@ def _without_header(
     """A logger's file: stamps and numbers from the start, or after a title."""
     for separator, rows in previews.items():
         first = _first_reading(rows)
+        # The first readings may be blank.
+        while first and parse_stamp(rows[first - 1][0]):
+            first -= 1
         if first is not None and not any(any(map(parse_stamp, cells)) for cells in rows[:first]):
             at = next(at for at, cell in enumerate(rows[first]) if parse_stamp(cell))
             header = [f"column {number + 1}" for number in range(max(map(len, rows[first:])))]

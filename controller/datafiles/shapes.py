@@ -10,6 +10,7 @@ from controller.datafiles.rows import Row, Table
 from controller.datafiles.stamps import interval_number, is_range, parse_clock, parse_stamp, range_start
 
 _TIGHT_RANGE = re.compile(r"(.*\d[ T])(\d\d?:\d\d[-–]\d\d?:\d\d)")
+_LATEST_S = 25 * 3600
 _UNIT = re.compile(r"[(\[]?\b[km]?wh?\b[)\]]?", re.IGNORECASE)
 
 
@@ -22,7 +23,7 @@ def _time_of_day(heading: str) -> str | None:
     text = _UNIT.sub("", heading).strip()
     return (
         text
-        if re.search(r"\d[:h]\d\d|\d ?[ap]m", text.lower()) and parse_clock(range_start(text), 90000)
+        if re.search(r"\d[:h]\d\d|\d ?[ap]m", text.lower()) and parse_clock(range_start(text), _LATEST_S)
         else None
     )
 
@@ -31,6 +32,9 @@ def _by_interval(context: FileContext, table: Table) -> Table:
     """A row per day, with a column for each time of day or numbered interval, becomes many rows."""
     times = {at: time for at, name in enumerate(table.header) if (time := _time_of_day(name))}
     heading = "time"
+    middle = [parse_clock(range_start(time), _LATEST_S) or (0,) for time in list(times.values())[1:3]]
+    if len(middle) == 2 and middle[0][0] > middle[1][0]:
+        times = dict(reversed(times.items()))
     if len(times) < 4:
         numbers = {at: interval_number(_UNIT.sub("", name)) for at, name in enumerate(table.header)}
         times, heading = {at: str(number) for at, number in numbers.items() if number is not None}, "period"
@@ -39,8 +43,8 @@ def _by_interval(context: FileContext, table: Table) -> Table:
             return table
     elif not is_range(first := next(iter(times.values()))):
         heading = "end" if (parse_clock(first) or (0,))[0] else "start"
-        if heading == "end" and not (parse_clock(times[max(times)]) or (1,))[0]:
-            times[max(times)] = "24:00"
+        if heading == "end" and not (parse_clock(times[[*times][-1]]) or (1,))[0]:
+            times[[*times][-1]] = "24:00"
     # A figure beside the day's readings, such as their total, is no reading.
     kept = [
         at

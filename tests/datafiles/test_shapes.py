@@ -182,6 +182,7 @@ def test_a_row_per_day(tmp_path, way):
             own = values[24 * day : 24 * day + 24]
             lines.append(";".join(map(str, [f"2025-06-{14 + day}", kind, *own, round(sum(own), 3)])))
     assert_reads(tmp_path, lines, BOTH, unit="kWh")
+    assert_reads(tmp_path, [";".join(line.split(";")[::-1]) for line in lines], BOTH, unit="kWh")
 
 
 @pytest.mark.parametrize(("before", "day", "hours", "offset"), CHANGES)
@@ -270,3 +271,8 @@ def test_the_header_is_repeated_for_each_direction(tmp_path):
 def test_when_a_row_was_revised_is_not_its_time(tmp_path):
     lines = rows("Date;Revision date;Start time;kWh", LOAD, spell="{start:%F};{end:%F} 07:31;{start:%R}")
     assert_reads(tmp_path, lines, {"import": LOAD})
+
+
+def test_no_header_and_a_blank_first_reading(tmp_path):
+    data = read(tmp_path, rows("", ["", *LOAD[1:]]), unit="kWh", **ZONE)
+    assert kwh(data.channels["import"]) == LOAD[1:]
