@@ -178,3 +178,19 @@ async def test_idle_connections_are_few_and_do_not_keep_the_charger_out(tmp_path
         await until(lambda: sum(not reader.at_eof() for reader, _ in idle) < ocpp_server.MAX_CONNECTIONS)
         for _, writer in idle:
             writer.close()
+
+
+@pytest.mark.parametrize("limit", ["size", "time", "rate"])
+@in_loop
+async def test_a_connection_past_a_limit_is_cut_before_it_logs_in(tmp_path, monkeypatch, limit):
+    monkeypatch.setattr(ocpp_server, "HANDSHAKE_S", 0.05 if limit == "time" else 600)
+    monkeypatch.setattr(ocpp_server, "DIALS_PER_S", 0 if limit == "rate" else 5)
+    async with listener(tmp_path) as dial:
+        reader, writer = await asyncio.open_connection("127.0.0.1", dial.port)
+        if limit == "size":
+            writer.write(
+                b"GET /garage HTTP/1.1\r\n" + b"".join(b"A%d: %s\r\n" % (n, b"x" * 500) for n in range(20))
+            )
+        with contextlib.suppress(ConnectionResetError):
+            assert await asyncio.wait_for(reader.read(), 20) == b""
+        writer.close()
