@@ -125,7 +125,8 @@ def _described(rows: list[list[str]]) -> tuple[int, int] | None:
     timed = [
         index
         for index in worded[-1:]
-        if len({cell for cell in rows[index] if len(cell) > 2}) > 2 and TIME.search(plain(rows[index][0]))
+        if len({cell for cell in rows[index] if len(cell) > 2}) > 2
+        and any(TIME.search(plain(cell)) for cell in rows[index])
     ]
     timed = [index for index in timed if not any(map(parse_stamp, rows[index]))]
     with_units = [

@@ -276,3 +276,11 @@ def test_when_a_row_was_revised_is_not_its_time(tmp_path):
 def test_no_header_and_a_blank_first_reading(tmp_path):
     data = read(tmp_path, rows("", ["", *LOAD[1:]]), unit="kWh", **ZONE)
     assert kwh(data.channels["import"]) == LOAD[1:]
+
+
+def test_a_title_with_a_unit_is_not_the_header_below_a_line_of_meters(tmp_path):
+    spans = rows("", "", spell="{end:%F %R};{start:%F %R}")
+    lines = [f"{value};{span}" for value, span in zip(LOAD, spans, strict=True)]
+    assert_reads(
+        tmp_path, [f"{A};{A};{A}", ";;Energie (kWh)", "Wert;Datum bis;Datum von", *lines], {"import": LOAD}
+    )
