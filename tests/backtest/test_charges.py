@@ -89,3 +89,24 @@ def test_a_peak_that_is_shorter_than_the_readings_gets_a_warning(tmp_path):
 def test_codes_is_refused_a_fee(tmp_path):
     with pytest.raises(InputError, match="admm"):
         study_of(tmp_path, {"sharing_fee": 0.05}, method="codes")
+
+
+def test_on_a_flat_tariff_a_battery_stands_by_for_a_peak_that_no_forecast_shows(tmp_path):
+    """Every fourth evening has 3 kW more. With no sun, a battery on factory settings is empty by then."""
+    load_kw = np.full((12, 8), 0.5)
+    load_kw[3::4, 6] += 3
+    battery = {
+        "capacity_kwh": 20,
+        "initial_kwh": 0,
+        "charge_kw": 3,
+        "discharge_kw": 3,
+        "charge_efficiency": 0.9,
+    }
+    home = {"name": "Ada", "load_kw": load_kw.ravel().tolist(), "battery": battery}
+    home |= {"peak_per_kw": 4.5, "peak_so_far_kw": 2.0}
+    case = {"start": "2027-01-19T00:00Z", "step_minutes": 180, "buy": [0.3] * 96, "sell": [0.05] * 96}
+    scenario = scenario_of(tmp_path, case | {"homes": [home]}, learn_days=9)
+    factory, kw = homes_kw(scenario)
+    lived = replay.coopgrid(scenario, lambda _: None)
+    assert kw.max() == 3.5 and outcome.grid_kw(scenario, lived).max() < 2.1
+    assert outcome.street_cost(scenario, lived) < outcome.street_cost(scenario, factory) - 5

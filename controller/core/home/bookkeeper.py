@@ -88,7 +88,7 @@ class Bookkeeper:
             entropy,
             settings.stepped,
         )
-        self.charges = Charges(street, self.ledger.reporter.book)
+        self.charges = Charges(street, self.ledger.reporter.book, outlook)
         self._slot_s = street.slot_s
         self._outlook = outlook
         self._plan: Plan | None = None
@@ -135,6 +135,7 @@ class Bookkeeper:
         street_peaks, home_peaks = self.charges.alone(inputs.slot, len(net_kw))
         alone = Market(inputs.market.slot_hours, inputs.market.buy, inputs.market.sell, peaks=street_peaks)
         household = replace(inputs.household, net_kw=net_kw, battery=inputs.start, peaks=home_peaks)
+        household = self.charges.on_standby(household, inputs.slot, street_peaks)
         self.ledger.plan(
             inputs.slot,
             alone,

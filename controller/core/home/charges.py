@@ -14,7 +14,9 @@ from zoneinfo import ZoneInfo
 import msgspec
 import numpy as np
 
+from controller.core.forecast.standby import standby
 from controller.core.forecast.tariff import PeakCharge, Tariff
+from controller.core.home.outlook import Outlook
 from controller.core.home.plan import MOST_KW_PER_HOME, PlanInputs
 from controller.core.home.street import Street
 from controller.core.ledger import charges, meter, peaks
@@ -22,7 +24,7 @@ from controller.core.ledger.book import Book
 from controller.core.ledger.papers import Count, decode, encode
 from controller.core.ledger.records import DayState, OwnPeaks, Unreadable
 from controller.core.planning.copying import replace
-from controller.core.planning.problem import Market, Peak, Vector
+from controller.core.planning.problem import Household, Market, Peak, Vector
 from controller.core.protocol.circle import Circle, ProtocolViolation, Script
 
 _OPEN_DAYS_SUMMED = 3
@@ -42,11 +44,12 @@ class SoFar(NamedTuple):
 class Charges:
     """Follows one home's peaks and the street's, and puts them into its plans."""
 
-    def __init__(self, street: Street, book: Book) -> None:
+    def __init__(self, street: Street, book: Book, outlook: Outlook) -> None:
         self.home_per_kw: float | None = None
         """Replaces the tariff's price in this home's plans, as where the homes of a case have different ones."""
         self.street = street
         self._book = book
+        self._outlook = outlook
         self._own: dict[date, tuple[DayState, OwnPeaks]] = {}
         self._summed_w: dict[date, int] = {}
 
@@ -100,7 +103,21 @@ class Charges:
                 market, peaks=self._peaks(tariff.street_peak, slot, count, so_far, part * floor_w)
             )
         household = replace(inputs.household, peaks=self._own_peaks("home", slot, count))
-        return replace(inputs, market=market, household=household)
+        homes = round(part * len(self.street.planners(day).keys)) or 1
+        return replace(inputs, market=market, household=self.on_standby(household, slot, market.peaks, homes))
+
+    def on_standby(self, household: Household, slot: int, joint: Sequence[Peak], homes: int = 1) -> Household:
+        """For its own peak charges, or failing those for its part of the `joint` ones of so many homes."""
+        if homes == 1 or household.peaks:
+            feared, homes = [*household.peaks, *(joint if homes == 1 else ())], 1
+        else:
+            feared = [Peak(peak.per_kw, peak.free_kw / homes) for peak in joint]
+        if not (feared and household.battery and self._outlook.given is None):
+            return replace(household, standby=None) if household.standby else household
+        spread = self._outlook.learner.spread(slot, len(household.net_kw))
+        return replace(
+            household, standby=standby(household, feared, spread, self.street.slot_s / 3600, homes)
+        )
 
     def alone(self, slot: int, count: int) -> tuple[tuple[Peak, ...], tuple[Peak, ...]]:
         """What the shadow pays in place of the street's peak charge, and of the home's."""

@@ -91,6 +91,15 @@ class Peak:
     """Per slot, the import that adds nothing to it: the peak so far, or infinity where the slot does not count."""
 
 
+@dataclass(frozen=True, eq=False)
+class Standby:
+    """Energy above the battery's floor that a plan should keep for a peak that may come."""
+
+    kwh: float
+    per_kwh: Vector
+    """Per slot, the expected cost of each kWh that is lacking at its end. It steers the plan, and is no money."""
+
+
 class Limits(NamedTuple):
     """A home's own limits."""
 
@@ -134,6 +143,7 @@ class Household:
     """On this home's own import."""
     limits: Limits = Limits()  # noqa: RUF009 (immutable)
     """Those that its battery names hold too."""
+    standby: Standby | None = None
 
 
 class Steered(NamedTuple):

@@ -12,7 +12,7 @@ def is_whole(household: Household) -> bool:
     return bool(
         (household.car and household.car.stays)
         or household.tank
-        or (household.battery and household.peaks)
+        or (household.battery and (household.peaks or household.standby))
         or curtailable_kw(household).any()
     )
 

@@ -135,7 +135,9 @@ class WholeHome:
         self.out = program.columns(self.slots, 0.0, discharge_kw)
         self.into = program.columns(self.slots, 0.0, charge_kw, -gain * battery.end_value_per_kwh)
         self.set_wear(np.full(self.slots, float(battery.wear_per_kwh)))
-        self.energy = self._add_store(battery.initial_kwh, *bounds_kwh(battery), 0.0)
+        stored, self.energy = self._add_store(battery.initial_kwh, *bounds_kwh(battery), 0.0)
+        if standby := self.household.standby:
+            add_import_price(program, stored, standby.per_kwh, -(battery.min_kwh + standby.kwh), -1)
         program.add(self.energy, hours / battery.discharge_efficiency, self.out)
         program.add(self.energy, -gain, self.into)
         program.add(self._balance, 1, self.out)
@@ -167,7 +169,7 @@ class WholeHome:
         most_kwh = max(tank.capacity_kwh, tank.initial_kwh)
         self.tank = program.columns(self.slots, 0.0, tank.heat_kw)
         self._tank_short = program.columns(self.slots, 0.0, 0.0)
-        heat = self._add_store(
+        _, heat = self._add_store(
             tank.initial_kwh, np.minimum(least_kwh, most_kwh), most_kwh, self.hours * tank.draw_kw
         )
         program.add(heat, -self.hours, self.tank)
@@ -176,13 +178,13 @@ class WholeHome:
 
     def _add_store(
         self, initial_kwh: float, low_kwh: Vector | float, high_kwh: float, drawn_kwh: Vector | float
-    ) -> Indices:
-        """Rows that hold the rise of a stored energy in each slot, for the flows to be added to."""
+    ) -> tuple[Indices, Indices]:
+        """A stored energy's columns, and rows that hold its rise in each slot, for the flows to be added to."""
         given_kwh = np.append(initial_kwh, np.zeros(self.slots - 1)) - drawn_kwh
         stored = self._program.columns(self.slots, low_kwh, high_kwh)
         rows = self._program.rows(self.slots, given_kwh, given_kwh, (1, stored))
         self._program.add(rows[1:], -1, stored[:-1])
-        return rows
+        return stored, rows
 
 
 def add_import_price(

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.core.planning.connection import Connection
 from controller.core.planning.limits import power_limits_kw
-from controller.core.planning.money import charges
+from controller.core.planning.money import charges, stored_kwh
 from controller.core.planning.problem import Household, Market, Schedule, Vector
 from controller.core.planning.program import Corner, Program, Pull, Simplex
 from controller.core.planning.response import Answer, planned_cost, planned_wear
@@ -41,6 +41,11 @@ class WholeResponder:
         cost = charges(self._market, household, grid_kw)
         if household.battery:
             cost += planned_cost(household.battery, self._wear, schedule.battery_kw, self._hours)
+        if household.battery and (standby := household.standby):
+            spare_kwh = (
+                stored_kwh(household.battery, schedule.battery_kw, self._hours) - household.battery.min_kwh
+            )
+            cost += float(standby.per_kwh @ np.maximum(standby.kwh - spare_kwh, 0))
         return Answer(self._idle_kw - grid_kw, cost, schedule)
 
     def nearest(self, near_kw: Vector, price: Vector) -> Answer:
