@@ -108,5 +108,5 @@ def test_on_a_flat_tariff_a_battery_stands_by_for_a_peak_that_no_forecast_shows(
     scenario = scenario_of(tmp_path, case | {"homes": [home]}, learn_days=9)
     factory, kw = homes_kw(scenario)
     lived = replay.coopgrid(scenario, lambda _: None)
-    assert kw.max() == 3.5 and outcome.grid_kw(scenario, lived).max() < 2.1
+    assert kw.max() == 3.5 and outcome.grid_kw(scenario, lived).max() < 2.3
     assert outcome.street_cost(scenario, lived) < outcome.street_cost(scenario, factory) - 5

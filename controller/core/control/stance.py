@@ -148,6 +148,12 @@ def stance_under(
         )  # It is kept for the peak, and the guard asks for no more than that needs.
     if schedule.steered and min(schedule.steered.car_kw[0], own_kw[0]) > idle_kw:
         up = min(up, 1)  # The plan buys for the car, so the battery is not to empty itself into it.
+    if (standby := household.standby) and standby.per_kwh[0] > 0:
+        left_kwh = (
+            battery.initial_kwh - battery.drawn_kwh(float(schedule.battery_kw[0]), hours) - battery.min_kwh
+        )
+        if abs(left_kwh - standby.kwh) < _IDLE * battery.capacity_kwh:
+            up = min(up, 1)  # The plan stops at its standby, where a kWh less costs more than `worth` says.
     fee = 0.0 if market.sharing_fee is None or street_price is None else float(market.sharing_fee[0])
     charged = peaked or fee > 0
     return Stance(
