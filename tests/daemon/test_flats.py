@@ -31,6 +31,12 @@ def planning(configs, count):
     return all((status := status_of(c)) and status.plan and status.plan.homes == count for c in configs)
 
 
+def troubled(folder):
+    """The first word of each flat's problems."""
+    listed = json.loads(run("flats", "list", "-c", folder, "--json").stdout)["flats"]
+    return [[problem.split()[0] for problem in flat["problems"]] for flat in listed]
+
+
 def test_flats_on_one_bus_plan_together_and_none_sees_anothers_page(tmp_path):
     with bus(3) as (url, meters):
         flats = make_flats(tmp_path, url, 3, cycle_s=0.5)
@@ -67,9 +73,9 @@ def test_flats_on_one_bus_plan_together_and_none_sees_anothers_page(tmp_path):
             )
 
             meters[1].set_faults(silent=True)
-            wait_for(lambda: status_of(flats[1]).problems, "the dead meter to be named")
-            listed = json.loads(run("flats", "list", "-c", tmp_path, "--json").stdout)["flats"]
-            assert [bool(flat["problems"]) for flat in listed] == [False, True, False]
+            wait_for(
+                lambda: troubled(tmp_path) == [[], ["eastron-sdm120"], []], "only the dead meter to be named"
+            )
             meters[1].set_faults(silent=False)
             wait_for(lambda: status_of(flats[1]).live.grid_kw, "its return")
             daemon.terminate()
