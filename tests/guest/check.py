@@ -22,7 +22,7 @@ from pathlib import Path
 INSTALLER = ("systemd/install.sh", "--wheels", "/mnt/wheels")
 ETC, STATE = Path("/etc/coopgrid"), Path("/var/lib/coopgrid")
 NAME = "<b>Søren & co</b>"
-PATIENCE_S = 600
+PATIENCE_S = 300
 
 BENCH = """
 house = { load_kw = [0.5], battery = { capacity_kwh = 30 } }
@@ -347,30 +347,25 @@ def misconfigure(bench):
     say("Restart with a misspelt key: released, and stopped with the key named in the journal")
 
 
+def passes(check, *arguments):
+    try:
+        check(*arguments)
+    except Exception:
+        print(traceback.format_exc(), run("journalctl", "-u", "coopgrid", "-o", "cat", "-n", "25"))
+        return False
+    return True
+
+
 def main():
     if not Path("/etc/systemd/system/check.service").exists():
         sys.exit("This installs coopgrid and is for the guest only; run `make guest`.")
-    try:
-        say(f"{run('systemctl', '--version').splitlines()[0]}; interfaces: {socket.if_nameindex()}")
-        for step in (install, flats, tunnel, purge, install_last_release):
-            step()
-        bench = Bench()
-        for check in (
-            start,
-            upgrade_last_release,
-            kill,
-            hang,
-            stop,
-            release_by_hand,
-            upgrade,
-            misconfigure,
-            remove,
-        ):
-            check(bench)
-        install_from_checkout(bench)
-        verdict = "All checks passed."
-    except Exception:
-        verdict = traceback.format_exc()
+    say(f"{run('systemctl', '--version').splitlines()[0]}; interfaces: {socket.if_nameindex()}")
+    # A boot takes long, so a failure does not keep the later checks from showing theirs.
+    failed = [step for step in (install, flats, tunnel, purge, install_last_release) if not passes(step)]
+    bench = Bench()
+    checks = (start, upgrade_last_release, kill, hang, stop, release_by_hand, upgrade, misconfigure, remove)
+    failed += [check for check in (*checks, install_from_checkout) if not passes(check, bench)]
+    verdict = f"Failed: {', '.join(check.__name__ for check in failed)}" if failed else "All checks passed."
     units = ("-u", "coopgrid", "-u", "coopgrid-sim@house")
     print(run("journalctl", *units, "-o", "short-monotonic", "--no-hostname", "-n", "200"))
     print(verdict)
