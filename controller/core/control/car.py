@@ -19,6 +19,7 @@ GivenStay = tuple[float, float, float]
 _AHEAD_S = 25 * 3600.0  # A day may have 25 hours.
 _SAME_STAY_S = 1800.0  # unseen for longer, it may be another stay
 _SLOW_FOR_S = 120.0
+_TRIAL_S = 180.0
 _SLOW_PART = 0.85
 _DRAWING_KW = 0.3
 
@@ -36,6 +37,10 @@ class Visit(msgspec.Struct):
     asked: Override | None = None
     rate_kw: float | None = None
     """What the car has shown to be its most, where that is less than the charger's."""
+    trial_s: float = _TRIAL_S
+    """How much longer it is to charge on arrival. Found out only in the cheap hours, a slow car would be late."""
+    has_refused: bool = False
+    """It has taken nothing while it was offered power."""
 
 
 def next_need(settings: CarSettings, zone: tzinfo, unix_s: float) -> tuple[float, float] | None:
@@ -82,6 +87,11 @@ class CarWatch:
             return 0.0
         return kwh if (kwh := visit.goal_kwh - visit.charged_kwh) > CRUMB_KWH else 0.0
 
+    @property
+    def keeps_own_hours(self) -> bool:
+        """It has refused power and then begun by itself, so it might not come back after a pause."""
+        return bool(self.visit and self.visit.has_refused and self.needed_kwh)
+
     def watch(
         self,
         reading: CarReading | None,
@@ -107,6 +117,11 @@ class CarWatch:
             visit.seen_s, visit.session_kwh = unix_s, session_kwh
             self._resumed, self._seen_empty = True, False
             self._watch_rate(visit, power_kw or 0.0, reading.least_kw, passed_s)
+            visit.has_refused |= reading.full
+            if given or visit.rate_kw or (power_kw or 0.0) >= _SLOW_PART * self.rate_kw > 0:
+                visit.trial_s = 0.0
+            elif power_kw is None or power_kw > _DRAWING_KW:
+                visit.trial_s = max(visit.trial_s - min(passed_s, _SLOW_FOR_S / 2), 0.0)
             self._set_goal(visit, unix_s, wish, given)
         return kwh
 

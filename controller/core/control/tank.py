@@ -25,6 +25,8 @@ _LEAST_DAILY = 0.3  # of the capacity: without a sensor, nothing shows that a ho
 _HOT_EVERY_S, _BLIND_HOT_EVERY_S = 7 * _DAY_S, 1.5 * _DAY_S
 _HOT_WITHIN_C = 0.5
 _UNMETERED_AFTER_S = 60.0
+_HEATING_KW = 0.05
+_JUST_HEATED_S, _LONGEST_REST_S = 3 * 3600.0, 1.5 * _DAY_S
 _DAYLIGHT_H = range(4, 22)
 
 
@@ -47,6 +49,8 @@ class Habits(msgspec.Struct):
     expected_kwh: float = 0.0
     counted_s: float | None = None
     """The two energies count from this moment, at which the thermostat had cut out."""
+    heating_s: float | None = None
+    """When the heater last took power, or was first seen."""
 
 
 class TankWatch:
@@ -62,7 +66,7 @@ class TankWatch:
         self.most_kw = settings.heat_kw
         self.offered_kw: float | None = None
         """What the last command allowed."""
-        self.has_sensor = False
+        self.has_sensor = self.is_hot = self.seems_dead = False
         self._zone, self._slot_s = zone, slot_s
         self._sensed_kwh: float | None = None
         self._slot: int | None = None
@@ -122,7 +126,7 @@ class TankWatch:
         given_kw: float | None = None,
     ) -> float:
         """Returns the kWh taken since the last cycle. `given_kw` is the draw in that time, if it is known."""
-        self.reading = reading
+        self.reading, self.is_hot, self.seems_dead = reading, False, False
         if reading is None:
             self._sensed_kwh = self._drawn_kwh = None
             if self.habits:
@@ -132,12 +136,23 @@ class TankWatch:
         self.most_kw = min(filter(None, (settings.heat_kw, possible(reading.most_kw))), default=self.most_kw)
         celsius = possible(reading.temperature_c, 1.0, 110.0)
         self.has_sensor = celsius is not None
-        hot = reading.satisfied or (celsius or 0.0) >= settings.hot_c - _HOT_WITHIN_C
+        idle = reading.satisfied
         power_kw = possible(reading.power_kw)
         if power_kw is None:
-            hot |= self._shows_no_heating(unix_s, passed_s, load_kw, sees_pv)
+            idle |= self._shows_no_heating(unix_s, passed_s, load_kw, sees_pv)
             allowed_kw = self.most_kw if self.offered_kw is None else self.offered_kw
-            power_kw = 0.0 if hot or self._unheated_s else allowed_kw
+            power_kw = 0.0 if idle or self._reads_hot(celsius) or self._unheated_s else allowed_kw
+        if habits.heating_s is None or (power_kw or 0.0) > _HEATING_KW:
+            habits.heating_s = unix_s
+        # A heater that is switched off at the wall looks like one whose thermostat has cut out.
+        rested_s = abs(unix_s - habits.heating_s)
+        may_be_hot = (
+            rested_s < _JUST_HEATED_S if celsius is None else 2 * celsius > settings.cold_c + settings.hot_c
+        )
+        hot = self.is_hot = (idle and may_be_hot) or self._reads_hot(celsius)
+        self.seems_dead = (
+            idle and not hot and rested_s > (_JUST_HEATED_S if self.has_sensor else _LONGEST_REST_S)
+        )
         kwh = self.tally.add(power_kw, possible(reading.heated_kwh, high=1e9), passed_s, self.most_kw or 0.0)
         if celsius is None:
             self._reckon(habits, unix_s, kwh, hot, given_kw)
@@ -150,6 +165,9 @@ class TankWatch:
         elif habits.hot_s > unix_s + _DAY_S:  # The clock was wrong.
             habits.hot_s, habits.was_hot, habits.hot_by_s = unix_s, False, unix_s
         return kwh
+
+    def _reads_hot(self, celsius: float | None) -> bool:
+        return celsius is not None and celsius >= self.settings.hot_c - _HOT_WITHIN_C
 
     def _habits(self, unix_s: float) -> Habits:
         if self.habits is None:

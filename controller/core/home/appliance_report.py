@@ -21,7 +21,7 @@ def car_status(home: Home) -> CarStatus | None:
     elif why := home.appliances.car_hindrance or (None if plan else _NO_PLAN):
         summary = f"The charger is left to itself{'' if kw is None else ', within the fuse'}: {why}."
     elif reading and reading.full:
-        summary = "The car takes no more."
+        summary = "The car takes no more. It is full, or waits for a timer of its own."
     elif visit and visit.asked and visit.asked.kind == "car_skip":
         summary = f"The car is not charged before {_clock(home, ready_s)}, as you asked."
     elif not car.needed_kwh:
@@ -48,7 +48,9 @@ def tank_status(home: Home) -> TankStatus | None:
     reading, habits, steered = tank.reading, tank.habits, plan.schedule.steered if plan else None
     if why := home.appliances.tank_hindrance or (None if plan else _NO_PLAN):
         summary = f"The heater is left to its thermostat: {why}."
-    elif reading and reading.satisfied:
+    elif tank.seems_dead:
+        summary = "The heater takes no power."
+    elif reading and reading.satisfied and tank.is_hot:
         summary = "The water is fully hot."
     elif not kw:
         summary = "The heater is waiting for a better time."
@@ -89,7 +91,12 @@ def problems(home: Home) -> list[str]:
         found.append(
             "The fuse leaves the heater too little to keep its reserve of hot water. Put off other loads."
         )
-    if tank and tank.habits and not home.appliances.tank_hindrance and unix_s > tank.hot_due_s + _OVERDUE_S:
+    if tank and tank.seems_dead:
+        found.append(
+            "The heater takes no power, although the water cannot be hot. See whether it is switched off at the "
+            "wall, or its fuse or cut-out has tripped."
+        )
+    elif tank and tank.habits and not home.appliances.tank_hindrance and unix_s > tank.hot_due_s + _OVERDUE_S:
         found.append(
             "The tank has not become fully hot, although it has been free to heat for a day. Check the heater, "
             "and hot_c under [tank]."

@@ -20,6 +20,7 @@ from controller.core.planning.problem import Car, Stay, Tank, Vector
 
 _DAY_S = 86400.0
 _UNKNOWN_CHARGE_S = 3600.0  # how long a car that is left to itself is expected to go on
+_REMEMBER_STAY_S = 600
 _CRUMB_S = 1e-3
 _LOW_PART = 0.95  # of the reserve; below it the plan is not waited for
 
@@ -61,7 +62,7 @@ class Appliances:
         self, street: Street, settings: ControlSettings, outlook: Outlook, remembered: Remembered | None
     ) -> None:
         self.remembered = remembered = remembered or Remembered()
-        """Renewed once in a slot, and when a stay changes, so that it costs few writes."""
+        """Renewed only now and then, and when a stay changes, so that it costs few writes."""
         longest_s = street.slot_s if settings.stepped else settings.fresh_s
         self.car = CarWatch(settings.car, street.zone, longest_s, remembered.car) if settings.car else None
         self.tank = (
@@ -99,6 +100,8 @@ class Appliances:
             return "no car is plugged in"
         if self._charges_now:
             return "you asked for charging now"
+        if car.keeps_own_hours and not self._settings.stepped:
+            return "the car seems to have a timer of its own"
         return "no need is set for the next day" if car.visit.ready_s is None else None
 
     @property
@@ -147,7 +150,8 @@ class Appliances:
         limited = reading.pv_limited and reading.pv_kw is not None
         self.curtailed_kw = max(self.sun_kw - (reading.pv_kw or 0.0), 0.0) if limited else 0.0
         situation = self._situation()
-        if situation != self.situation or unix_s // self._slot_s != self._unix_s // self._slot_s:
+        every_s = min(self._slot_s, _REMEMBER_STAY_S) if self.car and self.car.visit else self._slot_s
+        if situation != self.situation or unix_s // every_s != self._unix_s // every_s:
             visit, habits = self.car.visit if self.car else None, self.tank.habits if self.tank else None
             self.remembered = Remembered(
                 visit and msgspec.structs.replace(visit), habits and msgspec.structs.replace(habits)

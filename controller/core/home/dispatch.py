@@ -131,6 +131,8 @@ class Dispatcher:
                 if 0 < task.planned_kw < least_kw and (early_kwh := _as_cheap_now_kwh(plan, steered.car_kw)):
                     kwh = min(task.kwh + early_kwh, least_kw * self._left_s / 3600)
                     task = task._replace(kwh=kwh, planned_kw=least_kw)
+            if car.visit and car.visit.trial_s and not self._settings.stepped:
+                task = task._replace(kwh=inf, planned_kw=most_kw)
             until_s = self._appliances.car_deadline_s - unix_s
             must_kwh = needed_kwh - car.rate_kw * max(until_s - self._left_s, 0.0) / 3600
             if must_kwh > CRUMB_KWH:

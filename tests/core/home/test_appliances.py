@@ -32,6 +32,7 @@ NIGHT = Tariff(buy=0.4, sell=0.05, bands=(Band(hours="01:00-04:00", buy=0.1),))
 NEGATIVE = Tariff(buy=0.2, sell=-0.1)
 BY_FOUR = CarSettings((CarNeed(12, "04:00"),))
 CAR = CarSpec(stays=(Stay(600, 4 * HOUR - 600, 30),))
+TRIAL_WH = 500  # what a car gets on arrival
 BATH_AT_SEVEN = tuple(4.0 if hour == 19 else 1.0 if hour == 7 else 0.05 for hour in range(24))
 
 
@@ -98,13 +99,14 @@ def test_a_need_that_cannot_be_met_is_charged_at_once_and_told():
 
 def test_now_and_not_tonight_last_for_one_stay():
     street, site = street_of(home({"car": CarSpec(stays=(Stay(0, 2 * HOUR, 30),))}, car=BY_FOUR))
-    live_until(street, 0.1)
+    live_until(street, 0.2)
+    tried_wh = site.house.car.taken_wh
     site.home.override(Request("car_skip"), street.unix_s)
     live_until(street, 1.5)
-    assert site.house.car.taken_wh == 0
+    assert site.house.car.taken_wh == tried_wh
     site.home.override(Request("car_now"), street.unix_s)
     live_until(street, 2.1)
-    assert site.house.car.taken_wh == pytest.approx(5520, abs=100)
+    assert site.house.car.taken_wh - tried_wh == pytest.approx(5520, abs=100)
     assert site.home.overrides.car is None
 
 
@@ -141,7 +143,7 @@ def test_a_need_below_the_least_power_comes_in_one_run_where_that_costs_no_more(
     cars = (home({"car": CarSpec()}, name=name, car=CarSettings((CarNeed(5, "04:30"),))) for name in "ab")
     street, site = street_of(*cars)
     live_until(street, 1)
-    assert site.house.car.taken_wh < 200
+    assert site.house.car.taken_wh < TRIAL_WH
     live_until(street, 4)
     assert 4998 <= site.house.car.taken_wh < 5200 and site.house.car.stops <= 3
 
@@ -267,3 +269,63 @@ def test_a_home_that_curtails_still_supplies_what_its_neighbour_turns_on():
         street.sites[1].house.set_extra_load(extra_w)
         live_until(street, hour)
         assert sum(each.house.grid_w for each in street.sites) == pytest.approx(0, abs=100)
+
+
+LATE = Tariff(buy=0.4, sell=0.05, bands=(Band(hours="03:00-06:00", buy=0.1),))
+BY_FIVE = CarSettings((CarNeed(12, "05:00"),))
+
+
+def test_a_slow_car_is_found_out_when_it_arrives_and_not_when_the_cheap_hours_begin():
+    street, site = street_of(home({"car": CarSpec(3.7, 1)}, car=BY_FIVE), tariff=LATE)
+    distort(site, "car", most_kw=11.0)
+    live_until(street, 5)
+    assert site.house.car.taken_wh == pytest.approx(12_000, abs=200)
+
+
+def test_a_car_with_a_timer_of_its_own_is_not_paused_while_that_lets_it_charge():
+    street, site = street_of(home({"car": CarSpec(wakes_by="pilot")}, car=BY_FIVE), tariff=LATE)
+    car, refused = site.house.car, []
+
+    def obey_timer():
+        car.asleep = not HOUR <= street.unix_s - MIDNIGHT < 2.5 * HOUR
+        site.house.set_supply(car, car.supply)
+        if car.power_w:
+            refused.clear()
+        elif car.allowed_w:
+            refused.append(True)
+        distort(site, "car", full=len(refused) > 14)  # as the drivers judge it
+
+    obey_timer()
+    live_until(street, 0.9, obey_timer)
+    assert "timer" in report.status(site.home).car.summary
+    live_until(street, 5, obey_timer)
+    assert car.taken_wh == pytest.approx(12_000, abs=400)
+
+
+def test_a_restart_late_in_a_long_slot_does_not_begin_the_stay_again():
+    street, site = street_of(home({"car": CarSpec()}, car=BY_FOUR), slot_minutes=60)
+    distort(site, "car", session_kwh=None)
+    live_until(street, 2.9)
+    restart(street, site)
+    live_until(street, 4)
+    assert 11_998 <= site.house.car.taken_wh < 13_500
+
+
+@pytest.mark.parametrize("unknown", [(), ("temperature_c",)])
+def test_a_heater_that_is_off_at_the_wall_is_not_taken_for_hot_and_heats_once_it_is_on(unknown):
+    house = {"tank": TankSpec(10, 8, 3, (0.4,) * 24), "repeat": True}
+    street, site = street_of(home(house, cycle_s=300.0, tank=TankSettings(10)), slot_minutes=60)
+    tank, blind = site.house.tank, dict.fromkeys(unknown)
+    working, tank.spec = tank.spec, msgspec.structs.replace(tank.spec, heat_kw=1e-9)
+
+    def judge_as_the_driver():
+        distort(site, "tank", on_off=True, most_kw=3.0, satisfied=site.home.command.tank_kw != 0, **blind)
+
+    live_until(street, 42, judge_as_the_driver)
+    status = report.status(site.home)
+    assert "fully hot." not in status.tank.summary and (status.tank.last_hot_s or 0) < MIDNIGHT + 12 * HOUR
+    assert any("switched off" in problem for problem in status.problems)
+    tank.spec = working
+    distort(site, "tank", on_off=True, **blind)
+    live_until(street, 43.5)
+    assert tank.stored_wh > 2500 and not report.problems(site.home)
