@@ -135,11 +135,13 @@ def _text(survey: Survey) -> str:
             lines += [*_comments([file.fault for file in files if file.fault]), f"{key} = {_files(files)}"]
     buy = '{ source = "file", fee = 0.10, tax_percent = 20 }' if buying else "0.30"
     sell = '{ source = "file" }' if selling else "0.06"
-    lines += ["", "# Needed: prices per kWh, in whole units of the currency.", "# [[tariffs]]"]
+    lines += ["", "# Needed: prices per kWh. Write 30 cents as 0.30.", "# [[tariffs]]"]
     lines += [f"# buy = {buy}", f"# sell = {sell}"]
     for home in survey.homes:
         lines += ["", "[[homes]]", f"name = {_quoted(home.name)}", *_comments(home.faults)]
         lines += [f"files = {_files(home.files)}", _BATTERY]
+    if survey.left_out:
+        lines += ["", *(f"# Left out: {printable(text)}" for text in survey.left_out)]
     first = printable(survey.homes[0].name)
     lines += ["", "# [[variants]]", f"# name = {_quoted(f'{first} buys a battery')}", "# price = 5000"]
     lines.append(_BATTERY.replace("battery", f"batteries.{_quoted(first)}", 1))
@@ -148,7 +150,7 @@ def _text(survey: Survey) -> str:
 
 def _comments(faults: list[str]) -> list[str]:
     texts = (f"Needed: {printable(fault)}" for fault in faults)
-    return [f"# {line}" for text in texts for line in textwrap.wrap(text, 108)]
+    return [f"# {line}" for text in texts for line in textwrap.wrap(text, 108, subsequent_indent="  ")]
 
 
 def _files(files: list[Found]) -> str:

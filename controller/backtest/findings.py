@@ -31,7 +31,9 @@ class Findings:
         self._currency = printable(inputs.currency)
         self._names = [printable(name) for name in self.base.names]
         self._year = self.base.year
-        self._seasons = joined([s.name for s in self._year.seasons if s.weights is not None])
+        seasons = [season for season in self._year.seasons if season.weights is not None]
+        self._seasons = joined([season.name for season in seasons])
+        self._thin_seasons = joined([s.name for s in seasons if s.days < ROUGH_BELOW_DAYS - 0.05])
         self._span = "A year" if self._year.is_whole else "Seasons covered"
         self._scaled_gain = "Gain in a year" if self._year.is_whole else "Gain in the seasons covered"
         scenario = self.base.scenario
@@ -89,11 +91,16 @@ class Findings:
 
     def _yearly(self) -> str:
         cents = self._scaled_saving()
+        if self._year.needs_whole_months:
+            return "There is no yearly figure: peak charges go by the month, so that takes a replay of whole months."
         if cents is None:
             return f"There is no yearly figure: that takes {FEWEST_DAYS} days or more in each of the four seasons."
         amount = f"{'saving' if cents >= 0 else 'loss'} comes to {self._about(abs(cents))}"
         if self._year.is_whole:
-            return f"Over a year, the {amount}."
+            rough = f" That is rough, with under four weeks of {self._thin_seasons}." * bool(
+                self._thin_seasons
+            )
+            return f"Over a year, the {amount}.{rough}"
         return (
             f"For the whole of {self._seasons}, the {amount}. There is no yearly figure, since the "
             "readings do not cover the other seasons, and sun and demand differ too much to guess."
@@ -133,17 +140,21 @@ class Findings:
 
     def _homes(self) -> Section:
         base, costs = self.base, self.costs
-        standing = "an equal part of the standing charge, " * bool(base.standing_cents)
-        market, homes = base.scenario.market, base.scenario.homes
-        standing += "sharing fees, " * (market.sharing_fee is not None)
-        standing += "each month's whole peak charge, " * bool(market.peaks or any(h.peaks for h in homes))
+        covered = {
+            "energy": True,
+            "an equal part of the standing charge": base.standing_cents > 0,
+            "sharing fees": base.scenario.market.sharing_fee is not None,
+            "each month's whole peak charge": base.has_peaks,
+            "battery wear": True,
+            "any change in stored energy": True,
+        }
         parts: list[Part] = [
             self._three_situations(None),
             Note(
-                f"{self._amounts} “{TODAY}” gives each home its own bill at the same prices, with any battery "
-                "on its factory settings, serving only its own home. Sharing lets one home use what another "
-                "feeds in. Steering charges and empties the batteries when that is best for the street. "
-                f"A cost covers energy, {standing}battery wear and any change in stored charge. "
+                f"{self._amounts} “{TODAY}” gives each home its own bill at the same prices, with its devices "
+                "on factory settings: a battery serves only its own home. Sharing lets one home use what another "
+                "feeds in. Steering runs batteries, and any cars and hot water, when that is best for the street. "
+                f"A cost covers {joined([name for name, is_so in covered.items() if is_so])}. "
                 "A negative cost is income."
             ),
         ]
@@ -168,11 +179,8 @@ class Findings:
         days = f"{round(sum(season.days for season in self._year.seasons), 1):g}"
         total = None if cents is None else [self._span, days, figure(cents)]
         note = f"A season with {FEWEST_DAYS} days or more is scaled up from its own days to its three months."
-        few = [
-            s.name for s in self._year.seasons if s.weights is not None and s.days < ROUGH_BELOW_DAYS - 0.05
-        ]
-        if few:
-            note += f" The figure for {joined(few)} is rough: under four weeks may have had unusual weather."
+        if few := self._thin_seasons:
+            note += f" The figure for {few} is rough: under four weeks may have had unusual weather."
         parts: list[Part] = [
             Table(["Season", "Days replayed", "Saved in the whole season"], rows, total),
             Note(note),
@@ -208,15 +216,19 @@ class Findings:
                 self._table(columns, by_home=True),
                 Note(
                     f"{self._amounts} A home saves today's cost, less what it pays, less its battery's wear "
-                    "and change in stored charge, which are on no bill. A negative payment is paid out to the "
+                    "and change in stored energy, which are on no bill. A negative payment is paid out to the "
                     "home. A battery's owner can save more than an equal part, since planning would have "
                     "helped that home alone too."
                 ),
             ],
         )
 
+    def _variants_weights(self) -> Vector | None:
+        """One variant's peak charge is enough to keep all from being scaled up."""
+        return None if any(c.variant.year.needs_whole_months for c in self.changes) else self._year.weights
+
     def _variants(self) -> Section:
-        weights = self._year.weights
+        weights = self._variants_weights()
         headings = ["Variant", "Street's cost", "Gain", *[self._scaled_gain] * (weights is not None)]
         rows = [["As studied", figure(self.costs.coopgrid.sum()), *[""] * (len(headings) - 2)]]
         for change in self.changes:
@@ -240,7 +252,7 @@ class Findings:
         )
 
     def _variant(self, change: Change) -> Section:
-        weights, gains = self._year.weights, change.gains()
+        weights, gains = self._variants_weights(), change.gains()
         columns = {"As studied": self.costs.coopgrid, "This variant": change.costs(), "Gain": gains}
         scaled = None if weights is None else change.gains(weights)
         if scaled is not None:

@@ -35,7 +35,7 @@ def kindness(steering: str | None) -> Section:
     )
 
 
-def what_was_read(inputs: Inputs, doubts: list[str]) -> list[Section]:
+def what_was_read(inputs: Inputs) -> list[Section]:
     scenario = inputs.scenarios[0]
     parts: list[Part] = []
     if inputs.case:
@@ -51,7 +51,7 @@ def what_was_read(inputs: Inputs, doubts: list[str]) -> list[Section]:
         f"and earned {_range(market.sell.min(), market.sell.max(), inputs.currency)} when fed in. "
         "The homes were replayed as follows.",
         Table(
-            ["Home", "Use, kWh", "Solar, kWh", "Battery"],
+            ["Home", "Use, kWh", "Solar, kWh", "Devices"],
             [_home_row(home, scenario) for home in scenario.homes],
             prose=True,
         ),
@@ -68,7 +68,6 @@ def what_was_read(inputs: Inputs, doubts: list[str]) -> list[Section]:
         )
     if not inputs.currency:
         filled.append("The study names no currency, so amounts are in that of its prices.")
-    filled += [printable(warning) for warning in (*inputs.warnings, *doubts)]
     return [Section("What was read", parts), Section("What was filled in or left out", [Points(filled)])]
 
 
@@ -85,7 +84,7 @@ def _gap(gap: Gap, scenario: Scenario) -> str:
 
 
 def _range(low: float, high: float, currency: str) -> str:
-    ends = dict.fromkeys(f"{round(price, 3) + 0.0:g}" for price in (low, high))
+    ends = dict.fromkeys(f"{round(price, 3) + 0.0:.3f}".removesuffix("0") for price in (low, high))
     return f"{' to '.join(ends)} {printable(currency)}".strip()
 
 
@@ -112,10 +111,16 @@ def _file_row(file: FileRead, scenario: Scenario) -> list[str]:
 
 def _home_row(home: History, scenario: Scenario) -> list[str]:
     kwh = (kw[scenario.learn_slots :].sum() * scenario.market.slot_hours for kw in (home.load_kw, home.pv_kw))
-    described = "none"
+    devices = []
     if b := home.battery:
-        described = (
-            f"{b.capacity_kwh:g} kWh with {b.min_kwh:g} in reserve; {b.charge_kw:g} kW in and {b.discharge_kw:g} out; "
-            f"gives back {100 * b.charge_efficiency * b.discharge_efficiency:.0f} %; wear of {b.wear_per_kwh:g} per kWh"
+        devices.append(
+            f"A battery of {b.capacity_kwh:g} kWh with {b.min_kwh:g} in reserve, "
+            f"{b.charge_kw:g} kW in and {b.discharge_kw:g} out, that gives back "
+            f"{100 * b.charge_efficiency * b.discharge_efficiency:.0f} % and wears by {b.wear_per_kwh:g} per kWh."
         )
-    return [printable(home.name), *(f"{each:,.1f}" for each in kwh), described]
+    if car := home.car:
+        needed_kwh = sum(stay.kwh for stay in car.stays)
+        devices.append(f"A car that needs {needed_kwh:,.0f} kWh in {counted(len(car.stays), 'stay')}.")
+    if home.tank:
+        devices.append(f"A hot-water tank of {home.tank.capacity_kwh:g} kWh.")
+    return [printable(home.name), *(f"{each:,.1f}" for each in kwh), " ".join(devices) or "None"]

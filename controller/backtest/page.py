@@ -22,7 +22,8 @@ def page(comparisons: Sequence[Comparison], inputs: Inputs) -> str:
     findings = Findings(comparisons, inputs)
     return templates.get_template("report.html").render(
         period=report.period(comparisons[0].scenario),
-        sections=[*report.sections(findings), *grounds.what_was_read(inputs, report.doubts(comparisons))],
+        sections=[*report.sections(findings), *grounds.what_was_read(inputs)],
+        warnings=[printable(text) for text in (*inputs.warnings, *report.doubts(comparisons))],
         currency=printable(inputs.currency),
         charts=charts,
         kind=lambda part: type(part).__name__,

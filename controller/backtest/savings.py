@@ -71,7 +71,8 @@ class Savings:
         )
         self.days = [date.fromordinal(day) for day in ordinals]
         self._lengths = counts * scenario.slot_s / 86400
-        self.year = Year(self.days, self._lengths)
+        self.has_peaks = bool(scenario.market.peaks) or any(home.peaks for home in scenario.homes)
+        self.year = Year(self.days, self._lengths, monthly_charges=self.has_peaks)
         standing = np.array([standing_cents(scenario, day) for day in self.days])
         self.standing_cents = int(standing.sum())
         self._standing: Daily = standing[:, None] / len(self.names)

@@ -85,16 +85,17 @@ def command(
         raise click.ClickException(str(error)) from None
     for doubt in report.doubts(comparisons):
         _warn(doubt)
-    if as_json:
-        print_json(report.result(comparisons, inputs.gaps, inputs.currency))
-    else:
-        report.print_tables(comparisons, inputs)
+    # The page comes first, so that a closed pipe cannot lose a long run.
     if report_file:
         from controller.backtest.page import page
 
         with writing("--report", report_file):
             report_file.write_text(page(comparisons, inputs), encoding="utf-8", errors="replace")
         click.echo(f"The report is in {report_file}.", err=True)
+    if as_json:
+        print_json(report.result(comparisons, inputs.gaps, inputs.currency))
+    else:
+        report.print_tables(comparisons, inputs)
     if plot:
         from controller.backtest.plot import plot_backtest
 

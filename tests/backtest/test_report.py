@@ -107,6 +107,11 @@ def test_the_page_stands_alone_and_names_stay_text(street):
     assert not re.search(r"url\(|\bnan\b|self_consumption|pooled_rule|plan_only", html)
 
 
+def test_a_warning_stands_above_the_figures(street):
+    text = Tags(page(street[0], replace(street[1], warnings=["<b>.csv: a column is not used"]))).text
+    assert text.index("<b>.csv: a column is not used") < text.index("In short")
+
+
 @pytest.mark.parametrize("columns", [20, 80])
 def test_the_terminal_shows_the_pages_figures_whole(street, capsys, monkeypatch, columns):
     monkeypatch.setenv("COLUMNS", str(columns))
@@ -204,6 +209,12 @@ def test_a_week_with_a_clock_change_counts_as_a_week():
     days = [date(2026, 3, 25) + timedelta(day) for day in range(7)]
     assert Year(days, np.array([1, 1, 1, 1, 23 / 24, 1, 1])).weights is not None
     assert Year(days[:6], np.ones(6)).weights is None
+
+
+def test_a_week_that_bears_a_whole_months_peak_charge_is_not_scaled_up():
+    days = [date(2026, 4, 1) + timedelta(day) for day in range(30)]
+    assert Year(days[:10], np.ones(10), monthly_charges=True).weights is None
+    assert Year(days, np.ones(30), monthly_charges=True).weights.sum() == pytest.approx(92)
 
 
 @pytest.mark.parametrize("seed", range(5))

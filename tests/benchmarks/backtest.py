@@ -29,6 +29,7 @@ def side_by_side(commands, case):
         output = tempfile.TemporaryFile()  # noqa: SIM115
         words = [*command, "backtest", str(case), "--learn-days", str(LEARN_DAYS), "--jobs", "1", "--json"]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        environment.pop("PYTHONPATH", None)  # It would make both run the same code.
         process = subprocess.Popen(words, stdout=output, stderr=subprocess.DEVNULL, env=environment)
         running.append((process, output))
     runs = []
