@@ -89,7 +89,9 @@ class SwitchingOn:
     def _switch_on(self, daemon: "Daemon", consents: bool) -> None:
         config = daemon.config
         if config.home.battery is None:
-            raise Refused("this home has no battery, so there is nothing to switch on")
+            raise Refused(
+                "this home has no battery to test; for a charger or a heater, set control = true by hand"
+            )
         if obstacles := [each for each in daemon.plant.unsteerable if not (consents and CONSENT_KEY in each)]:
             raise Refused(" ".join(obstacles))
         if daemon.home.overrides != Overrides():

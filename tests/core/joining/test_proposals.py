@@ -97,6 +97,18 @@ def test_no_member_can_put_terms_on_another():
     assert homes.street("BC") == homes.first and "takes this home's key out" in said(homes, "B")
 
 
+def test_a_removal_needs_all_the_others_and_the_removed_home_may_follow_it():
+    homes = Homes()
+    motion = homes["A"].propose(without_member(homes.first, identity("C").public))
+    homes.talk()
+    assert homes.street() == homes.first
+    homes.accept(motion, "B")
+    assert homes.street("AB").members[identity("C").public].until == TODAY
+    homes.wait(days=3)
+    homes.accept(motion, "C")
+    assert homes.street().members[identity("C").public].until == TODAY
+
+
 def test_forged_and_strangers_papers_count_for_nothing():
     homes = Homes()
     motion = homes["A"].propose(priced(homes.first, 0.92))
