@@ -123,6 +123,7 @@ class Appliance(Generic[Table, Reading]):
         self._read_s: float | None = None
         self._read_problem: str | None = None
         self._write_problem: str | None = None
+        self._fault: str | None = None  # that the device reports itself
         self._backoff, self._write_backoff = Backoff(), Backoff()
         self._refused_s: float | None = None
         self._taken = False
@@ -152,14 +153,11 @@ class Appliance(Generic[Table, Reading]):
 
     @property
     def holding(self) -> bool:
-        try:
-            return self._path.exists()
-        except OSError:
-            return True
+        return store.may_exist(self._path)
 
     @property
     def problems(self) -> list[str]:
-        found = self._read_problem or self._write_problem, self.driver.warning
+        found = self._read_problem or self._write_problem, self.driver.warning, self._fault
         return [f"The {self.role} at {self.config.url}: {problem}" for problem in found if problem]
 
     async def read(self) -> Reading | None:
@@ -214,7 +212,7 @@ class Appliance(Generic[Table, Reading]):
             except DeviceError as error:
                 self._reading, self._read_problem = None, None if self.driver.may_be_asleep else str(error)
                 self._backoff.fail(self._around.clock())
-                self._taken = False
+                self._taken, self._fault = False, None
                 self._forget()
 
     async def _start_writing(self) -> None:

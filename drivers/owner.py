@@ -26,10 +26,7 @@ class OwnerFile:
 
     @property
     def exists(self) -> bool:
-        try:
-            return self.path.exists()
-        except OSError:
-            return True
+        return store.may_exist(self.path)
 
     def load(self) -> store.OwnerSettings:
         try:

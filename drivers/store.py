@@ -55,3 +55,11 @@ def _sync(folder: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def may_exist(path: Path) -> bool:
+    """Saved settings that cannot be looked for may still be there."""
+    try:
+        return path.exists()
+    except OSError:
+        return True

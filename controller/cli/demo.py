@@ -25,7 +25,9 @@ if TYPE_CHECKING:
     "--inverter",
     "inverters",
     # The revert timers of SMA and Sungrow are too short to span a step of the clock.
-    type=click.Choice(["sunspec", "fronius", "solaredge", "victron", "huawei", "goodwe"], False),
+    type=click.Choice(
+        ["sunspec", "fronius", "solaredge", "victron", "huawei", "goodwe", "kostal", "solax", "deye"], False
+    ),
     multiple=True,
     default=["sunspec"],
     help="The make of battery inverter to simulate; repeat it for a mixed street.",

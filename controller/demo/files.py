@@ -17,7 +17,7 @@ from controller.simulation.whole_home import resident
 from sim_devices.house import HouseSpec, Surprises
 
 _SERIAL_METER = "eastron-sdm630"
-_WITHOUT_COUNTERS = {"victron", "goodwe"}
+_WITHOUT_COUNTERS = {"victron", "goodwe", "kostal"}
 FINE_STEP_S = 300
 SLOTS_PER_WINDOW = 200
 """When the day repeats, the price and forecast files are written afresh after this many slots."""
@@ -93,7 +93,12 @@ class DemoFiles:
         else:
             meter = _SERIAL_METER if self._options.serial_meter else "sunspec-meter"
             kinds = [meter, *(["sunspec-pv"] if any(house.pv_kw) else [])]
-        devices = [{"kind": kind} | ({"url": "pty://"} if kind == _SERIAL_METER else {}) for kind in kinds]
+        more: dict[str, dict[str, object]] = {
+            _SERIAL_METER: {"url": "pty://"},
+            "deye": {"options": {"family": "low-voltage", "remote_mode": True}},
+            "kostal": {"options": {"override_s": 2 * self.step_s}},
+        }
+        devices = [{"kind": kind} | more.get(kind, {}) for kind in kinds]
         before = [each.house for each in self._residents[:index]]
         cars, tanks = sum(bool(h.car) for h in before), sum(bool(h.tank) for h in before)
         return {"house": house, "devices": devices + appliances.devices(house, cars, tanks, 2 * self.step_s)}

@@ -53,6 +53,7 @@ class Alfen(ModbusDriver, Box):
             phase_amps=tuple(amps for k in range(3) if (amps := _float(meter, _AMPS + 2 * k)) is not None),
             rated_amps=self._rated_amps,
             limit_amps=self._safe_amps if lapsed else _float(status, _LIMIT),
+            blind=state == "F",
             # E is also what it shows without a car.
             fault="It reports an error; see its display." if state == "F" else None,
         )

@@ -27,6 +27,8 @@ class BoxState:
     epoch: int = 0
     """Changes whenever the charger is known to have dropped its limit."""
     fault: str | None = None
+    blind: bool = False
+    """It is starting or out of service, and so may not see a car that is there."""
 
 
 class Box(Driver):

@@ -2,7 +2,7 @@
 
 import importlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from drivers.appliance import Appliance, Surroundings
 from drivers.appliance_config import ChargerConfig
@@ -15,6 +15,7 @@ _CHANGE_S, _REWRITE_S = 5.0, 30.0
 _SWITCH_S, _STOP_EVERY_S = 60.0, 600.0
 _SAME_AMPS, _FINE_AMPS, _KEPT_WRITES = 0.25, 3.0, 6
 _FOLLOW_S, _OVER_AMPS = 60.0, 1.5
+_BLIND_S = 300.0
 _ON_TRIAL = "Its limits have yet to be seen to end by themselves; that is tried when a car next charges."
 
 
@@ -52,11 +53,7 @@ class Charger(Appliance[ChargerConfig, ChargerReading]):
         self._epoch = 0
         self._written_s = self._renewed_s = self._switched_s = -math.inf
         self._over_s: float | None = None
-
-    @property
-    def problems(self) -> list[str]:
-        fault = self._reading and self._state.fault
-        return super().problems + ([f"The charger at {self.config.url}: {fault}"] if fault else [])
+        self._plugged_s: float | None = None
 
     def _forget(self) -> None:
         self._armed = self._written = False
@@ -82,7 +79,8 @@ class Charger(Appliance[ChargerConfig, ChargerReading]):
         return self.driver.renewal_wears and (left_alone or not self._state.plugged)
 
     async def poll(self) -> ChargerReading:
-        self._state = state = await self.driver.poll()
+        self._state = state = self._bridged(await self.driver.poll())
+        self._fault = state.fault
         car, rated_amps = self._car, state.rated_amps or 0.0
         self._most_amps = min(self.config.max_amps, rated_amps if rated_amps >= 6 else math.inf)
         offered_amps = self._amps if self._taken and self._amps is not None else self._most_amps
@@ -97,6 +95,12 @@ class Charger(Appliance[ChargerConfig, ChargerReading]):
             full=car.full,
             uncontrollable=self._objection() or state.fault or (_ON_TRIAL if self._on_trial else None),
         )
+
+    def _bridged(self, state: BoxState) -> BoxState:
+        """A restart or a passing fault must not end the stay, and with it what the owner asked for."""
+        if state.plugged or not state.blind:
+            self._plugged_s = self._around.clock() if state.plugged else None
+        return replace(state, plugged=self._around.since_s(self._plugged_s) < _BLIND_S)
 
     async def _give_back(self) -> None:
         self._amps = None

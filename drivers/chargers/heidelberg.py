@@ -11,6 +11,7 @@ _TIMEOUT, _STANDBY, _UNLOCKED, _LIMIT, _FALLBACK = 257, 258, 259, 261, 262
 _NEVER_STANDBY = 4
 _OUT_OF_SERVICE = 10
 _UNLOCKING_S = 30.0
+_STARVED = "It gives no current until it is steered. Set control = true, add [car], and end any pause."
 
 
 class Heidelberg(ModbusDriver, Box):
@@ -37,6 +38,8 @@ class Heidelberg(ModbusDriver, Box):
         await self._read_settings()
         waking = state == _OUT_OF_SERVICE and self._around.since_s(self._woken_s) < _UNLOCKING_S
         self.may_be_asleep = state < 4 and self._settings[_STANDBY] != _NEVER_STANDBY
+        starved = 4 <= state <= 8 and not (self._wanted or self._settings[_LIMIT])
+        self.warning = _STARVED if starved else None
         return BoxState(
             plugged=4 <= state <= 8 or waking,
             charging=state in (7, 8),
@@ -46,6 +49,7 @@ class Heidelberg(ModbusDriver, Box):
             rated_amps=min(self._rated_amps, 16),
             limit_amps=self._settings[_LIMIT] / 10,
             armed=self._wanted.items() <= self._settings.items(),
+            blind=state > 8,
             fault="It is locked, or reports an error; see its light." if state > 8 and not waking else None,
         )
 
@@ -77,6 +81,7 @@ class Heidelberg(ModbusDriver, Box):
             if words[address] < 60:
                 words[address] = round(10 * min(self._fallback_amps, max(self._rated_amps, 6), 16))
                 words[_STANDBY] = _NEVER_STANDBY  # which would lose it
+        self._wanted = {}
         await self._set(words)
         await self._write(_LIMIT, [words[_LIMIT]])
 

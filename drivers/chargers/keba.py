@@ -15,7 +15,7 @@ _STATE, _CABLE, _AMPS, _SERIAL, _PRODUCT, _FIRMWARE, _POWER, _ENERGY = (
 )  # fmt: skip
 _LIMIT_NOW, _RATED, _FALLBACK_NOW, _TIMEOUT_NOW = 1100, 1110, 1600, 1602
 _LIMIT, _ENABLE, _FALLBACK, _TIMEOUT = 5004, 5014, 5016, 5018
-_CHARGING, _ERROR = 3, 4
+_STARTING, _CHARGING, _ERROR = 0, 3, 4
 _MOST_MA = 32_000
 _WRITE_GAP_S, _CHECK_S = 5.0, 60.0
 
@@ -57,6 +57,7 @@ class Keba(ModbusDriver, Box):
             rated_amps=min(self._rated_ma, _MOST_MA) / 1000,
             limit_amps=await self._value(_LIMIT_NOW) / 1000,
             armed=self._fail_safe == self._wanted,
+            blind=state in (_STARTING, _ERROR),
             fault="It reports an error; see its display." if state == _ERROR else None,
         )
         self._checked_s = checked_s

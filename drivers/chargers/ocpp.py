@@ -30,7 +30,8 @@ _FEATURES, _INTERVAL, _SAMPLED = (
 _SKEW_S = 60  # that the charger's clock may be off
 _ASK_AFTER_S, _STALE_S = 20.0, 150.0
 _FIRST_DIAL_S, _REPORT_S = 15.0, 5.0
-_WAITING_S = 120.0
+_WAITING_S, _STARTING_S = 120.0, 90.0
+_OUT_OF_SERVICE = ("Faulted", "Unavailable")
 
 
 class _Key(msgspec.Struct):
@@ -99,11 +100,12 @@ class Ocpp(Box):
             armed=self._armed_boot == reports.boots,
             epoch=reports.epoch + server.connections,
             fault=self._fault(),
+            blind=reports.status in _OUT_OF_SERVICE or since_s(reports.booted_s) < _STARTING_S,
         )
 
     def _fault(self) -> str | None:
         status = self._reports.status
-        if status in ("Faulted", "Unavailable"):
+        if status in _OUT_OF_SERVICE:
             return f"It is out of service ({self._reports.error or status}); see its display."
         if "smartcharging" not in self._keys.get(_FEATURES, "smartcharging").lower():
             return "It does not offer OCPP's smart charging, so it takes no limits."

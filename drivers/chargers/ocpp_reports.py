@@ -78,6 +78,7 @@ class Reports:
     def __init__(self, connector: int, clock: Callable[[], float]) -> None:
         self.identity: tuple[str | None, ...] | None = None  # maker, model, serial number and firmware
         self.boots = self.epoch = 0
+        self.booted_s: float | None = None
         self.status: str | None = None
         self.error: str | None = None
         self.status_doubted = False
@@ -132,7 +133,7 @@ class Reports:
     def _boot(self, message: _Message) -> None:
         names = message.charge_point_vendor, message.charge_point_model, message.charge_point_serial_number
         self.identity = tuple(map(_plain, (*names, message.firmware_version)))
-        self.boots, self.epoch = self.boots + 1, self.epoch + 1
+        self.boots, self.epoch, self.booted_s = self.boots + 1, self.epoch + 1, self._clock()
         self._status_at_s = self._sample_at_s = -math.inf
 
     def _end(self) -> None:

@@ -41,7 +41,7 @@ class Throttle:
         self._written_s = self._looked_s = self._refused_s = -math.inf
         self._timer_s = 0
         self._refusal: str | None = None
-        self._at_rest = self._timer_is_sham = False
+        self._at_rest = self._timer_is_sham = self._objects = False
 
     def limit_w(self, now_s: float) -> float | None:
         """The limit on its AC output that is known to be in force."""
@@ -69,6 +69,7 @@ class Throttle:
             self.limiter, self.why_not = None, NO_LIMITER
             return None
         objection = self.limiter.objection(found, lambda at: self._is_ours(at, found))
+        self._objects = objection is not None
         resting = self._timer_is_sham or 0 <= now_s - self._refused_s < _AFTER_REFUSAL_S
         self.why_not = objection or (self._refusal if resting else None)
         return self.limiter, found
@@ -130,9 +131,9 @@ class Throttle:
             raise _Untrusty(f"Writes cannot be counted ({error.strerror}); check the free space.") from None
 
     async def lift(self, now_s: float, *, for_good: bool = False) -> None:
-        """End our limit. Settings in flash stay for the next one, unless this is `for_good`."""
+        """End our limit. Settings in flash stay for the next one, unless this is `for_good` or there can be none."""
         self._percent = None
-        if self.name not in self._record.held or (self._at_rest and not for_good):
+        if self.name not in self._record.held or (self._at_rest and not (for_good or self._objects)):
             return
         looked = await self._look(now_s)
         if (held := self._record.held.get(self.name)) is None:
@@ -148,7 +149,7 @@ class Throttle:
                     raise DeviceError("Another's limit would end with our settings, so they stay for now.")
                 return
             ending, settings = [], harmless
-        elif not for_good and any(write.flash for write in held.settings):
+        elif not (for_good or self._objects) and any(write.flash for write in held.settings):
             await _write(limiter, ending)
             self._at_rest = True
             return

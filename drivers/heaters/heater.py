@@ -46,11 +46,6 @@ class Heater(Appliance[HeaterConfig, HeaterReading]):
         self._idle_s: float | None = None
         self._most_w: float | None = None
 
-    @property
-    def problems(self) -> list[str]:
-        fault = self._reading and self._state.fault
-        return super().problems + ([f"The heater at {self.config.url}: {fault}"] if fault else [])
-
     def _forget(self) -> None:
         self._armed, self._watts = False, None
 
@@ -61,6 +56,7 @@ class Heater(Appliance[HeaterConfig, HeaterReading]):
 
     async def poll(self) -> HeaterReading:
         self._state = state = await self.driver.poll()
+        self._fault = state.fault
         may_heat = (self._watts or 0.0) > 2 * _IDLE_W if state.on is None else state.on
         heats = state.power_w is None or state.power_w > _IDLE_W
         self._idle_s = None if heats or not may_heat else self._idle_s or self._around.clock()

@@ -30,7 +30,10 @@ class Field(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     @property
     def keys(self) -> tuple[str, ...]:
-        return tuple(self.field.split(".")) if isinstance(self.field, str) else self.field
+        """`$.meters[0].power`, as JSONPath has it, is the same as `meters.0.power`."""
+        if not isinstance(self.field, str):
+            return self.field
+        return tuple(filter(None, re.sub(r"\[(\d+)\]", r".\1", self.field.removeprefix("$.")).split(".")))
 
 
 Terms = Field | Annotated[tuple[Field, ...], Meta(min_length=1, max_length=16)]

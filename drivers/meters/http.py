@@ -10,15 +10,11 @@ import http.client
 import io
 import re
 import secrets
-from pathlib import Path
 
-from drivers.config import DeviceConfig
 from drivers.errors import DeviceError, Silent
-from drivers.memory import Memory
-from drivers.meters.address import MeterAddress
 from drivers.meters.fieldmap import Field
 from drivers.meters.mapped import LARGEST_BYTES, MappedMeter, parse
-from drivers.meters.meter import Clock, Moment
+from drivers.meters.meter import Moment
 
 # HomeWizard asks for at least half a second between requests.
 _ASKED_EVERY_S = 0.9
@@ -28,15 +24,7 @@ _DIGESTS = {"MD5": hashlib.md5, "SHA-256": hashlib.sha256}
 class HttpMeter(MappedMeter):
     """Asks for each of the map's paths in every poll, but not more often than about once a second."""
 
-    def __init__(
-        self,
-        config: DeviceConfig,
-        address: MeterAddress,
-        clock: Clock,
-        maps_dir: Path | None,
-        memory: Memory | None,
-    ) -> None:
-        super().__init__(config, address, clock, maps_dir, memory)
+    def _begin(self) -> None:
         self._documents: dict[str, object] = {}
         self._asked: Moment | None = None
         self._failure: DeviceError | None = None

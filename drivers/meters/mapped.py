@@ -54,6 +54,11 @@ class MappedMeter(Meter):
         self._sums = {name: self.map.sums(name) for name in self.map.names if PART_OF[name] in reads}
         self._memory = memory if self.map.per_phase_counters and "grid" in self.parts else None
         self._netting: tuple[str | None, Netting] | None = None
+        self._begin()
+
+    @abstractmethod
+    def _begin(self) -> None:
+        """Set up what the protocol keeps, without I/O."""
 
     @property
     def names(self) -> Collection[str]:

@@ -8,19 +8,15 @@ import contextlib
 import logging
 import ssl
 import time
-from pathlib import Path
 
 import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from drivers.config import DeviceConfig
 from drivers.errors import Unreachable
-from drivers.memory import Memory
-from drivers.meters.address import MeterAddress
 from drivers.meters.fieldmap import Field
 from drivers.meters.mapped import LARGEST_BYTES, Lacking, MappedMeter, parse
-from drivers.meters.meter import Clock, Moment
+from drivers.meters.meter import Moment
 
 _STALE_S = 30.0
 _MOST_PER_S = 500
@@ -33,16 +29,8 @@ _UNHEARD = logging.Logger(__name__, logging.CRITICAL + 1)
 class MqttMeter(MappedMeter):
     """Keeps each topic's last message, and when it came."""
 
-    def __init__(
-        self,
-        config: DeviceConfig,
-        address: MeterAddress,
-        clock: Clock,
-        maps_dir: Path | None,
-        memory: Memory | None,
-    ) -> None:
-        super().__init__(config, address, clock, maps_dir, memory)
-        self._stale_s = config.stale_s or _STALE_S
+    def _begin(self) -> None:
+        self._stale_s = self.config.stale_s or _STALE_S
         self._messages: dict[str, tuple[bytes, Moment | None]] = {}
         self._heard: Moment | None = None
         self._listening: asyncio.Task[str] | None = None

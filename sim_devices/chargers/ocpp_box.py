@@ -45,6 +45,7 @@ class OcppBox(Charger):
             "MeterValueSampleInterval": "60",
             "MeterValuesSampledData": "Energy.Active.Import.Register",
         }
+        self.shown_status: str | None = None  # in place of the true one, as while it starts or has a fault
         self.on_time: Callable[[], None] = lambda: None
         self._visit = 0
         self._defaults: list[Json] = []
@@ -60,6 +61,8 @@ class OcppBox(Charger):
     @property
     def status(self) -> str:
         car = self.car
+        if self.shown_status:
+            return self.shown_status
         if not car.plugged:
             return "Available"
         if self.started_s is None:

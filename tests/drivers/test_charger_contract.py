@@ -213,3 +213,31 @@ async def test_after_a_restart_the_stays_energy_is_unknown_and_not_zero(tmp_path
         await rig.crash()
         assert (await rig.cycle(6900)).session_wh is None
         assert (await rig.cycle(6900)).session_wh == pytest.approx(6900 * 20 / 3600, abs=1)
+
+
+@pytest.mark.parametrize("status", ["Unavailable", "Faulted", "Available"])
+@in_loop
+async def test_a_charger_that_restarts_does_not_end_the_stay_unless_it_stays_blind(tmp_path, status):
+    async with Rig(tmp_path, "ocpp") as rig:
+        await rig.keep(6900, 120)
+        rig.device.shown_status = status
+        rig.device.restart()
+        rig.after(1)
+        await until(lambda: rig.device.booted and rig.device.connected)
+        readings = [await rig.cycle(6900) for _ in range(3)]
+        assert readings[-1].plugged and readings[-1].session_wh > 0
+        await rig.keep(6900, 300)
+        assert not rig.reading.plugged
+        rig.device.shown_status = None
+        assert (await rig.keep(8280, 120))[-1] == 8280
+
+
+@in_loop
+async def test_a_heidelberg_that_gives_nothing_while_it_is_only_watched_says_so(tmp_path):
+    async with Rig(tmp_path, "heidelberg") as rig:
+        await rig.cycle(RELEASE)
+        assert rig.power_w == 0 and "gives no current" in rig.problems
+        await rig.keep(0, 60)
+        assert not rig.problems
+        await rig.keep(RELEASE, 60)
+        assert rig.power_w == FULL_W and not rig.problems

@@ -187,3 +187,15 @@ async def test_the_plant_passes_the_limit_on_and_hands_back(tmp_path):
         assert (reading.pv_kw, reading.pv_limited, plant.holding) == (pytest.approx(2, abs=0.01), True, True)
         assert [(d.reads, d.steers, d.answers) for d in plant.devices] == [(["grid", "pv"], ["pv"], True)]
         assert (await plant.hand_back()).applied and rig.device.settings == before
+
+
+@pytest.mark.parametrize("ours_w", [1200, None], ids=["while limited", "between limits"])
+@in_loop
+async def test_a_solaredges_fixed_limit_that_comes_later_is_not_left_under_our_control(tmp_path, ours_w):
+    async with rig_for(tmp_path, "solaredge-pv") as rig:
+        await cycle(rig, 1200)
+        await cycle(rig, ours_w)
+        rig.device.preset({0xF001: 30})
+        for _ in range(3):
+            await cycle(rig, ours_w, after_s=30)
+        assert rig.device.settings[0xF300] == 0 and pv_w(rig) == 0.3 * rig.device.rated_w

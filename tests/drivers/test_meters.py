@@ -14,7 +14,7 @@ import pytest
 from controller.core.control.reading import Counters, Reading
 from controller.core.ledger import meter as ledger
 from drivers.config import DeviceConfig, check_devices
-from drivers.meters.fieldmap import field_map_files, load_field_map
+from drivers.meters.fieldmap import Field, field_map_files, load_field_map
 from drivers.meters.telegram import Splitter, checksum
 from drivers.probe import probe
 from drivers.site import Site
@@ -395,3 +395,10 @@ def test_a_protocol_is_imported_only_where_it_is_used(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
     assert printed == "{'drivers.meters.p1'}\n"
+
+
+@pytest.mark.parametrize(
+    "typed", ["meters.0.power", "meters[0].power", "$.meters[0].power", ".meters[0].power"]
+)
+def test_a_field_may_be_typed_as_in_jsonpath_or_jq(typed):
+    assert Field(typed).keys == ("meters", "0", "power")

@@ -16,10 +16,10 @@ from paho.mqtt import client as paho
 
 from controller.config.panel import MqttSettings
 from controller.core.control.overrides import Request
-from controller.core.home.status import Live
+from controller.core.home.status import CarStatus, Live, TankStatus
 from controller.panel.mqtt import bridge, entities
 from controller.panel.mqtt.bridge import MqttBridge
-from tests.panel.homes import NAME, FakePanel, running, sunny_status, wait_for
+from tests.panel.homes import NAME, FakePanel, running, sunny_status, wait_for, whole_status
 from tests.support import system_tool
 
 ROOT = "coopgrid/h1"
@@ -290,3 +290,32 @@ def test_a_home_without_a_battery_announces_none():
     topics = " ".join(configs(sunny_status(has_battery=False)))
     assert "grid_kw" in topics
     assert not re.search("battery|charge|button|number", topics)
+
+
+def test_a_car_and_a_tank_have_sensors_that_fit_the_state():
+    status = whole_status()
+    added = {key: value for key, value in shown(status).items() if key not in shown(sunny_status())}
+    assert added == {
+        "car_summary": status.car.summary,
+        "car_power_kw": "0.0",
+        "car_needed_kwh": "14.8",
+        "tank_summary": status.tank.summary,
+        "tank_power_kw": "2.0",
+        "tank_temperature_c": "52.3",
+        "tank_heat_percent": "61.5",
+    }
+    unread = shown(sunny_status(car=CarStatus("x" * 400), tank=TankStatus("?")))
+    assert (len(unread["car_summary"]), unread["car_power_kw"], unread["tank_heat_percent"]) == (
+        255,
+        "None",
+        "None",
+    )
+
+
+@pytest.mark.parametrize(("part", "own"), [("car", {"car_now", "car_skip"}), ("tank", set())])
+def test_without_a_battery_only_the_buttons_of_car_or_tank_are_announced(part, own):
+    status = sunny_status(has_battery=False, **{part: getattr(whole_status(), part)})
+    presses = [config["payload_press"] for config in configs(status).values() if "command_topic" in config]
+    kinds = {msgspec.json.decode(press, type=Request).kind for press in presses}
+    assert kinds == {"pause", "observe", "clear"} | own
+    assert not any("command_topic" in config for config in configs(status, allow_control=False).values())
