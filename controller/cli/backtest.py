@@ -61,6 +61,7 @@ def command(
     from controller.backtest import draft, report, workers
     from controller.backtest.compare import compare
     from controller.backtest.study_reader import read_study
+    from controller.core.planning.problem import SolverFailed
 
     if cluster is not None and (jobs or not cluster.strip()):
         raise InputError("give either --jobs, or --cluster with an address such as tcp://HOST:8786")
@@ -81,7 +82,7 @@ def command(
     try:
         with _progress_bar() as progress:
             comparisons = compare(inputs.scenarios, run, progress)
-    except workers.WorkersFailed as error:
+    except (workers.WorkersFailed, SolverFailed) as error:
         raise click.ClickException(str(error)) from None
     for doubt in report.doubts(comparisons):
         _warn(doubt)

@@ -50,6 +50,8 @@ def command(
     method = method or case.method
     check_size(case, method, str(case_file))
     meeting = plan_case(case, method, loss=loss, seed=seed, max_rounds=max_rounds)
+    if fault := next(filter(None, (home.schedule.fault for home in meeting.results)), None):
+        raise click.ClickException(fault)
     result = plan_result([home.name for home in case.homes], meeting.results)
     if as_json:
         print_json(result)

@@ -216,6 +216,10 @@ def problems(home: Home) -> list[str]:
             f"The batteries cannot keep the street within its connection limit: {plan.agreement.overload_kwh:.1f} "
             "kWh are planned beyond it. Put off large loads."
         )
+    if plan and plan.schedule.fault:
+        problems.append(
+            f"{plan.schedule.fault} Meanwhile only the battery is planned; a car and a tank take their energy at once."
+        )
     problems += charges.problems(plan.inputs.market) if plan else []
     problems += appliance_report.problems(home)
     return problems + _coming_terms(home, snapshot) + open_days.problems(home)

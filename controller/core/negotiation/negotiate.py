@@ -83,7 +83,8 @@ def negotiate(
 
     best = search.best.schedule
     worth = search.worth if search.own else alone.worth
-    schedule = Schedule(best.battery_kw, worth, alone.steered if batteries_only else best.steered)
+    steered = alone.steered if batteries_only else best.steered
+    schedule = Schedule(best.battery_kw, worth, steered, best.fault or alone.fault)
     grid_kw, cost_in_plan = (
         schedule.grid_kw(household),
         own_cost(household.battery, best.battery_kw, market.slot_hours),

@@ -6,6 +6,7 @@ Whatever the totals are, a home only ever keeps a schedule that it has itself cu
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
@@ -14,8 +15,9 @@ import numpy as np
 from controller.core.negotiation.sums import masked_sum
 from controller.core.negotiation.warm_start import WarmStart
 from controller.core.planning.connection import Connection
+from controller.core.planning.fallback import FallbackResponder
 from controller.core.planning.money import charges, overload_kwh
-from controller.core.planning.problem import Household, Market, Vector
+from controller.core.planning.problem import Household, Market, SolverFailed, Vector
 from controller.core.planning.response import Answer, BatteryResponder, Responder
 from controller.core.planning.unsteered import is_whole, unsteered
 from controller.core.protocol.circle import Circle, ProtocolViolation, Script
@@ -241,7 +243,11 @@ def _responder(grid: Connection, household: Household) -> tuple[Responder | None
     if is_whole(household) or (household.battery and market.sharing_fee is not None):
         from controller.core.planning.whole_response import WholeResponder
 
-        own = WholeResponder(market, household, grid.sell, idle.grid_kw(household))
+        try:
+            own = WholeResponder(market, household, grid.sell, idle.grid_kw(household))
+        except SolverFailed as fault:
+            idle = replace(idle, fault=str(fault))
+            own = FallbackResponder(household, idle, grid.sell, grid.hours) if household.battery else None
     elif household.battery:
         own = BatteryResponder(household, grid.sell, grid.hours)
     if own and own.power_kw < _LEAST_POWER_KW:

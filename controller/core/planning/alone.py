@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from controller.core.planning.battery_solver import power_kw, solve_steps
 from controller.core.planning.connection import Connection, sided, two_sided
+from controller.core.planning.fallback import battery_only
 from controller.core.planning.limits import power_limits_kw
 from controller.core.planning.money import bill, bill_alone, charges, overload_kwh, own_cost
-from controller.core.planning.problem import Household, Market, Peak, Schedule, Vector
+from controller.core.planning.problem import Household, Market, Peak, Schedule, SolverFailed, Vector
 from controller.core.planning.unsteered import is_whole, unsteered
 
 MOST_TURNS = 6
@@ -30,7 +31,12 @@ def market_alone(market: Market, homes: int) -> Market:
 def plan_alone(market: Market, household: Household) -> Schedule:
     """The cheapest schedule for a home that has the connection, and any limits and charges on it, to itself."""
     market = replace(market, sharing_fee=None) if market.sharing_fee is not None else market
-    return plan_centrally(market, [household])[0]
+    try:
+        return plan_centrally(market, [household])[0]
+    except SolverFailed as fault:
+        idle = unsteered(household, market.slot_hours)
+        home = battery_only(household, idle, household.peaks + market.peaks)
+        return replace(_plan_battery(market, home), steered=idle.steered, fault=str(fault))
 
 
 def plan_centrally(market: Market, households: Sequence[Household]) -> list[Schedule]:

@@ -14,6 +14,10 @@ Adjustment = Literal["selling above buying", "negative prices"]
 Taper = tuple[tuple[float, float], ...]
 
 
+class SolverFailed(Exception):
+    """A solver for whole homes cannot be loaded, or found no answer. Its message is a sentence for the owner."""
+
+
 @dataclass(frozen=True)
 class Battery:
     """A battery with every limit of its home. The plan, waiting, following and the shadow all go by this."""
@@ -166,6 +170,8 @@ class Schedule:
     """What one more stored kWh is worth in each slot (μ). Following is decided by it."""
     steered: Steered | None = None
     """None in a home that has only a battery to steer."""
+    fault: str | None = None
+    """Why only the battery was planned, if the solver for whole homes failed."""
 
     @property
     def steered_kw(self) -> Vector:

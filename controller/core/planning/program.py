@@ -1,7 +1,7 @@
 """A sparse linear program, built a block at a time, and the two solvers that take it.
 
 HiGHS gives corners and exact bounds, and starts from its last answer when only the costs change. Clarabel takes
-the same program with a quadratic pull added. Each is imported when it is first used.
+the same program with a quadratic pull added. They are imported when a program is first solved.
 """
 
 from math import inf
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.core.planning.problem import Vector
+from controller.core.planning.problem import SolverFailed, Vector
 
 Indices = NDArray[np.int32]
 Values = Vector | float
@@ -65,7 +65,11 @@ class Simplex:
     """A program in HiGHS, with its bounds as they are when this is made."""
 
     def __init__(self, program: Program) -> None:
-        import highspy
+        try:
+            import clarabel  # noqa: F401 (its lack must show before a negotiation is under way)
+            import highspy
+        except ImportError as error:
+            raise SolverFailed(f"A solver cannot be loaded ({error}); install coopgrid again.") from None
 
         self._optimal = highspy.HighsModelStatus.kOptimal
         self._highs = highs = highspy.Highs()
@@ -95,6 +99,12 @@ class Simplex:
                 return Corner(float(cost @ values), values, unit * np.array(found.row_dual))
             highs.clearSolver()
         return None
+
+    def best(self, cost: Vector) -> Corner:
+        """For a program that is known to have a best point."""
+        if (corner := self.solve(cost)) is None:
+            raise SolverFailed("The solver found no answer for a whole home; please report it.")
+        return corner
 
 
 class Pull:

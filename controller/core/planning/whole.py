@@ -89,8 +89,7 @@ class WholeHome:
             cost[home._tank_short] = _TANK_FIRST + np.linspace(0.1, 0, len(home._tank_short))
         short = np.flatnonzero(cost)
         program.high[short] = inf
-        least = Simplex(program).solve(cost)
-        assert least is not None  # With every need waived, doing nothing is a solution.
+        least = Simplex(program).best(cost)  # With every need waived, doing nothing is a solution.
         program.low[short] = program.high[short] = least.values[short]
 
     def worth(self, duals: Vector) -> Vector:

@@ -26,11 +26,12 @@ class WholeResponder:
         self._market, self._household, self._hours = market, household, market.slot_hours
         self._program = Program()
         self._home = WholeHome(self._program, household, self._hours, market.sharing_fee)
-        self.reach_kw = self._home.reach_kw()
-        self.power_kw = float(self.reach_kw.max())
-        self._simplex = Simplex(self._program)
-        self._pull: Pull | None = None
+        self.power_kw = float(self._home.reach_kw().max())
         self.forbid_waste(lowest_price)
+        cost = self._cost(market.buy)
+        self._simplex, corner = _first_corner(self._program, [self._home], cost)
+        self._last = cost, corner
+        self._pull: Pull | None = None
 
     def forbid_waste(self, lowest_price: Vector) -> None:
         self._wear = _forbid_waste(self._home, lowest_price)
@@ -54,7 +55,6 @@ class WholeResponder:
 
     def pulled(self, near_kw: Vector, price: Vector, rho: Vector) -> Answer:
         if self._pull is None:
-            self._corner(price)  # Finds any shortfall.
             self._pull = Pull(self._program, self._home.grid)
         cost = self._cost(price - rho * (self._idle_kw - near_kw))
         values = self._pull.solve(cost, self._hours * rho)
@@ -70,13 +70,16 @@ class WholeResponder:
         return cost
 
     def _corner(self, price: Vector) -> Corner:
-        corner = self._simplex.solve(self._cost(price))
-        if corner is None:
-            self._home.allow_shortfall()
-            self._simplex = Simplex(self._program)
-            corner = self._simplex.solve(self._cost(price))
-        assert corner is not None
-        return corner
+        """Where the solver fails, the last one stands in, at a cost that no schedule can be below."""
+        cost = self._cost(price)
+        if corner := self._simplex.solve(cost):
+            self._last = cost, corner
+            return corner
+        last_cost, corner = self._last
+        # Wear only ever rises, so only the price can have made a schedule cheaper.
+        change = (cost - last_cost)[grid := self._home.grid]
+        gain = self.power_kw * float(np.abs(change).sum()) - float(change @ corner.values[grid])
+        return corner._replace(cost=corner.cost - gain)
 
 
 def plan_whole(market: Market, households: Sequence[Household]) -> list[Schedule]:
@@ -96,12 +99,18 @@ def plan_whole(market: Market, households: Sequence[Household]) -> list[Schedule
     for home in homes:
         _forbid_waste(home, np.where(net_kw < -grid.export_kw, grid.lowest, grid.sell))
         home.prefer_early(tie)
-    corner = Simplex(program).solve(program.cost)
-    if corner is None:
-        WholeHome.allow_shortfall(*homes)
-        corner = Simplex(program).solve(program.cost)
-    assert corner is not None
+    _, corner = _first_corner(program, homes, program.cost)
     return [home.schedule(corner.values, corner.duals) for home in homes]
+
+
+def _first_corner(program: Program, homes: Sequence[WholeHome], cost: Vector) -> tuple[Simplex, Corner]:
+    """Fixes the least shortfall, if the needs cannot be met."""
+    simplex = Simplex(program)
+    if corner := simplex.solve(cost):
+        return simplex, corner
+    WholeHome.allow_shortfall(*homes)
+    simplex = Simplex(program)
+    return simplex, simplex.best(cost)
 
 
 def _forbid_waste(home: WholeHome, lowest_price: Vector) -> Vector:
