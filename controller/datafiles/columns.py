@@ -72,6 +72,12 @@ def find_columns(context: FileContext, table: Table) -> list[Columns]:
         name, role = plain(heading), told.get(plain(heading))
         key = next((key for key, pattern in KEYS.items() if pattern.fullmatch(name)), None)
         numeric = any(map(is_number, cells[at])) and not all(map(_OBIS.fullmatch, cells[at]))
+        if key == "meter" and cells[at] and all(map(is_number, cells[at])) and channel_named(name):
+            # Where no time comes twice, ever new numbers under `Home` are readings.
+            times = {tuple(row[place] for place in kinds if place < len(row)) for row in table.sample}
+            key = None if len(times) == len(table.sample) and len(set(cells[at])) > _FEW else key
+        elif key == "meter" and {*map(channel_named, cells[at])} == {"import", "export"}:
+            key = "label" if len({*map(plain, cells[at])}) == 2 else key
         if role == "ignore":
             context.note(f"not used, as asked: {listed([heading])}")
         elif at in kinds:

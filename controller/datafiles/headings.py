@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Literal
 
 # Meters call active energy A+ on its way in, and A- on its way out.
-_SIGNED = re.compile(r"(?<![^\s(\[_])(?<!phase )(?:[ap]([+-])|([+-])a)(?![^\s)\]_])")
+_SIGNED = re.compile(r"(?<![^\s(\[_])(?<!phase )(?:[ap]([+-])|([+-])a)(?![^\s)\]_/(\[])")
 
 
 @lru_cache(maxsize=4096)
@@ -27,7 +27,7 @@ TIME_WORD = re.compile(
 )
 TIME = re.compile(
     rf"{TIME_WORD.pattern}|time|date(?!n\b)|datum|zeit|tijd|stamp|start|begin|period|interval|last (changed|updated)"
-    r"|hour(utc|dk)|horodat|aika\b|ajankohta|paivamaara|tidspunkt|tidpunkt|dato\b"
+    r"|hour(utc|dk)|horodat|aika\b|^data ?(odcz|czas|ora)|ajankohta|paivamaara|tidspunkt|tidpunkt|dato\b"
 )
 HOUR = re.compile(
     r"(hour|hr|he|stunde|uur|heure|hora|ora|godzina|hodina|tunti|timme)"
@@ -66,7 +66,7 @@ REMARK = re.compile(
 # A label that says how a value was got, not what it is.
 QUALITY = re.compile(r"actual|estimated?|measured|read|substituted?|gemessen|geschatzt|ersatzwert|[aefs]")
 OTHER_SUPPLY = re.compile(
-    r"\b((erd|aard)?gas(verbr\w+|meter\w*|zae?hler\w*)?|gaz|kaasu|water|wasser|eau|agua|acqua|m3|therms?|ccf|gj"
+    r"\b((erd|aard)?gas(verbr\w+|meter\w*|zae?hler\w*)?|gazu?|plynu?|kaasu|water|wasser|eau|agua|acqua|m3|therms?|ccf|gj"
     r"|(fern)?warme|(stads)?warmte|fjernvarme|fjarrvarme|kaukolampo|district heat\w*)\b"
 )
 BATTERY = re.compile(r"batter|bateri|\b(akku|accu|speicher)")
@@ -75,14 +75,22 @@ UNRELATED = re.compile(
     r"|temperat|voltage|spannung|frequen|humid|factor|%|\b(kvar|k?varh|k?vah?|soc|notes?|ean|serial|co2|importe)\b"
     # PV that the home used itself is neither its load nor its PV.
     r"|(eigen|direkt|selbst|zelf) ?verbr|self ?(consum|use)|auto ?cons|dire[ck]t(ly)? (consum|use|verbruik|forbru)"
+    rf"|\b(pv|solar) to (home|house|load|consum)|^from (pv|solar)"
     rf"|(cons[uo]m+\w*|used) dire[ct]?t(?!ion)|egenfor|{BATTERY.pattern}|{OTHER_SUPPLY.pattern}"
+)
+# Energy that may be a part of the home's, on a meter of its own, or only there for comparison.
+ASIDE = re.compile(
+    r"wallbox|charger|laadpaal|heat ?pump|wae?rmepumpe|warmtepomp|pompe a chaleur|heizstab|boiler|vorjahr|neighbo"
+    r"|\b(ev|car|heat(ing|er)?|heizung|(last|previous|prior) (year|month|week)|vorig jaar|similar homes|to home)\b"
 )
 # What an energy community covered or left over: parts of the metered value.
 SHARE = re.compile(
     r"anteil|eigendeckung|teilnahmefaktor|gemeinschaftsuberschuss|\brest(netz|verbrauch|uberschuss)"
 )
 # A line above the header that says which way the energy flows, in words or by its OBIS code.
-SAYS_EXPORT = re.compile(r"(richtung|direction) (netz)?(einspeis|export)|\b1 [01] 2 (8|9|29) 0\b")
+SAYS_EXPORT = re.compile(
+    r"(richtung|direction) (netz)?(einspeis|export)|\b1 [01] 2 (8|9|29) 0\b|active production"
+)
 PRICE = re.compile(r"price|preis|prijs|prix|precio|prezzo|preco|hinta|pris\b|\b(cena|spot|buy|sell)\b")
 # A price, or the name of a register.
 TARIFF = re.compile(r"\b(rates?|tariff?$)\b")
@@ -90,11 +98,11 @@ COUNTER = re.compile(r"counter|cumul|kumul|za?e?hlerstand|meterstand|lifetime|ma
 READING = re.compile(r"reading|register|index|lectura|lettura|\bstand\b|\b[12] 8 \d\b")
 PERHAPS_COUNTER = re.compile(rf"total|meter|\bsum\b|{READING.pattern}")
 # Not what flowed, but its bounds or its forecast.
-EXTREME = re.compile(r"\b(max|min)(imum|imal\w*)?\b|limit|begrenzung|forecast|prognos")
+EXTREME = re.compile(r"\b(max|min)(imum|imal\w*)?\b|peak (demand|power)|limit|begrenzung|forecast|prognos")
 # Parts of one quantity, which add up, and the column that already holds their sum.
 PART = re.compile(
     r"(tarif+|tarief|tariffa|tarifa|rate|fascia|strefa) ?\d|(hoch|nieder|hoog|laag|dal|piek|normaal)tarie?f|phase"
-    r"|(levering|verbruik|stand)(normaal|dal|laag|hoog|piek)"
+    r"|(levering|verbruik|stand)(normaal|dal|laag|hoog|piek)|controlled load|general usage"
     r"|\b([tlfp] ?[123]|ht|nt|vt|hp|hc|day|night|dag|nacht|jour|nuit|(off ?)?peak|shoulder|low|high|normal|normaal"
     r"|laag|hoog|dal|piek|pleines?|creuses?|punta|llano|valle|ponta|cheias?|vazio|natt?|paiva|yo|[12] 8 [1-4])\b"
 )
@@ -106,20 +114,37 @@ _CHANNELS = {
     for channel, pattern in {
         "export": r"e[xk]s?port|esporta|ein(ge)?speis|inje[ck]?[tc]|inyec|terug(ge)?lever|feed ?(in|out)|returned"
         r"|received|surplus|uberschuss|to grid|verkauf|rue?ckliefer|^(kwh|grid) out\b|vertid|exceden|immis|immess"
-        r"|oddan|verkkoon|myynti|ylijaama|inmat|\b(sell|sold|solgt|sald|aminus|2 (8|29) \d)\b",
+        r"|oddan|verkkoon|myynti|ylijaama|inmat|\b(sell|sold|solgt|sald|aminus|2 (8|29) \d|1 [01] 2 [59] 0)\b"
+        r"|pretok|^as kwh$",
         "import": r"import|bezug|bezogen|afname|offtake|delivered|from grid|grid (consum|usage)|soutir|prelev|preliev"
-        r"|purchase|pobran|pobor|verkosta|^(kwh in|grid in)$|\b(buy|bought|levering|uttag|odber|aplus|1 (8|29) \d)\b",
+        r"|purchase|pobran|pobor|verkosta|^(kwh in|grid in)$|\b(buy|bought|levering|uttag|odber|aplus|1 (8|29) \d)\b"
+        r"|\b(1 [01] 1 [59] 0|osto|kopt|kjøpt|købt)\b|^ae kwh$",
         "pv": r"\bpv|solar|photovolt|fotovolt|genera[tczd]|produ[ckz]|prodott|erzeug|opwek|yield|ertrag"
-        r"|tuotanto|vyroba",
-        "load": r"\bload|demand|hausverbrauch|\b(house|home|household) (consum|power|usage|k?wh?$)|\blast\b",
+        r"|tuotanto|vyroba|tootmine",
+        "load": r"(?<!controlled )\bload|demand|hausverbrauch|\b(house|home|household) (consum|power|usage|k?wh?$)"
+        r"|\blast\b|^(house|home)$",
         "grid": r"\b(grid|net|netz|mains)\b",
-        "usage": r"consum|consomm|usage|verbrauch|verbruik|\bused?\b|forbru[gk]|kulutus|zuzycie|spotreba",
+        "usage": r"consum|consomm|usage|verbrauch|verbruik|\bused?\b|forbru[gk]|kulutus|zuzycie|spotreba|tarbimine"
+        r"|controlled load",
     }.items()
 }
 
+# "Delivered" and "received" depend on who speaks. "To the grid" and "from the grid" do not.
+_GRID = r" ?((the|d[ae][sm]|het|l[ae]) )?(grid|netz?|net(work|tet)|nett|natet|reseau|rete|rede?|sieci)\b"
+_WAYS = {
+    "export": re.compile(
+        rf"\b(to|into|ins|in(?= das)|ans|an(?= das)|zum|aan|naar|till?|dans|vers|au|alla|nella|a(?= la)|do){_GRID}"
+    ),
+    "import": re.compile(rf"\b(from|vom|aus|van|uit|fra|fran|dalla|z|ze|provenant du){_GRID}|^grid to "),
+}
+# The supplier delivers import. Beside the import, the same word is the other direction.
+DELIVERY = re.compile(r"lieferung|abgabe|dodavka")
+
 
 def channel_named(text: str) -> str | None:
-    return next((channel for channel, pattern in _CHANNELS.items() if pattern.search(plain(text))), None)
+    name = plain(text)
+    patterns = (*_WAYS.items(), *_CHANNELS.items())
+    return next((channel for channel, pattern in patterns if pattern.search(name)), None)
 
 
 def is_bare_unit(text: str) -> bool:

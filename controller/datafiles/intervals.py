@@ -159,6 +159,14 @@ def added(context: FileContext, channel: str, parts: Sequence[Series]) -> Series
     return between(edges, np.where(present > 0, total, np.nan))
 
 
+def _counts_outwards(grid: Series, channels: Channels) -> bool:
+    """Whether the grid's power is PV less load, as many inverters write it."""
+    if not {"load", "pv"} <= channels.keys():
+        return False
+    net_kw = slot_values(channels["load"], grid.start_s) - slot_values(channels["pv"], grid.start_s)
+    return bool(np.nansum(np.abs(grid.values + net_kw)) < 0.5 * np.nansum(np.abs(grid.values - net_kw)))
+
+
 def to_channels(context: FileContext, parts: dict[str, list[Series]]) -> Channels:
     """Add up each channel's registers, and turn signed grid power into import and export."""
     channels = {name: added(context, name, series) for name, series in parts.items()}
@@ -178,7 +186,11 @@ def to_channels(context: FileContext, parts: dict[str, list[Series]]) -> Channel
     ):
         grid = channels.pop("import")
     if grid is not None and not {"import", "export"} <= channels.keys():
-        context.note("positive grid values are import, negative ones export")
+        if _counts_outwards(grid, channels):
+            context.note("by the load and PV, positive grid values are export and negative ones import")
+            grid = replace(grid, values=-grid.values)
+        else:
+            context.note("positive grid values are import, negative ones export")
         channels.setdefault("import", replace(grid, values=np.maximum(grid.values, 0)))
         channels.setdefault("export", replace(grid, values=np.maximum(-grid.values, 0)))
     return channels

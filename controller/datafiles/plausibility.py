@@ -34,6 +34,25 @@ def check_plausible(
         export, pv = channels["export"], channels["pv"]
         if _hours(pv) >= max(24, _hours(export)) and total_kwh(export) > 1.1 * total_kwh(pv) + 1:
             context.warn("more is exported than the PV gives; check which column is which, and their units")
+    if {"load", "import"} <= channels.keys():
+        _check_balance(context, channels)
+
+
+def _check_balance(context: FileContext, channels: Channels) -> None:
+    """Over days, a battery takes little more than it gives, so what comes in is what is used or goes out."""
+    hours = [_hours(series) for name, series in channels.items() if name not in PRICES]
+    if min(hours) < max(24, 0.95 * max(hours)):
+        return
+    kwh = {name: total_kwh(series) for name, series in channels.items() if name not in PRICES}
+    came, went = kwh["import"] + kwh.get("pv", 0), kwh["load"] + kwh.get("export", 0)
+    slack = 0.2 * max(came, went) + 10
+    is_short = "export" in kwh and came - went > slack
+    if (
+        is_short
+        or kwh["import"] - kwh["load"] > 0.3 * kwh["import"] + 10
+        or ("pv" in kwh and went - came > slack)
+    ):
+        context.warn("load does not fit import, export and PV; check which column is which, and their units")
 
 
 def _hours(series: Series) -> float:

@@ -15,6 +15,11 @@ from controller.datafiles.titles import names_meters
 SEPARATORS = ";\t,|"
 MAX_COLUMNS = 2000
 _HEAD_ROWS = 100
+_DATE_PARTS = (
+    re.compile(r"year|yr|yyyy|jahr|jaar|annee|ann?o|ar|vuosi|rok"),
+    re.compile(r"month|mo|mm|monat|maand|mois|mese?|man[ae]d|kuukausi|miesiac|mesic"),
+    re.compile(r"day( of month)?|dy|dd|tag|dag|jour|dia|giorno|paiva|dzien|den"),
+)
 # A line of separators or dashes alone is empty.
 _has_content = re.compile(r"[^\W_]").search
 
@@ -135,11 +140,40 @@ def _described(rows: list[list[str]]) -> tuple[int, int] | None:
     return ((timed or with_units)[-1], first) if with_units or timed else None
 
 
+def _date_parts(rows: list[list[str]]) -> tuple[int, list[int]] | None:
+    """The header and its columns of year, month and day, where the rows have no whole date."""
+    for index, cells in enumerate(rows[:-1]):
+        names = [plain(cell) for cell in cells[:20]]
+        places = [at for part in _DATE_PARTS for at, name in enumerate(names) if part.fullmatch(name)]
+        if len(places) == 3 and all(any(map(part.fullmatch, names)) for part in _DATE_PARTS):
+            has_dates = any(parse_stamp(cell) and not is_number(cell) for cell in rows[index + 1])
+            return None if has_dates else (index, places)
+    return None
+
+
+def _dated(cells: list[str], places: list[int], date: str) -> list[str]:
+    return [date if at == min(places) else "" if at in places else cell for at, cell in enumerate(cells)]
+
+
+def _with_dates(rows: Iterator[Row], places: list[int]) -> Iterator[Row]:
+    for line, cells in rows:
+        year, month, day = ("".join(cells[at : at + 1]).strip() for at in places)
+        if year.isdecimal():
+            date = f"{year:0>2}-{month}-{day}" if month.isdecimal() else f"{day} {month} {year}"
+            cells = _dated(cells, places, f"20{date}" if len(year) < 3 and month.isdecimal() else date)
+        yield line, cells
+
+
 def find_table(context: FileContext, head: str, lines: Iterable[str]) -> Table:
     """`head` is the start of the text that `lines` gives in full."""
     previews = {separator: preview(head, separator) for separator in SEPARATORS}
     found = []
     for separator, rows in previews.items():
+        if parts := _date_parts(rows):
+            index, places = parts
+            body = _with_dates(split(context, _blanked(lines, index + 1), separator), places)
+            header = _dated(_trimmed(rows[index]), places, "date")
+            return Table.of(header, body, separator, *rows[:index])
         if described := _described(rows):
             index, first = described
             body = split(context, _blanked(lines, first), separator)

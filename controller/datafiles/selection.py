@@ -11,7 +11,7 @@ import numpy as np
 from controller.core.forecast.series import Series
 from controller.datafiles import headings
 from controller.datafiles.candidates import Candidate
-from controller.datafiles.comparing import take_turns
+from controller.datafiles.comparing import combined, lies_within, take_turns, total_kwh
 from controller.datafiles.context import FileContext, listed, quoted
 from controller.datafiles.file_data import PRICES, Channels, FileData
 from controller.datafiles.headings import channel_named, plain, unit_named
@@ -74,6 +74,9 @@ def _channel(context: FileContext, layout: Layout, candidate: Candidate) -> str 
         hinted = unit_named(context.hints.unit or "")
         is_register = headings.PART.search(text) and not (hinted and hinted.kind == "price")
         priced = bool(headings.PRICE.search(text) or (headings.TARIFF.search(text) and not is_register))
+    # The unit in a column of its own is that of the energy, not of the price beside it.
+    if candidate.unit and not priced and re.search("price|preis|prijs|prix", plain(candidate.heading)):
+        return "ignore"
     is_unrelated = headings.UNRELATED.search(text) and not (priced and candidate.unit)
     if is_unrelated or headings.OTHER_SUPPLY.search(plain(title.text)):
         return "ignore"
@@ -144,6 +147,8 @@ def _narrow(
     """Of several series for one channel: one area's price, or the registers that add up to the whole."""
     if channel in PRICES:
         return _one_price(context, channel, candidates)
+    # Two columns that only say "grid" and take turns are its two directions, and no registers.
+    is_named = is_named and channel != "grid"
     candidates, is_settled = registers_of(candidates, tried, is_named)
     if is_settled:
         return candidates
@@ -168,6 +173,7 @@ def choose(
 ) -> Selection:
     """The series for each channel: those that the hints name, and for other channels what the headings say."""
     chosen, found, said = _by_role(context, layout, table, candidates, tried)
+    _set_aside(chosen, found)
     is_stated = _place_undirected(context, layout, table, chosen, found)
     _drop_doubtful_prices(context, chosen, found)
     for channel, group in found.items():
@@ -178,6 +184,7 @@ def choose(
         context.ask("columns", f"none of {names} looks like energy, power or a price", *ROLES[:-1], *PRICES)
         raise context.refusal()
     _correct_generation(context, chosen, said, tried)
+    _correct_usage(context, chosen, said, tried)
     used = [candidate for group in chosen.values() for candidate in group]
     unused = {candidate: channel for candidate, channel in said.items() if candidate not in used}
     if unused:
@@ -238,6 +245,45 @@ def _by_role(
     return chosen, found, said
 
 
+def _set_aside(chosen: Chosen, found: Found) -> None:
+    """Beside the home's energy, an appliance's, last year's or the billed demand is not its load."""
+    uses = [c for channel in ("usage", "load", "import", "grid") for c in found.get(channel, ())]
+    has_energy = "pv" not in found and any(c.unit and c.unit.kind == "energy" for c in uses)
+
+    def is_aside(c: Candidate) -> bool:
+        is_demand = has_energy and "demand" in c.text and c.unit is not None and c.unit.kind == "power"
+        is_named = headings.ASIDE.search(c.text) or headings.EXTREME.search(c.text)
+        return bool(is_demand or (is_named and channel_named(c.text) not in ("import", "export")))
+
+    if chosen.keys() & {"load", "import", "grid"} or not all(map(is_aside, uses)):
+        for channel in found.keys() & {"usage", "load"}:
+            found[channel] = [c for c in found[channel] if not is_aside(c)]
+            if not found[channel]:
+                del found[channel]
+
+
+def _correct_usage(
+    context: FileContext, chosen: Chosen, said: dict[Candidate, str | None], tried: Tried
+) -> None:
+    """Beside export, the values show whether "consumption" is what the home bought or all that it used."""
+    name = next((n for n in ("import", "load") if [said[c] for c in chosen.get(n, ())] == ["usage"]), None)
+    if not name or {"import", "load"} <= chosen.keys() or len(chosen.get("export", ())) != 1:
+        return
+    usage, export = tried(chosen[name][0]), tried(chosen["export"][0])
+    if not (usage and export and total_kwh(export) > 0) or context.hints.channel:
+        return
+    pv = [series for candidate in chosen.get("pv", ()) if (series := tried(candidate))]
+    if name == "load" and take_turns([usage, export], 0.8):
+        context.note("consumption stops while there is export, so it is the import")
+        chosen["import"] = chosen.pop("load")
+        chosen.pop("grid", None)
+    elif name == "import" and pv and not take_turns([usage, export], 0.8):
+        own_use = combined([combined(pv), export], (1, -1))
+        if total_kwh(own_use) > 0.05 * total_kwh(usage) and lies_within(own_use, usage):
+            context.note("consumption includes the PV that was not exported, so it is the load")
+            chosen["load"] = chosen.pop("import")
+
+
 def _correct_generation(
     context: FileContext, chosen: Chosen, said: dict[Candidate, str | None], tried: Tried
 ) -> None:
@@ -276,8 +322,8 @@ def _place_undirected(
     if not found and any(headings.SAYS_EXPORT.search(plain(" ".join(cells))) for cells in table.above):
         context.note("a line above the header says that this is export")
         found["export"], usage, unnamed = usage or unnamed, [], []
-    # From a supplier, "Lieferung" is import. Beside the import it is the other direction.
-    if "import" in found and (delivery := [c for c in unnamed if "lieferung" in c.text]):
+    delivery = [c for c in unnamed if headings.DELIVERY.search(c.text)]
+    if delivery and ("import" in found or (usage and any("dodavka" in c.text for c in delivery))):
         found.setdefault("export", delivery)
     if not usage and (
         twins := [c for c in unnamed if any(_is_twin(c, out) for out in found.get("export", ()))]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 
+from controller.datafiles.bare_times import with_clock_times
 from controller.datafiles.context import FileContext, listed
 from controller.datafiles.headings import KEYS, plain, unit_named
 from controller.datafiles.numbers import is_number
@@ -15,7 +16,7 @@ _UNIT = re.compile(r"[(\[]?\b[km]?wh?\b[)\]]?", re.IGNORECASE)
 
 
 def regular(context: FileContext, table: Table) -> Table:
-    return _with_spaced_ranges(_by_interval(context, table))
+    return _with_spaced_ranges(_by_interval(context, with_clock_times(table)))
 
 
 def _time_of_day(heading: str) -> str | None:
@@ -38,7 +39,9 @@ def _by_interval(context: FileContext, table: Table) -> Table:
     if len(times) < 4:
         numbers = {at: interval_number(_UNIT.sub("", name)) for at, name in enumerate(table.header)}
         times, heading = {at: str(number) for at, number in numbers.items() if number is not None}, "period"
-        stamps = [parse_stamp(cell) for row in table.sample for cell in row[: min(times, default=0)]]
+        leads = [cell for row in table.sample for cell in row[: min(times, default=0)]]
+        # A meter's number can pass for Unix time.
+        stamps = [parse_stamp(cell) for cell in leads if len(cell) < 14 or not cell.isdecimal()]
         if len(times) not in (24, 25, 48, 50, 96, 100) or any(stamp and stamp.clock_s for stamp in stamps):
             return table
     elif not is_range(first := next(iter(times.values()))):

@@ -18,9 +18,9 @@ _EPOCH = date(1970, 1, 1)
 _YEARS = range(1971, 2100)
 _REMEMBERED = 20_000
 _MONTHS = (
-    "jan|ene|gen|tammi", "fe[bv]|helmi", "mar(?!ras)|maa|mrt|mrz|maer", "a[pvb]r|huhti", "ma[yijg]|mei|touko",
-    "jun|juin|giu|kesa", "jul|juil|lug|heina", "aug|aou|ago|elo", "se[pt]|syys", "o[cktu]t|loka", "nov|marras",
-    "de[czs]|dic|joulu",
+    "jan|ene|gen|tammi|sty", "fe[bv]|helmi|lut", "mar(?!ras)|maa|mrt|mrz|maer", "a[pvb]r|huhti|kwi",
+    "ma[yijg]|mei|touko", "jun|juin|giu|kesa|cze", "jul|juil|lug|heina|lip(?!n|anj)", "aug|aou|ago|elo|sie",
+    "se[pt]|syys|wrz", "o[cktu]t|loka|paz", "nov|marras|lis", "de[czs]|dic|joulu|gru",
 )  # fmt: skip
 _ZONE_HOURS = {
     "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2,
@@ -36,7 +36,8 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _CLOCK = re.compile(
-    r"(?:[\s,t_]|at|um|- )*(?:(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?)?)?\s*(?:([ap])\.? ?m\.?|uhr|uur|h)?"
+    r"(?:\.(?=\s|$))?(?:[\s,t_]|at|um|- )*(?:(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?)?)?"
+    r"\s*(?:([ap])\.? ?m\.?|uhr|uur|h)?"
     r"\s*\(?([a-z]{1,4})?\s*(?:([+-])(\d\d?):?(\d\d)?)?\)?(?:\[[\w/+-]+\])?"
 )
 # Words before a time of day, such as "kl." or a weekday; and all from the word or dash that joins a range.
@@ -90,7 +91,8 @@ def range_start(cell: str) -> str:
 
 
 def interval_number(cell: str) -> int | None:
-    """The number in `7`, `07`, `H7` or `Hour 7`."""
+    """The number in `7`, `07`, `H7`, `7h` or `Hour 7`."""
+    cell = cell.strip().removesuffix("h")
     number = number_in(re.sub(r"^[^\W\d]{1,9}[ _]?(?=\d)", "", cell.strip()))
     return int(number) if 0 <= number <= 300 and number % 1 == 0 else None
 
