@@ -67,7 +67,7 @@ def set_slot(street, number, slot, kw):
 
 
 @every_kind
-@pytest.mark.parametrize("split", ["bargain", "price"])
+@pytest.mark.parametrize("split", ["bargain", pytest.param("price", marks=pytest.mark.long)])
 def test_a_correction_moves_the_months_peak_to_a_later_day_and_back(kind, split):
     street = neighbourhood(kind, split=split)
     street.live(5)
@@ -84,6 +84,7 @@ def test_a_correction_moves_the_months_peak_to_a_later_day_and_back(kind, split)
 
 
 @every_kind
+@pytest.mark.long
 def test_days_that_are_settled_together_after_an_absence_need_no_revision(kind):
     street = neighbourhood(kind)
     ada = street.homes[0]
@@ -117,6 +118,7 @@ def test_a_late_report_revises_the_peak_of_days_that_were_closed_without_it(kind
 
 
 @every_kind
+@pytest.mark.long
 def test_the_survivor_of_two_closes_days(kind):
     street = neighbourhood(kind, NAMES[:2], settle_without_after_days=1)
     ada, ben = street.homes
@@ -158,6 +160,7 @@ def test_the_months_peak_outlasts_a_newcomer_and_the_leaving_of_who_caused_it(ki
 
 
 @every_kind
+@pytest.mark.long
 def test_a_mistyped_floor_is_put_right(kind):
     street = neighbourhood(kind)
     (right,), key = street.street.tariffs, next(iter(KINDS[kind]))
