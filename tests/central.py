@@ -190,13 +190,16 @@ def _add_appliances(program: Program, home: Household, meter: Indices, hours: fl
     curtailed = program.columns(0, 0, pv_kw if home.curtail else cut_off_kw)
     program.add(meter, curtailed, -1)
     for first, last, kwh in home.car.stays if home.car else ():
-        charging = program.columns(0, 0, home.car.charge_kw * ((first <= slot) & (slot <= last)))
-        need = program.rows((slot == 0) * min(kwh, home.car.charge_kw * hours * (last - first + 1)))
+        most_kw = home.car.charge_kw if home.car.most_kw is None else home.car.most_kw
+        most_kw = np.minimum(most_kw, home.car.charge_kw) * ((first <= slot) & (slot <= last))
+        charging = program.columns(0, 0, most_kw)
+        need = program.rows((slot == 0) * min(kwh, hours * most_kw.sum()))
         program.add(need[:1].repeat(program.slots), charging, hours)
         program.add(meter, charging, -1)
     if tank := home.tank:
         heating = program.columns(0, 0, tank.heat_kw)
-        heat = program.columns(0, (slot == slot[-1]) * tank.initial_kwh, tank.capacity_kwh)
+        least_kwh = (slot == slot[-1]) * tank.initial_kwh if tank.least_kwh is None else tank.least_kwh
+        heat = program.columns(0, least_kwh, tank.capacity_kwh)
         energy = program.rows((slot == 0) * tank.initial_kwh - hours * tank.draw_kw)
         program.add(energy, heat, 1)
         program.add(energy[1:], heat[:-1], -1)

@@ -6,6 +6,7 @@ from functools import partial
 import msgspec
 from nacl.secret import SecretBox
 
+from controller.core.protocol import messages
 from controller.core.protocol.identity import KEY_BYTES, Identity
 from controller.core.protocol.messages import NONCE_BYTES, Call, Purpose, Topic
 from controller.core.protocol.sealing import TAG_BYTES, Seals
@@ -94,7 +95,11 @@ def _lying(scene: Timetable, board: Board, lie: Callable[[bytes], bytes]) -> Ite
     chance = scene.rng.choice((0.03, 0.1, 0.3))
 
     def rewrite(peer: bytes, datagram: bytes) -> bytes:
-        return resealed(board.identity, peer, datagram, lie) if scene.rng.random() < chance else datagram
+        return resealed(board.identity, peer, datagram, told) if scene.rng.random() < chance else datagram
+
+    def told(message: bytes) -> bytes:
+        scene.audit.lied |= _is_about_settling(board, message)
+        return lie(message)
 
     board.rewrite = rewrite
     scene.audit.expect_lies()
@@ -103,6 +108,12 @@ def _lying(scene: Timetable, board: Board, lie: Callable[[bytes], bytes]) -> Ite
     if not any(other.rewrite for other in scene.boards):
         # What was said in a negotiation counts until it ends.
         scene.audit.lying_until_s = scene.now_s + scene.slot_s / 4
+
+
+def _is_about_settling(board: Board, message: bytes) -> bool:
+    part = messages.decode(message)
+    planning = (board.home.node.group(Topic(Purpose.PLAN, slot)) for slot in board.slots_planned())
+    return isinstance(part, messages.Part) and not any(g and g.id.startswith(part.label) for g in planning)
 
 
 def _refused(scene: Timetable, board: Board, datagram: bytes) -> None:

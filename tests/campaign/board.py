@@ -12,6 +12,7 @@ from controller.core.home.street import Street
 from controller.core.ledger.records import Record
 from controller.core.protocol.identity import Identity
 from controller.simulation.street import SimHome, Site
+from tests.campaign.counters import Logbook
 
 Outgoing = list[tuple[bytes, bytes]]
 _HEARD_KEPT = 3000
@@ -44,12 +45,14 @@ class Board(Site):
     def __init__(self, resident: SimHome, identity: Identity, street: Street, start_s: float) -> None:
         super().__init__(resident, identity, street, start_s)
         self.name = resident.name
+        self.log = Logbook(self.house, resident.settings)
         self.wishes: dict[bool, Wish] = {}
         """The owner's storm reserve under True, and any other override under False."""
         self.cycled_s = -math.inf
         self.blind_since_s = math.inf
         """Since when something that it needs to steer the battery has been unreadable."""
-        self.misled_until_s = -math.inf
+        self.seen = self.house.state()
+        """The house at the last cycle in which no reading was spoilt."""
         self.gauge_stuck = False
         self.gauge_trusted = True
         """False after a restart with a stuck charge reading, of which the home can know nothing."""
@@ -82,8 +85,14 @@ class Board(Site):
     def cycle(self, unix_s: float, monotonic_s: float) -> None:
         self.cycled_s, self._steps = unix_s, 0
         self._age_wishes(unix_s)
+        if self.distort is None or self.gauge_stuck:
+            self.seen = self.house.state()
         super().cycle(unix_s, monotonic_s)
         self.after_cycle()
+
+    def slots_planned(self) -> range:
+        slot = int((self.house.now + self.clock_error_s) // self.street.slot_s)
+        return range(slot - 1, slot + 2)
 
     def _age_wishes(self, unix_s: float) -> None:
         # No home can tell a clock that jumps ahead from one that is being put right, so that may end a wish early.

@@ -1,6 +1,6 @@
 """A plan called certified is within its gap of what HiGHS finds for those who took part.
 
-The arithmetic is this file's own, so that a mistake in the planner cannot pass itself.
+The arithmetic is this file's own, so that a mistake in the planner cannot pass itself. `unsteered` only sets the scale.
 """
 
 from collections.abc import Sequence
@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from controller.core.home.plan import Plan
-from controller.core.planning.problem import Household, Market, Vector
+from controller.core.planning.problem import Household, Market, Schedule, Vector
+from controller.core.planning.unsteered import unsteered
 from tests.campaign.board import Breach
 from tests.central import solve_central
 
@@ -50,7 +51,7 @@ def check_certificate(plans: Sequence[Plan]) -> bool:
         raise Breach("homes agreed on one plan under different prices or limits")
     if not any(plan.agreement and plan.agreement.converged for plan in plans):
         return False
-    homes, schedules = [plan.inputs.household for plan in plans], [plan.schedule.battery_kw for plan in plans]
+    homes, schedules = zip(*map(_as_planned, plans), strict=True)
     sell = np.minimum(market.sell, market.buy)
     floors = [sell]
     if market.export_limit_kw is not None:
@@ -58,13 +59,23 @@ def check_certificate(plans: Sequence[Plan]) -> bool:
         lowest, net_kw = sell - _overload(market), np.sum([home.net_kw for home in homes], axis=0)
         floors = [np.where(net_kw < -market.export_limit_kw, lowest, sell), lowest]
     cost = _cost(market, [_with_planned_wear(home, floors[0]) for home in homes], schedules)
-    idle = _cost(market, homes, [0 * kw for kw in schedules])
-    least = _LEAST_VALUE * sum(home.battery is not None for home in homes)
+    idle = _cost(market, homes, [unsteered(home, market.slot_hours) for home in homes])
+    least = _LEAST_VALUE * sum(bool(home.battery or home.car or home.tank or home.curtail) for home in homes)
     for floor in floors:
         best = solve_central(market, [_with_planned_wear(home, floor) for home in homes]).cost
         if cost - best <= _GAP * max(idle - best, least) / (1 - _GAP) + _ROUNDING:
             return True
     raise Breach(f"a certified plan costs {cost:.6f}, against {best:.6f} at best and {idle:.6f} idle")
+
+
+def _as_planned(plan: Plan) -> tuple[Household, Schedule]:
+    """Where a need cannot be met, the optimum is that for what the plan gives the car and the tank."""
+    home, schedule, steered = plan.inputs.household, plan.schedule, plan.schedule.steered
+    if not steered or steered.car_short_kwh + steered.tank_short_kwh < _ROUNDING:
+        return home, schedule
+    fixed = replace(home, net_kw=home.net_kw + steered.car_kw + steered.tank_kw, car=None, tank=None)
+    nothing = 0 * steered.car_kw
+    return fixed, replace(schedule, steered=steered._replace(car_kw=nothing, tank_kw=nothing))
 
 
 def _terms(market: Market) -> object:
@@ -89,14 +100,19 @@ def _drawn_kwh(home: Household, battery_kw: Vector, market: Market) -> Vector:
     return market.slot_hours * battery_kw * factor
 
 
-def _cost(market: Market, homes: Sequence[Household], schedules: Sequence[Vector]) -> float:
-    grid_kw = np.sum([home.net_kw - kw for home, kw in zip(homes, schedules, strict=True)], axis=0)
+def _cost(market: Market, homes: Sequence[Household], schedules: Sequence[Schedule]) -> float:
+    meters_kw = [schedule.grid_kw(home) for home, schedule in zip(homes, schedules, strict=True)]
+    grid_kw = np.sum(meters_kw, axis=0)
     per_hour = grid_kw * np.where(grid_kw > 0, market.buy, np.minimum(market.sell, market.buy))
     for sign, limit_kw in ((1, market.import_limit_kw), (-1, market.export_limit_kw)):
         if limit_kw is not None:
             per_hour += _overload(market) * np.maximum(sign * grid_kw - limit_kw, 0)
+    if market.sharing_fee is not None:
+        per_hour += market.sharing_fee * (np.maximum(meters_kw, 0).sum(axis=0) - np.maximum(grid_kw, 0))
     cost = market.slot_hours * per_hour.sum()
-    for home, kw in zip(homes, schedules, strict=True):
+    for payer, kw in ((market, grid_kw), *zip(homes, meters_kw, strict=True)):
+        cost += sum(peak.per_kw * max(0, *(kw - peak.free_kw)) for peak in payer.peaks)
+    for home, kw in zip(homes, (schedule.battery_kw for schedule in schedules), strict=True):
         if home.battery:
             cost += market.slot_hours * (home.battery.wear_per_kwh * np.maximum(kw, 0)).sum()
             cost += home.battery.end_value_per_kwh * _drawn_kwh(home, kw, market).sum()

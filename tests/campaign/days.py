@@ -1,22 +1,21 @@
 """Seeded street-days, each with a few kinds of fault that come and go, also on top of each other."""
 
 import random
-import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from controller.backtest.workers import run_here, usable_cores
 from tests.campaign import streets
 from tests.campaign.board import described
 from tests.campaign.faults import MISHAPS, OVERRIDE, Fault
-from tests.campaign.table import Options, Row
+from tests.campaign.table import Options, Row, each_seed
 from tests.campaign.timetable import PLANS_AHEAD_S, SETTLES_AFTER_S, Timetable
 
 _USUAL_SEEDS = 6 * len(MISHAPS)
-_LONG_SEEDS = 34 * len(MISHAPS)
+_LONG_SEEDS = 50 * len(MISHAPS)
+_WHOLE_EVERY = 7
 # By the seed's remainder. The length shares no factor with the number of faults, so each meets every grain.
 _GRAINS = (
     *[streets.COARSE] * 52,
@@ -36,15 +35,14 @@ class Verdict(NamedTuple):
 
 
 def days(options: Options) -> list[Row]:
-    seeds = range(_LONG_SEEDS if options.long else _USUAL_SEEDS) if options.seed is None else [options.seed]
-    jobs = [partial(_job, seed) for seed in seeds]
-    verdicts = run_here(min(usable_cores(), len(jobs)), jobs, lambda _: None)
+    verdicts = each_seed(options.seeds(_USUAL_SEEDS, _LONG_SEEDS), live_day)
     rows = {mishap.name: Row(mishap.name) for mishap in MISHAPS}
     total, checked = Row("all runs"), sum((verdict.checked for verdict in verdicts), Counter[str]())
     for verdict in verdicts:
         for row in (*(rows[name] for name in verdict.faults), total):
             row.add([verdict.breach] if verdict.breach else [])
-    slowest_s = max(verdict.field_recovery_s for verdict in verdicts)
+    slowest_s = max((verdict.field_recovery_s for verdict in verdicts), default=0.0)
+    total.street_days = checked["street-days"]
     total.note = "\n".join(
         [
             *(f"{count:,} {what}" for what, count in sorted(checked.items())),
@@ -59,6 +57,7 @@ def live_day(
     mishaps: Sequence[Fault] | None = None,
     grain: streets.Grain | None = None,
     homes: int | None = None,
+    whole: bool | None = None,
 ) -> Verdict:
     """The seed decides the street, and also the faults, the grain and the size unless they are given."""
     rng = random.Random(seed)
@@ -69,7 +68,10 @@ def live_day(
     mishaps = [mishap for mishap in mishaps if mishap.places in ((), places)]
     grain = grain or _GRAINS[seed % len(_GRAINS)]
     grain = streets.HOURLY if places and grain.hours else grain
+    whole = seed % _WHOLE_EVERY == 0 and grain is not streets.FOR_CODES if whole is None else whole
+    homes = homes or (rng.randint(1, 4) if whole else None)
     setting = streets.draw_setting(rng, grain, rng.choice(places) if places else None, homes)
+    setting = streets.made_whole(setting, rng) if whole else setting
     scene, breach = Timetable(setting, rng), None
     for mishap in mishaps:
         for from_s, to_s in _spells(scene) if mishap.act else ():
@@ -77,6 +79,7 @@ def live_day(
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
             scene.run_until(setting.end_s)
+        scene.audit.check_households()
         if not grain.hours:
             scene.audit.close(scene.street.terms.day_of(int(setting.midnight_s // scene.slot_s) - 1))
     except Exception as error:
@@ -86,13 +89,6 @@ def live_day(
     return Verdict(
         [m.name for m in mishaps], breach, checked, scene.audit.slowest_recovery_s if grain.hours else 0.0
     )
-
-
-def _job(seed: int, _: object) -> Verdict:
-    verdict = live_day(seed)
-    if verdict.breach:
-        print(f"BREACH {verdict.breach}", file=sys.stderr, flush=True)  # The table may be many minutes away.
-    return verdict
 
 
 def _spells(scene: Timetable) -> Iterator[tuple[float, float]]:
@@ -114,7 +110,8 @@ def _spells(scene: Timetable) -> Iterator[tuple[float, float]]:
 
 def _strike(scene: Timetable, mishap: Fault, until_s: float) -> None:
     assert mishap.act is not None
-    audit, harm = scene.audit, mishap.act(scene, scene.rng.choice(scene.boards))
+    audit, from_s, scene.struck = scene.audit, scene.now_s, [scene.rng.choice(scene.boards)]
+    harm = mishap.act(scene, scene.struck[0])
 
     def end() -> None:
         next(harm, None)
@@ -125,6 +122,6 @@ def _strike(scene: Timetable, mishap: Fault, until_s: float) -> None:
 
     next(harm)
     audit.parted += mishap.parts
-    audit.metered_well &= mishap.meters
+    audit.widen(mishap.widens, scene.struck, until_s - from_s)
     scene.cycle_soon()
     scene.at(until_s, end)

@@ -30,8 +30,8 @@ class Fault(NamedTuple):
     act: Act | None
     parts: bool = True
     """Whether it is an excuse for not planning together."""
-    meters: bool = True
-    """Whether the bill must still come out as the houses' own counters have it."""
+    widens: tuple[str, ...] = ()
+    """The amounts of `Leeway` that it adds to. `Audit.widen` says by how much."""
     places: tuple[tuple[str, str], ...] = ()
 
 
@@ -97,7 +97,9 @@ def _crash_mid_step(scene: Timetable, board: Board) -> Iterator[None]:
 def _crash_convener(scene: Timetable, _: Board) -> Iterator[None]:
     slot, terms = round(scene.now_s / scene.slot_s), scene.street.terms
     keys = terms.planners(terms.day_of(slot)).keys
-    return _crash_mid_step(scene, next(b for b in scene.boards if b.home.key == keys[slot % len(keys)]))
+    convener = next(b for b in scene.boards if b.home.key == keys[slot % len(keys)])
+    scene.struck = [convener]
+    return _crash_mid_step(scene, convener)
 
 
 def _boot_in_1970(scene: Timetable, board: Board) -> Iterator[None]:
@@ -123,11 +125,11 @@ def _clock_skew(scene: Timetable, board: Board) -> Iterator[None]:
 def _misread(
     scene: Timetable, board: Board, distort: Callable[[Reading], Reading], blind: bool
 ) -> Iterator[None]:
-    board.distort, board.misled_until_s = distort, math.inf
+    board.distort = distort
     board.blind_since_s, board.gauge_stuck = scene.now_s if blind else math.inf, False
     yield
     if board.distort is distort:
-        board.distort, board.blind_since_s, board.misled_until_s = None, math.inf, scene.now_s
+        board.distort, board.blind_since_s = None, math.inf
 
 
 def _stale(scene: Timetable, board: Board) -> Iterator[None]:
@@ -161,14 +163,14 @@ def _absurd(scene: Timetable, board: Board) -> Iterator[None]:
 
 def _power_cut(scene: Timetable, board: Board) -> Iterator[None]:
     """In one home or the whole street. A board without a battery behind it goes down too."""
-    hit = scene.rng.choice(([board], scene.boards))
+    hit = scene.struck = scene.rng.choice(([board], scene.boards))
     for each in hit:
-        each.house.set_power_cut(True)
+        each.log.set_power_cut(True)
         if not each.house.capacity_wh:
             scene.crash(each)
     yield
     for each in hit:
-        each.house.set_power_cut(False)
+        each.log.set_power_cut(False)
         if not each.running:
             scene.boot(each)
 
@@ -235,6 +237,7 @@ def _override(scene: Timetable, board: Board) -> Iterator[None]:
     def ask(request: Request) -> None:
         if board.running and board.house.capacity_wh and scene.now_s + board.clock_error_s > UNSET_BEFORE_S:
             board.ask(request, scene.now_s)
+            scene.audit.widen(("missteered",), [board], 60 * minutes)
 
     ask(rng.choice(requests))
     yield
@@ -242,6 +245,7 @@ def _override(scene: Timetable, board: Board) -> Iterator[None]:
         ask(Request("clear"))
 
 
+_DEAD, _WRONG_TIME = ("gap", "withheld"), ("misplaced", "missteered", "denied")
 OVERRIDE = Fault("the owner's overrides", _override, parts=False)
 MISHAPS = (
     Fault("loss, up to 50 %", _quality(loss=(0.05, 0.5))),
@@ -250,28 +254,28 @@ MISHAPS = (
     Fault("reordering", _quality(jitter_s=(0.01, 1.0))),
     Fault("one-way split", partial(_split, both_ways=False)),
     Fault("two-way split", partial(_split, both_ways=True)),
-    Fault("crash between steps", _crash, meters=False),
-    Fault("crash within a step", _crash_mid_step, meters=False),
-    Fault("crash of the convener", _crash_convener, meters=False),
-    Fault("clock starts in 1970", _boot_in_1970, meters=False),
-    Fault("clock some seconds off", _clock_skew, parts=False, meters=False),
-    Fault("clock jumps", _clock_jump, meters=False),
+    Fault("crash between steps", _crash, widens=_DEAD),
+    Fault("crash within a step", _crash_mid_step, widens=_DEAD),
+    Fault("crash of the convener", _crash_convener, widens=_DEAD),
+    Fault("clock starts in 1970", _boot_in_1970, widens=_DEAD),
+    Fault("clock some seconds off", _clock_skew, parts=False, widens=("skew",)),
+    Fault("clock jumps", _clock_jump, widens=_WRONG_TIME),
     Fault("clocks go forward", None, places=CLOCKS_FORWARD),
     Fault("clocks go back", None, places=CLOCKS_BACK),
-    Fault("stale readings", _stale, parts=False, meters=False),
-    Fault("stuck charge reading", _stuck_gauge, parts=False),
-    Fault("absurd readings", _absurd, parts=False, meters=False),
-    Fault("power cut", _power_cut, meters=False),
-    Fault("battery ignores commands", _disobedient, parts=False),
+    Fault("stale readings", _stale, parts=False, widens=_DEAD),
+    Fault("stuck charge reading", _stuck_gauge, parts=False, widens=("missteered",)),
+    Fault("absurd readings", _absurd, parts=False, widens=_DEAD),
+    Fault("power cut", _power_cut, widens=("gap", "missteered", "denied")),
+    Fault("battery ignores commands", _disobedient, parts=False, widens=("missteered",)),
     Fault("full disk", _full_disk, parts=False),
-    Fault("other street file", _other_street_file, meters=False),
-    Fault("other prices", _other_prices, meters=False),
-    Fault("other wire version", _other_version, meters=False),
+    Fault("other street file", _other_street_file, widens=("gap",)),
+    Fault("other prices", _other_prices, widens=("missteered",)),
+    Fault("other wire version", _other_version),
     Fault("strangers", bad_datagrams.strangers, parts=False),
     Fault("altered datagrams", bad_datagrams.altered, parts=False),
     Fault("replays", bad_datagrams.replayed, parts=False),
-    Fault("replays after a restart", bad_datagrams.replayed_after_restart, parts=False, meters=False),
-    Fault("member sends absurd numbers", bad_datagrams.absurd_member),
-    Fault("member sends malformed messages", bad_datagrams.malformed_member),
+    Fault("replays after a restart", bad_datagrams.replayed_after_restart, parts=False),
+    Fault("member sends absurd numbers", bad_datagrams.absurd_member, widens=("lies",)),
+    Fault("member sends malformed messages", bad_datagrams.malformed_member, widens=("lies",)),
     OVERRIDE,
 )

@@ -1,13 +1,16 @@
-"""Seeded fuzzing of messages, cases and configuration.
+"""Seeded fuzzing of messages, files, and what devices and neighbours send.
 
 Whatever is spoiled has to be either refused in the ordinary way, or taken and then used without a crash.
 """
 
+import io
 import json
 import random
+import re
 import tempfile
 import tomllib
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -25,30 +28,53 @@ from controller.core.home import report
 from controller.core.home.home import Home
 from controller.core.protocol.identity import KEY_BYTES, key_text
 from controller.core.protocol.sealing import MAX_DATAGRAM_BYTES, TAG_BYTES
+from controller.datafiles.summary import summarise
 from controller.documents.errors import InputError
 from controller.simulation import generated, plan
-from tests.campaign import streets
+from tests.campaign import fuzz_devices, fuzz_joining, streets
 from tests.campaign.bad_datagrams import absurd_member, malformed_member, resealed
 from tests.campaign.board import described
 from tests.campaign.mutations import spoiled_bytes, spoiled_tree
-from tests.campaign.table import Options, Row
+from tests.campaign.table import Options, Row, each_seed
 from tests.campaign.timetable import Timetable
+from tests.datafiles import reading, test_workbooks
 
 _TRIES_PER_SEED = 100
 _LIES_PER_SEED = 4
-_USUAL_SEEDS, _LONG_SEEDS = 15, 75
+_USUAL_SEEDS, _LONG_SEEDS = 10, 50
+_CELLS = (
+    b"",
+    b"-1",
+    b"NaN",
+    b"1e999",
+    b"1e300",
+    b"2958466",
+    b"#N/A",
+    b"XFD1048576",
+    b"A0",
+    b"s",
+    b"e",
+    b"&x;",
+)
 _NOON_S = 1_800_014_400.0
 
 Trial = Callable[[], object]
 
 
 def fuzz(options: Options) -> list[Row]:
-    seeds = range(_LONG_SEEDS if options.long else _USUAL_SEEDS) if options.seed is None else [options.seed]
+    rows = [Row(name) for name in TARGETS]
+    for counted, _ in each_seed(options.seeds(_USUAL_SEEDS, _LONG_SEEDS), _fuzz_all):
+        for row, part in zip(rows, counted, strict=True):
+            row.tried, row.survived = row.tried + part.tried, row.survived + part.survived
+            row.breaches += part.breaches
+    return rows
+
+
+def _fuzz_all(seed: int) -> tuple[list[Row], str | None]:
     rows = [Row(name) for name in TARGETS]
     for row in rows:
-        for seed in seeds:
-            fuzz_once(row, seed)
-    return rows
+        fuzz_once(row, seed)
+    return rows, next((breach for row in rows for breach in row.breaches), None)
 
 
 def fuzz_once(row: Row, seed: int) -> None:
@@ -73,6 +99,7 @@ def _messages(rng: random.Random, _: Path) -> Iterator[Trial]:
     scene = Timetable(streets.draw_setting(rng, streets.COARSE, homes=3), rng)
     scene.run_until(scene.now_s + 60)
     scene.audit.expect_lies()
+    scene.audit.lied = True
 
     def spoil(message: bytes) -> bytes:
         tree = msgspec.msgpack.encode(spoiled_tree(rng, msgspec.msgpack.decode(message)))
@@ -169,6 +196,30 @@ def _configuration(name: str, rng: random.Random, folder: Path) -> Iterator[Tria
         yield trial
 
 
+def _workbooks(rng: random.Random, folder: Path) -> Iterator[Trial]:
+    """The archive, one of its parts, or one cell or attribute of the sheet."""
+    sound = test_workbooks.book(a=rng.choice([*test_workbooks.WAYS.values()]))
+    source = zipfile.ZipFile(io.BytesIO(sound))
+
+    def spoil(part: bytes) -> bytes:
+        found = rng.choice([*re.finditer(rb'(?<=>)[^<>]+(?=<)|(?<==")[^"]*', part)])
+        return rng.choice(
+            (part[: found.start()] + rng.choice(_CELLS) + part[found.end() :],) * 3
+            + (spoiled_bytes(rng, part),)
+        )
+
+    def trial() -> None:
+        file, spoilt = io.BytesIO(), rng.choice([*source.namelist(), *[test_workbooks.SHEET] * 20])
+        with zipfile.ZipFile(file, "w") as archive:
+            for name in source.namelist():
+                archive.writestr(name, spoil(source.read(name)) if name == spoilt else source.read(name))
+        data = spoiled_bytes(rng, sound) if rng.random() < 0.1 else file.getvalue()
+        json.dumps(summarise(reading.read(folder, data, name="meter.xlsx", timezone="UTC")), allow_nan=False)
+
+    while True:
+        yield trial
+
+
 def _spoiled(rng: random.Random, tree: Any, text: bytes) -> bytes:
     """Most keep their syntax, so that they reach the checks behind the parser."""
     if rng.random() < 0.3:
@@ -184,4 +235,9 @@ TARGETS: dict[str, Callable[[random.Random, Path], Iterator[Trial]]] = {
     "spoiled cases": _cases,
     "spoiled home files": partial(_configuration, "home.toml"),
     "spoiled street files": partial(_configuration, "street.toml"),
+    "spoiled workbooks": _workbooks,
+    "spoiled P1 telegrams": fuzz_devices.telegrams,
+    "spoiled OCPP calls": fuzz_devices.ocpp_calls,
+    "spoiled proposals": fuzz_joining.proposals,
+    "spoiled invitations": fuzz_joining.codes_and_knocks,
 }

@@ -1,27 +1,28 @@
-"""Weeks of seeded life events in streets of one to six, with each home's payment held to the houses' own counters.
+"""Weeks of seeded life events in streets of one to six, held to the houses' own counters.
 
 First the list must be right, or not `complete`. Then the owners make the corrections that their statements ask
 for, and it must be right: to a cent a day given the utility's exports, and otherwise within the doubt that it prints.
 """
 
 import random
-import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import suppress
 from functools import partial
 
-import msgspec
 import numpy as np
+from msgspec.structs import replace
 
-from controller.backtest.workers import run_here, usable_cores
 from controller.core.ledger.corrections import Accept, Amend, Close, Energy, MeterChange
 from controller.core.protocol.identity import key_bytes
-from sim_devices.house import BatterySpec
+from tests.campaign import household as promised
+from tests.campaign import lived_in, payments, streets
 from tests.campaign.board import Breach, described
-from tests.campaign.neighbourhood import Neighbourhood, day, household
-from tests.campaign.table import Options, Row
+from tests.campaign.neighbourhood import START_S, Neighbourhood, day
+from tests.campaign.table import Options, Row, each_seed
+from tests.campaign.voting import Vote
 
-_USUAL_SEEDS, _LONG_SEEDS = 36, 600
+_USUAL_SEEDS, _LONG_SEEDS = 24, 144
+_STEERED_EVERY = 3
 _NAMES = ("Ada", "Ben", "Cy", "Dee", "Eve", "Flo")
 _SLOT_HOURS = 3
 _SLOTS = 24 // _SLOT_HOURS
@@ -33,11 +34,18 @@ _ROUNDING_CENTS = 1.0
 class Life:
     """One street. Each event is a generator that yields the hours until its next step."""
 
-    def __init__(self, seed, homes=None):
+    def __init__(self, seed, homes=None, steered=None):
         self.rng = rng = random.Random(seed)
         self.has_exports = seed % 2 == 0
         self.events = Counter()
-        households = [self._household(name) for name in _NAMES[: homes or 1 + seed // 2 % 6]]
+        self.leeway = promised.Leeway()
+        steered = seed % _STEERED_EVERY == 1 if steered is None else steered
+        size = homes or (1 + seed // _STEERED_EVERY % 4 if steered else 1 + seed // 2 % 6)
+        households = [
+            lived_in.draw(rng, name, 3600 * _SLOT_HOURS, steered and number % 3 != 1)
+            for number, name in enumerate(_NAMES[:size])
+        ]
+        charges = streets.draw_charges(rng) | {"wear_per_kwh": 0.02} if steered or seed % 4 > 1 else {}
         buy = rng.choice(
             [0.30, [0.12] * 2 + [0.38] * (_SLOTS - 2), [rng.uniform(0.1, 0.5) for _ in range(61)]]
         )
@@ -45,7 +53,9 @@ class Life:
             "settle_without_after_days": rng.choice([2, 5, 30]),
             "split": "price" if seed % 5 == 3 else "bargain",
         }
-        self.street = Neighbourhood(households, buy, 0.9, seed, 3600 * _SLOT_HOURS, **terms)
+        self.street = Neighbourhood(households, buy, 0.9, seed, 3600 * _SLOT_HOURS, charges, **terms)
+        self.accepted = {home: [self.street.tariff_on(day(0))] for home in self.street.homes}
+        """The tariffs to which each owner has said yes, in a vote or by saving a street file."""
         self._busy, self._gone, self._due, self._changes = set(), set(), [], []
         if len(households) > 1 and rng.random() < 0.3:
             self._begin(self.joining, self.street.homes[-1])
@@ -59,6 +69,7 @@ class Life:
             if street.today < days and free and rng.random() < _EVENTS_A_DAY / _SLOTS:
                 self._begin(rng.choice(kinds), rng.choice(free))
             street.live(hours=_SLOT_HOURS)
+            self.check_terms()
             due, self._due = self._due, []
             for at_s, event, home in due:
                 if at_s <= street.sim.unix_s:
@@ -74,6 +85,7 @@ class Life:
         if others := [problem for problem in listed.problems if " was left out of " not in problem]:
             raise Breach(f"after the corrections: {others}")
         self.check(last, exact=self.has_exports)
+        self.check_households(last)
         return listed
 
     def check(self, last, exact):
@@ -85,26 +97,55 @@ class Life:
             return
         if listed.payments_cents != listed.bill_cents:
             raise Breach(f"payments add up to {listed.payments_cents}, and the bill is {listed.bill_cents}")
-        absent = {}
-        for statement in (*street.kept, *map(street.statement, self._members())):
-            absent |= {line.day: set(map(key_bytes, line.missing)) for line in statement.days if line.final}
-        right = Counter()
-        for number in range(last + 1):
-            right.update(street.true_cents(number, absent[day(number)]))
+        absent, lines = {}, defaultdict(dict)
+        for key, statement in (*map(_keyed, street.kept), *map(self._statement, street.homes)):
+            for line in statement.days:
+                if line.final and key in street.members_on(line.day):
+                    lines[line.day][key] = line
+                    if line.revision >= max(other.revision for other in lines[line.day].values()):
+                        absent[line.day] = set(map(key_bytes, line.missing))
+        books, right, slack = street.books(absent), Counter(), 0.0
+        for when in map(day, range(last + 1)):
+            slots = books.slots_of(when)
+            starts_s = [START_S + slot * street.slot_s for slot in range(slots.start, slots.stop)]
+            agreed = payments.agreed_prices([street.dwellings[key] for key in lines[when]], starts_s)
+            right.update(street.with_standing_charge(when, payments.shares(books, when, lines[when], agreed)))
+            slack += payments.slack_cents(books, when, lines[when], promised.Leeway())
         for account in listed.homes:
-            doubt_cents = 0 if exact else account.doubt_cents
+            key, doubt_cents = key_bytes(account.key), 0 if exact else account.doubt_cents
             if doubt_cents is None:
+                self.events["payments shown as a guess"] += 1
                 continue
             self.events["payments checked"] += 1
-            true_cents = right[key_bytes(account.key)]
-            if (
-                abs(account.payment_cents - true_cents)
-                > doubt_cents + _CENTS_A_DAY * account.days + _ROUNDING_CENTS
-            ):
+            allowed = doubt_cents + slack + _CENTS_A_DAY * account.days + _ROUNDING_CENTS
+            if abs(account.payment_cents - right[key]) > allowed:
                 raise Breach(
                     f"{account.name} owes {account.payment_cents} cents with a doubt of {doubt_cents}, "
-                    f"and should owe {true_cents:.0f}"
+                    f"and should owe {right[key]:.0f}"
                 )
+            own = [held[key] for when, held in lines.items() if when <= day(last) and key in held]
+            own = [line for line in own if key in books.logs_on(line.day)]
+            if own and street.dwellings[key].log.settings.control:
+                promised.check_claim(account.name, books, key, own, self.leeway, doubt_cents + slack)
+
+    def check_terms(self):
+        for home in self._members(running=True):
+            in_force = home.home.street.tariff_on(day(self.street.today))
+            if _plain(in_force) not in map(_plain, self.accepted[home]) and "typo" not in self._busy:
+                raise Breach(f"{home.name} lives under a tariff that its owner never accepted")
+            if home.home.plan and home.identity.public in self.street.members_on(day(self.street.today)):
+                payments.check_planned_terms(home.name, home.home.plan, home.street)
+
+    def check_households(self, last):
+        street = self.street
+        for home in street.homes:
+            promised.check_needs(home.name, home.log, self.leeway)
+            promised.check_pv(home.name, home.log, self.leeway, np.zeros_like(home.log.counts().pv, bool))
+            self.events["cars and tanks"] += bool(home.house.car) + bool(home.house.tank)
+        days = [day(number) for number in range(last + 1)]
+        self.events["cents saved"] += round(
+            promised.check_cost(street.books(), days, self.leeway, street.street)
+        )
 
     def put_right(self, last):
         """Do what the statements say, for as long as they say anything."""
@@ -195,23 +236,49 @@ class Life:
         yield 0
 
     def rename(self, home):
+        if "vote" in self._busy:
+            return
         home.name = f"{self.rng.choice('AMZ')}{home.name}"
         self.street.edit_member(home, name=home.name)
         yield 0
 
     def typo(self, _):
-        street, (tariff,) = self.street, self.street.street.tariffs
-        if tariff.standing_charge_per_day == street.standing:
-            street.hand_round(tariffs=(msgspec.structs.replace(tariff, standing_charge_per_day=9.0),))
+        street, tariffs = self.street, self.street.street.tariffs
+        if not {"typo", "vote"} & self._busy:
+            street.hand_round(tariffs=tuple(replace(each, standing_charge_per_day=9.0) for each in tariffs))
             self._busy.add("typo")
             yield self._hours()
             self._busy.discard("typo")
-            street.hand_round(tariffs=(tariff,))
+            street.hand_round(tariffs=tariffs)
+
+    def new_tariff(self, home):
+        """Owners answer when they get round to it, and one in eight declines."""
+        street, rng = self.street, self.rng
+        staying = [other for other in street.homes if other not in self._gone]
+        if {"typo", "vote"} & self._busy or not set(staying) <= set(self._members()):
+            return
+        self._busy.add("vote")
+        tariff = replace(
+            street.tariff_on(day(street.today + 1)),
+            since=None,
+            standing_charge_per_day=round(rng.uniform(0.2, 3), 2),
+            sharing_fee=rng.choice((0.0, 0.02, 0.05)),
+        )
+        vote = Vote(street, staying, home, tariff, day(street.today + rng.randint(1, 2)), rng)
+        self.accepted[home].append(tariff)
+        while not vote.is_over():
+            for owner in vote.asked():
+                if rng.random() < 0.3 and vote.answer(owner, rng.random() > 1 / 8):
+                    self.accepted[owner].append(tariff)
+            yield _SLOT_HOURS
+            vote.talk()
+        self._busy.discard("vote")
 
     def wrong_prices(self, home):
         street = self.street
         street.give_prices(home, self.rng.choice([100, 0.5, np.nan]) * street.buy)
-        yield self._hours()
+        yield (hours := self._hours())
+        self.leeway.missteered[home.log] += promised.movable_in_kwh(home.log, 3600 * hours)
         street.give_prices(home, street.buy)
 
     def _hand_over(self, home, loses_card):
@@ -262,48 +329,41 @@ class Life:
         else:
             self._due.append((self.street.sim.unix_s + 3600 * hours, event, home))
 
-    def _household(self, name):
-        rng, count = self.rng, 37 * _SLOTS
-        load_kw = [rng.uniform(0.1, 1.2) + 3 * (rng.random() < 0.03) for _ in range(count)]
-        peak_kw = rng.choice([0, 3])
-        pv_kw = [peak_kw * rng.uniform(0.2, 1) * (3 <= slot % _SLOTS <= 4) for slot in range(count)]
-        battery = BatterySpec(5.0, 2.0, 2.0) if peak_kw and rng.random() < 0.5 else None
-        return household(name, load_kw, pv_kw, battery, slot_s=3600 * _SLOT_HOURS)
+    def _statement(self, home):
+        return home.identity.public, self.street.statement(home)
+
+
+def _keyed(statement):
+    return key_bytes(statement.key), statement
+
+
+def _plain(tariff):
+    return replace(tariff, since=None)
 
 
 EVENTS = (
     "gap", "old_time", "dead_meter", "new_meter", "restore", "lost_card", "lost_key", "sold_house", "joining",
-    "leaving", "rename", "typo", "wrong_prices",
+    "leaving", "rename", "typo", "wrong_prices", "new_tariff",
 )  # fmt: skip
 
 
-def live(seed, days=21, homes=None):
+def live(seed, days=21, homes=None, steered=None):
     """What happened, and the breach if there was one."""
-    life = Life(seed, homes)
+    life = Life(seed, homes, steered)
     try:
         life.run(days)
     except Exception as error:
         return life.events, f"lives --seed {seed}: on day {life.street.today}, {described(error)}"
-    return life.events, None
+    return life.events + Counter({"street-days": life.street.today}), None
 
 
 def lives(options: Options) -> list[Row]:
-    seeds = range(_LONG_SEEDS if options.long else _USUAL_SEEDS) if options.seed is None else [options.seed]
-    results = run_here(
-        min(usable_cores(), len(seeds)), [partial(_job, seed) for seed in seeds], lambda _: None
-    )
+    results = each_seed(options.seeds(_USUAL_SEEDS, _LONG_SEEDS), live)
     rows = [Row(name.replace("_", " ")) for name in EVENTS]
-    total = Row(
-        "all streets", note=f"{sum(events['payments checked'] for events, _ in results):,} payments checked"
-    )
+    counted = sum((events for events, _ in results), Counter())
+    notes = (f"{count:,} {what}" for what, count in sorted(counted.items()) if what not in EVENTS)
+    total = Row("all streets", note="\n".join(notes), street_days=counted["street-days"])
     for events, breach in results:
         for row in (*(row for name, row in zip(EVENTS, rows, strict=True) if events[name]), total):
             row.add([breach] if breach else [])
     return [row for row in (*rows, total) if row.tried]
-
-
-def _job(seed, _):
-    events, breach = live(seed)
-    if breach:
-        print(f"BREACH {breach}", file=sys.stderr, flush=True)
-    return events, breach

@@ -1,10 +1,6 @@
-"""Real homes in simulated houses, and what people do to them: boards, meters, keys, street files and corrections.
-
-What each home should pay is worked out here from the houses' own counters, with none of the ledger's code.
-"""
+"""Real homes in simulated houses, and what people do to them: boards, meters, keys, street files and corrections."""
 
 import copy
-from collections import defaultdict
 from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
 
@@ -24,6 +20,8 @@ from controller.simulation.street import SimHome, SimStreet, Site
 from controller.statements import merging, signed
 from controller.statements.period import Period
 from sim_devices.house import HouseSpec
+from tests.campaign.counters import Logbook
+from tests.campaign.money import Books
 
 FIRST = date(2027, 3, 1)
 START_S = int(datetime(2027, 3, 1, tzinfo=UTC).timestamp())
@@ -50,6 +48,7 @@ class Dwelling(Site):
     def __init__(self, *given):
         super().__init__(*given)
         self.name = self.resident.name
+        self.log = Logbook(self.house, self.resident.settings)
         self.offsets_kwh, self.serial = (3000.0, 500.0), "first meter"
         self.meter = "sound"  # or "dead", or "stuck" at zero power
         self.prices = None
@@ -97,7 +96,7 @@ class Neighbourhood:
     """`buy` holds a day's true prices, one for each slot. Homes get them from their price files."""
 
     def __init__(self, households, buy=0.30, standing=0.90, seed=0, slot_s=7200, charges=None, **terms):
-        self.slot_s, self.standing = slot_s, standing
+        self.slot_s = slot_s
         self.buy = np.resize(np.asarray(buy, float), _PRICED_DAYS * DAY_S // slot_s)
         tariff = Tariff(
             buy=Dynamic(source="file"), sell=SELL, standing_charge_per_day=standing, **charges or {}
@@ -107,8 +106,9 @@ class Neighbourhood:
         self.homes, self.street = self.sim.sites, self.sim.terms
         self.kept = []
         """Statements that the treasurer has collected."""
-        self._wh = {home: [] for home in self.homes}
-        self._dwellings = {home.identity.public: home for home in self.homes}
+        self.tariffs = {FIRST: tariff}
+        """What all have agreed to, by its first day, whatever a street file may say."""
+        self.dwellings = {home.identity.public: home for home in self.homes}
         for home in self.homes:
             self.give_prices(home, self.buy)
 
@@ -118,10 +118,9 @@ class Neighbourhood:
 
     def live(self, days=0, hours=0):
         for _ in range(round((days * DAY_S + hours * 3600) / self.slot_s)):
-            before = [(home.house.import_wh, home.house.export_wh) for home in self.homes]
             self.sim.live_slot()
-            for home, (imported, exported) in zip(self.homes, before, strict=True):
-                self._wh[home].append((home.house.import_wh - imported, home.house.export_wh - exported))
+            for home in self.homes:
+                home.log.end_slot()
         self.sim.step(self.sim.unix_s)
 
     def switch_off(self, home):
@@ -179,7 +178,7 @@ class Neighbourhood:
         self.edit_member(
             home, Member(name, key_text(identity.public), since=day(self.today)), until=day(self.today - 1)
         )
-        home.identity, home.name, self._dwellings[identity.public] = identity, name, home
+        home.identity, home.name, self.dwellings[identity.public] = identity, name, home
         self.switch_on(home)
 
     def backup(self, home):
@@ -196,13 +195,13 @@ class Neighbourhood:
         return days
 
     def enter_export(self, home, first, last, measured_too=False):
-        slots = [
-            (START_S + i * self.slot_s, round(wh[0]), round(wh[1])) for i, wh in enumerate(self._wh[home])
-        ]
+        pairs = enumerate(zip(*home.log.counts()[:2], strict=True))
+        slots = [(START_S + i * self.slot_s, round(1000 * kwh[0]), round(1000 * kwh[1])) for i, kwh in pairs]
         return self.correct(home, corrections.Export, first, last, slots=slots, measured_too=measured_too)
 
     def energy_kwh(self, home, first, last):
-        return tuple((self._of_days(home, first, last).sum(axis=0) / 1000).tolist())
+        counts = home.log.counts(slice(self._slots_of(day(first)).start, self._slots_of(day(last)).stop))
+        return float(counts.imported.sum()), float(counts.exported.sum())
 
     def statement(self, home):
         period = Period(FIRST, day(self.today))
@@ -218,23 +217,34 @@ class Neighbourhood:
     def owed(self, *period):
         return {account.name: account.payment_cents for account in self.listed(*period).homes}
 
-    def true_cents(self, number, absent=()):
-        """By key, for homes that nothing steers. The `absent` pay only their standing charge."""
-        members = [key for key, member in self.street.members.items() if member.belongs(day(number))]
-        buy = self.buy[number * DAY_S // self.slot_s : (number + 1) * DAY_S // self.slot_s]
+    def members_on(self, when):
+        return [key for key, member in self.street.members.items() if member.belongs(when)]
 
-        def cost_cents(net_wh):
-            return float(np.where(net_wh > 0, buy, SELL) @ net_wh) / 10
+    def tariff_on(self, when):
+        return self.tariffs[max(first for first in self.tariffs if first <= max(when, FIRST))]
 
-        nets_wh = {
-            k: self._of_days(self._dwellings[k], number, number) @ (1, -1) for k in members if k not in absent
-        }
-        alone = {key: cost_cents(wh) for key, wh in nets_wh.items()}
-        if self.street.split == "price":  # With no plan, the internal price is halfway.
-            alone = {key: float((buy + SELL) / 2 @ wh) / 10 for key, wh in nets_wh.items()}
-        discount = (sum(alone.values()) - cost_cents(sum(nets_wh.values()))) / len(alone)
-        owed = defaultdict(float, {key: cents - discount for key, cents in alone.items()})
-        return {key: owed[key] + 100 * self.standing / len(members) for key in members}
+    def books(self, absent=None):
+        """`absent` has the keys of those without whom a day was closed, by day."""
+
+        def logs_on(when):
+            present = (key for key in self.members_on(when) if key not in (absent or {}).get(when, ()))
+            return {key: self.dwellings[key].log for key in present}
+
+        def prices(slots):
+            return self.buy[slots], np.full(slots.stop - slots.start, SELL)
+
+        return Books(self.slot_s, self._slots_of, prices, self.tariff_on, logs_on)
+
+    def true_cents(self, number):
+        """By key, for homes that nothing steers."""
+        books, when = self.books(), day(number)
+        shares = books.by_price(when) if self.street.split == "price" else books.by_bargain(when, {})
+        return self.with_standing_charge(when, shares)
+
+    def with_standing_charge(self, when, shares):
+        """One who is absent pays only that."""
+        members, cents = self.members_on(when), 100 * self.tariff_on(when).standing_charge_per_day
+        return {key: shares.get(key, 0.0) + cents / len(members) for key in members}
 
     def _inform(self, home):
         home.home.learn_prices(home.prices)
@@ -242,5 +252,6 @@ class Neighbourhood:
             # No plan could move anything here, and making them would take most of the time.
             home.home.planner.prices = lambda slot, book=home.home.book: book.ahead(slot, 0)
 
-    def _of_days(self, home, first, last):
-        return np.array(self._wh[home][first * DAY_S // self.slot_s : (last + 1) * DAY_S // self.slot_s])
+    def _slots_of(self, when):
+        first, count = (when - FIRST).days, DAY_S // self.slot_s
+        return slice(first * count, (first + 1) * count)

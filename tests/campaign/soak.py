@@ -141,7 +141,8 @@ def _stay_away(scene: Timetable, for_s: float) -> None:
         scene.audit.parted -= 1
 
     scene.crash(scene.boards[1])
-    scene.audit.parted, scene.audit.metered_well = scene.audit.parted + 1, False
+    scene.audit.parted += 1
+    scene.audit.widen(("gap",), scene.boards, for_s)
     scene.at(scene.now_s + for_s, come_back)
 
 

@@ -14,12 +14,14 @@ import msgspec
 import numpy as np
 
 from controller.config.case import Case, CaseHome
-from controller.core.control.settings import ControlSettings
+from controller.core.control.settings import CarNeed, CarSettings, ControlSettings, TankSettings
 from controller.core.forecast.prices import Published
+from controller.core.forecast.tariff import PeakCharge
 from controller.core.protocol.convening import Timing
 from controller.simulation import generated
 from controller.simulation.from_case import battery_settings, house_spec, street_terms, true_forecast
 from controller.simulation.street import SimHome
+from sim_devices.specs import CarSpec, Stay, TankSpec
 
 DAY_S = 86_400
 _PROFILE_S = 3600
@@ -96,6 +98,41 @@ def draw_setting(
     prices = Published.from_arrays(first_s, _PROFILE_S, np.array(case.buy), np.array(case.sell))
     residents = [_resident(rng, home, grain, first_s) for home in case.homes]
     return Setting(grain, residents, terms, prices, start_s, midnight_s, end_s)
+
+
+def made_whole(setting: Setting, rng: random.Random) -> Setting:
+    """The same street with a car, a tank and the right to cut PV in some homes, and a fee or a peak charge."""
+    zone, grain = ZoneInfo(setting.terms["timezone"]), setting.grain
+    residents = list(setting.residents)
+    for number in rng.sample(range(len(residents)), min(len(residents), rng.choice((1, 1, 2)))):
+        home = residents[number]
+        house, settings = home.house, replace(home.settings, control=True, curtail=rng.random() < 0.5)
+        has_car, has_tank = rng.choice(((True, False), (False, True), (True, True)))
+        if has_car:
+            hours = (grain.hours or 20) * rng.uniform(0.3, 0.5)
+            comes_s = setting.start_s + 3600 * hours * rng.uniform(0, 0.9)
+            leaves_s = (comes_s + 3600 * hours) // 60 * 60
+            kwh = round(11 * hours * rng.uniform(0.05, 0.3), 1)
+            stay = Stay(comes_s - (house.start_unix_s or 0), leaves_s - comes_s, kwh)
+            house = msgspec.structs.replace(house, car=CarSpec(stays=(stay,)))
+            need = CarNeed(kwh, f"{datetime.fromtimestamp(leaves_s, zone):%H:%M}")
+            settings = replace(settings, car=CarSettings((need,)))
+        if has_tank:
+            draws = tuple({7: 1.2, 12: 0.4, 19: 1.0, 21: 1.3}.get(hour, 0.08) for hour in range(24))
+            house = msgspec.structs.replace(house, tank=TankSpec(8.0, rng.uniform(3, 8), 3.0, draws))
+            settings = replace(settings, tank=TankSettings(8.0, 3.0))
+        # A fuse of a few kW, as some of these homes have, leaves no room for a car.
+        fuse_kw = settings.fuse_kw and settings.fuse_kw + 9
+        residents[number] = replace(home, house=house, settings=replace(settings, fuse_kw=fuse_kw))
+    tariff = msgspec.structs.replace(setting.terms["tariffs"][0], **draw_charges(rng))
+    return replace(setting, residents=residents, terms=setting.terms | {"tariffs": (tariff,)})
+
+
+def draw_charges(rng: random.Random) -> dict[str, Any]:
+    peak = rng.choice(
+        ({}, {}, {"home_peak": PeakCharge(per_kw=0.5)}, {"street_peak": PeakCharge(per_kw=0.5)})
+    )
+    return peak | {"sharing_fee": rng.choice((0.0, 0.03, 0.06))}
 
 
 def _terms(rng: random.Random, case: Case, grain: Grain) -> dict[str, Any]:

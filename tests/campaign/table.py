@@ -1,12 +1,16 @@
 """What a part of the campaign is given, what it returns, and how that is printed."""
 
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+from controller.backtest.workers import run_here, usable_cores
 
 _BREACHES_SHOWN = 20
 
@@ -15,6 +19,16 @@ class Options(NamedTuple):
     long: bool = False
     seed: int | None = None
     """Replay only this one."""
+    piece: tuple[int, int] = (1, 1)
+    """Which of how many equal ranges of the seeds to run."""
+
+    def seeds(self, usual: int, long: int) -> Sequence[int]:
+        count, (number, pieces) = long if self.long else usual, self.piece
+        return (
+            range(count * (number - 1) // pieces, count * number // pieces)
+            if self.seed is None
+            else [self.seed]
+        )
 
 
 @dataclass
@@ -27,6 +41,7 @@ class Row:
     note: str = ""
     breaches: list[str] = field(default_factory=list)
     """What went wrong, each with the arguments that replay it."""
+    street_days: int = 0
 
     def add(self, breaches: Sequence[str] = ()) -> None:
         """Count one more try."""
@@ -36,6 +51,19 @@ class Row:
 
 
 Part = Callable[[Options], list[Row]]
+
+
+def each_seed(seeds: Sequence[int], live: Callable[[int], Any]) -> list[Any]:
+    """On all cores. The second value of what `live` returns is its breach, or None."""
+    jobs = [partial(_job, live, seed) for seed in seeds]
+    return run_here(min(usable_cores(), len(jobs)), jobs, lambda _: None) if jobs else []
+
+
+def _job(live: Callable[[int], Any], seed: int, _: object) -> Any:
+    result = live(seed)
+    if result[1]:
+        print(f"BREACH {result[1]}", file=sys.stderr, flush=True)  # The table may be many minutes away.
+    return result
 
 
 def print_rows(title: str, rows: Iterable[Row]) -> None:

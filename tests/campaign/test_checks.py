@@ -8,8 +8,8 @@ import pytest
 
 from controller.core.control import decide, gauge, snapshot
 from controller.core.control.limits import Range
-from controller.core.home import planner
-from controller.core.ledger import book, split
+from controller.core.home import dispatch, planner
+from controller.core.ledger import book, lines, shadow, split
 from controller.core.negotiation import search
 from controller.core.protocol import convening, sealing
 from sim_devices.house import House
@@ -19,11 +19,11 @@ from tests.campaign.faults import MISHAPS
 NAMED = {mishap.name: mishap for mishap in MISHAPS}
 
 
-def assert_caught(words, *faults):
+def assert_caught(words, *faults, whole=False):
     """Not every street gives a bug its chance, so several may be tried."""
     breaches = []
     for seed in range(24):
-        breach = days.live_day(seed, [NAMED[name] for name in faults], streets.COARSE, homes=2).breach
+        breach = days.live_day(seed, [NAMED[name] for name in faults], streets.COARSE, 2, whole).breach
         if breach and words in breach:
             assert breach.startswith(f"--seed {seed}:")
             return
@@ -96,6 +96,59 @@ def test_a_wrong_bill_is_caught(monkeypatch):
     cents = split.bill_cents
     monkeypatch.setattr(split, "bill_cents", lambda *given: cents(*given) + 10)
     assert_caught("and should be")
+
+
+def test_a_payment_moved_to_a_neighbour_is_caught_in_spite_of_a_crash(monkeypatch):
+    standing = lines._standing_cents
+    monkeypatch.setattr(
+        lines,
+        "_standing_cents",
+        lambda basis, key, day: standing(basis, key, day) + (200, -200)[basis.terms.members.index(key)],
+    )
+    assert_caught("should owe", "crash between steps")
+
+
+def test_a_false_claim_of_a_steered_home_is_caught(monkeypatch):
+    move = shadow.move
+
+    def greedy(storage, *given):
+        moved = move(storage, *given)
+        moved.more_charged_kwh += 3 * (storage.battery is not None)
+        return moved
+
+    monkeypatch.setattr(shadow, "move", greedy)
+    assert_caught("more than it would have paid alone")
+
+
+def test_a_fee_left_off_the_bill_is_caught(monkeypatch):
+    monkeypatch.setattr(split, "fees_cents", lambda *_: 0.0)
+    assert_caught("and should be", whole=True)
+
+
+def test_steering_that_costs_more_than_none_is_caught(monkeypatch):
+    def churn(_, seen, room, *rest):
+        """Sells in one hour what it buys in the next."""
+        return decide.Command(Range(*[room.forced[int(seen.now.unix_s // 7200) % 2]] * 2))
+
+    monkeypatch.setattr(decide.Decider, "decide", churn)
+    assert_caught("more than none")
+
+
+@pytest.mark.parametrize(
+    ("order", "words"), [("car_kw", "kWh short"), ("tank_kw", "cold water"), ("pv_limit_kw", "more PV")]
+)
+def test_a_device_that_is_held_at_zero_is_caught(monkeypatch, order, words):
+    command = dispatch.Dispatcher.command
+    monkeypatch.setattr(
+        dispatch.Dispatcher, "command", lambda *given: command(*given)._replace(**{order: 0.0})
+    )
+    assert_caught(words, whole=True)
+
+
+def test_a_car_that_waits_for_a_dead_board_is_caught(monkeypatch):
+    allow = House.allow
+    monkeypatch.setattr(House, "allow", lambda house, consumer, watts, _: allow(house, consumer, watts))
+    assert_caught("although its board is dead", "crash between steps", whole=True)
 
 
 def test_a_final_day_that_changes_is_caught(monkeypatch):

@@ -38,6 +38,8 @@ class Timetable:
             make_site=Board,
         )
         self.boards = [site for site in self.street.sites if isinstance(site, Board)]
+        self.struck: list[Board] = []
+        """The homes that the latest fault has hit."""
         self.network = self.street.network
         self.slot_s = self.street.terms.slot_s
         self.audit = Audit(self.boards, self.street.terms, setting.prices, setting.start_s)
@@ -97,7 +99,7 @@ class Timetable:
     def _begin_slot(self) -> None:
         start_s, cycle_s = self.now_s, self.setting.grain.cycle_s
         if start_s > self.setting.start_s:
-            self.audit.end_slot(start_s - self.slot_s)
+            self.audit.end_slot()
         self.at(start_s + self.slot_s, self._begin_slot)
         offsets_s = [cycle_s * n for n in range(int(self.slot_s / cycle_s))]
         if cycle_s > PLANS_AHEAD_S:

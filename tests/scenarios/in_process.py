@@ -36,6 +36,11 @@ class _Skipping(selectors.DefaultSelector):
 
 
 def live(scenario, seed=0):
+    return on_virtual_clock(lambda rig, clock: _live(scenario, rig, clock), seed)
+
+
+def on_virtual_clock(work, seed):
+    """Runs the coroutine that `work` makes of an empty rig and the calendar."""
     selector = _Skipping()
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -44,7 +49,7 @@ def live(scenario, seed=0):
         mock.patch("os.urandom", random.Random(seed).randbytes),
         asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(selector)) as runner,
     ):
-        return runner.run(_live(scenario, Rig(Path(folder)), lambda: START_S + selector.now_s))
+        return runner.run(work(Rig(Path(folder)), lambda: START_S + selector.now_s))
 
 
 async def _live(scenario, rig, clock):
