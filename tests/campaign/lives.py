@@ -255,7 +255,8 @@ class Life:
         """Owners answer when they get round to it, and one in eight declines."""
         street, rng = self.street, self.rng
         staying = [other for other in street.homes if other not in self._gone]
-        if {"typo", "vote"} & self._busy or not set(staying) <= set(self._members()):
+        is_pending = {"typo", "vote"} & self._busy or max(street.tariffs) > day(street.today)
+        if is_pending or not set(staying) <= set(self._members()):
             return
         self._busy.add("vote")
         tariff = replace(
