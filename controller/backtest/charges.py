@@ -19,8 +19,6 @@ from controller.core.ledger.terms import Calendar
 from controller.core.planning.problem import Peak, Vector
 from controller.simulation.street import SimStreet
 
-_NEVER_W = 10**9
-
 
 def charged(scenario: Scenario, case: Case | None, case_fees: Series | None) -> Scenario:
     """With the fee and the peak charges of its tariffs, or where it has none of its own, of the case."""
@@ -74,12 +72,11 @@ def set_peaks_so_far(street: SimStreet, scenario: Scenario) -> None:
     if list(scenario.tariffs) != [AS_PUBLISHED]:
         return
     for site, home in zip(street.sites, scenario.homes, strict=True):
-        book = site.home.ledger.reporter.book
-        book.home_paid_w = round(1000 * home.peaks[0].free_kw.min()) if home.peaks else _NEVER_W
-        book.street_paid_w = (
+        site.home.ledger.reporter.book.street_paid_w = (
             round(1000 * scenario.market.peaks[0].free_kw.min()) if scenario.market.peaks else 0
         )
-        site.home.bookkeeper.charges.home_per_kw = home.peaks[0].per_kw if home.peaks else 0.0
+        own = (home.peaks[0].per_kw, float(home.peaks[0].free_kw.min())) if home.peaks else (0.0, 0.0)
+        site.home.bookkeeper.charges.set_own_peak(*own)
 
 
 def _days(scenario: Scenario) -> Iterator[tuple[date, range, np.ndarray]]:

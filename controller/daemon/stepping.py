@@ -41,6 +41,8 @@ class Step(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     talk: bool = False
     report: bool = False
     needs: Needs | None = None
+    peak: tuple[float, float] | None = None
+    """This home's own price per kW, and its peak so far."""
     addresses: dict[str, tuple[str, int]] = {}
     """Where neighbours are, by name."""
 
@@ -76,6 +78,8 @@ class SteppedClock:
                     daemon.wire.addresses.announced(key, step.addresses[member.name])
             if step.needs:
                 daemon.home.outlook.given_needs = step.needs.given(daemon.home.street.slot_s)
+            if step.peak:
+                daemon.home.bookkeeper.charges.set_own_peak(*step.peak)
             if step.now is not None:
                 daemon.wire.pause()
                 self.unix_s = step.now

@@ -10,7 +10,7 @@ import msgspec
 
 from controller.config.case import Case
 from controller.core.control.settings import CarSettings, TankSettings
-from controller.demo import appliances
+from controller.demo import appliances, charges
 from controller.simulation.from_case import battery_settings, street_terms
 from controller.simulation.rig import Rig
 from controller.simulation.whole_home import resident
@@ -59,8 +59,10 @@ class DemoFiles:
             token.touch(0o600)
             token.write_text(self.token + "\n")
         horizon_hours = len(case.buy) * case.step_minutes / 60
+        terms = street_terms(case)
+        terms["tariffs"] = [charges.fitted(tariff, case, start_s) for tariff in terms["tariffs"]]
         self.rig.write_street(
-            street_terms(case) | {"name": "Demo street", "currency": "EUR", "horizon_hours": horizon_hours}
+            terms | {"name": "Demo street", "currency": "EUR", "horizon_hours": horizon_hours}
         )
         self.write_series(0)
 

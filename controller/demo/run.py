@@ -12,6 +12,7 @@ from controller.config.case import Case
 from controller.core.home.status import Status
 from controller.core.home.street import MAX_PLAN_SLOTS
 from controller.demo.appliances import check_cars
+from controller.demo.charges import MOST_BANDS, fee_bands, own_peaks
 from controller.demo.files import SLOTS_PER_WINDOW, DemoFiles, Options
 from controller.demo.outcome import State, outcome
 from controller.documents.errors import InputError
@@ -42,11 +43,9 @@ def check_case(case: Case, name: str) -> None:
         np.any(case.sharing_fee) or any(each.peak_per_kw for each in case.homes) or case.peak_per_kw
     ):
         raise InputError(f"{name}: CoDES cannot plan for a sharing fee or a peak charge; use --method admm")
-    peaks = {home.peak_per_kw and (home.peak_per_kw, home.peak_so_far_kw) for home in case.homes}
-    if np.ptp(case.sharing_fee) or len(peaks) > 1:
+    if len(fee_bands(case, 0.0)) > MOST_BANDS:
         raise InputError(
-            f"{name}: a demo's homes share one tariff, so give one sharing_fee, and all homes the same "
-            "peak_per_kw and peak_so_far_kw; or use coopgrid plan"
+            f"{name}: sharing_fee changes more often than a tariff's {MOST_BANDS} bands can; use coopgrid plan"
         )
 
 
@@ -81,6 +80,8 @@ class Demo:
         for i in range(count):
             files.write_config(i)
         self.rig.start(files.start_s, files.needs(0))
+        for home, peak in zip(self.rig.homes, own_peaks(self._case), strict=False):
+            home.daemon.ask(peak=peak)
         until_s = time.monotonic() + _DISCOVERY_S + count
         while any(answer["found"] < count - 1 for answer in self.rig.ask_daemons()):
             if time.monotonic() > until_s:

@@ -93,6 +93,22 @@ def test_cars_and_tanks_wait_for_the_cheap_hour(tmp_path):
 
 
 @pytest.mark.long
+def test_a_fee_by_the_slot_and_unequal_peaks_are_planned_as_the_case_has_them(tmp_path):
+    car = CaseCar(11.0, [CaseStay(0, 3, 8.0)])
+    homes = [
+        CaseHome("a", [0.5] * 4, car=car, peak_per_kw=0.9, peak_so_far_kw=5.5),
+        CaseHome("b", [0.5, 1.0, 2.0, 0.5], pv_kw=[6.0, 6.0, 0.0, 0.0], peak_per_kw=0.2),
+        CaseHome("c", [3.0] * 4),
+    ]
+    case = Case(30, [0.4, 0.4, 0.1, 0.3], [0.0] * 4, homes, sharing_fee=[0.02, 0.15, 0.05, 0.0])
+    result, _ = demo(saved(case, tmp_path))
+    best_cost = solve_central(case.market(), [home.household() for home in homes]).cost
+    # A daemon's own figure counts only the day's share of a month's peak price.
+    assert result["metered_cost"] == pytest.approx(best_cost, rel=0.02)
+    assert max(result["homes"][0]["car_kw"]) == pytest.approx(5.0, abs=0.01)
+
+
+@pytest.mark.long
 def test_real_cars_and_tanks_get_their_planned_value():
     path = shared("whole/cars-and-tanks-3-homes.json")
     result, _ = demo(path)

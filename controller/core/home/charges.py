@@ -29,6 +29,7 @@ from controller.core.protocol.circle import Circle, ProtocolViolation, Script
 
 _OPEN_DAYS_SUMMED = 3
 _CAUTION = 0.5
+_NEVER_W = 10**9
 _NEARLY_OVER = 0.7  # of a slot
 
 
@@ -52,6 +53,11 @@ class Charges:
         self._outlook = outlook
         self._own: dict[date, tuple[DayState, OwnPeaks]] = {}
         self._summed_w: dict[date, int] = {}
+
+    def set_own_peak(self, per_kw: float, so_far_kw: float) -> None:
+        """As a case gives them. A home without a price is never billed for a peak."""
+        self.home_per_kw = per_kw
+        self._book.home_paid_w = round(1000 * so_far_kw) if per_kw else _NEVER_W
 
     def street_peak(self, circle: Circle, slot: int) -> Script[SoFar | None]:
         """The same in every home of the circle.
