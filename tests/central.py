@@ -79,6 +79,8 @@ def _most_kw(home: Household, hours: float) -> tuple[Vector, Vector]:
         discharge_kw = np.minimum(
             discharge_kw, battery.inverter_kw - (0 if home.pv_kw is None else home.pv_kw)
         )
+    if battery.intake_kw is not None:
+        charge_kw = np.minimum(charge_kw, battery.intake_kw + _pv_kw(home))
     if battery.charge_from == "surplus":
         charge_kw = np.minimum(charge_kw, -net_kw)
     if battery.discharge_to == "home":

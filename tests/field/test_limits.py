@@ -61,3 +61,11 @@ def test_a_hybrid_whose_ac_limit_is_filled_by_pv_still_serves_the_evening():
         if 60 <= status["time_s"] - START_S < 3600 - CYCLE_S:
             assert not status["summary"].startswith("Discharging"), status["summary"]
     assert kwh(lived, "discharged_wh", 0, 1) == 0
+
+
+def test_a_hybrid_charges_from_the_grid_no_faster_than_its_ac_limit_and_begins_in_time():
+    tariff = FLAT | {"bands": [{"hours": "00:00-01:00", "buy": 0.12}, {"hours": "01:00-02:00", "buy": 0.1}]}
+    home = ada(NEARLY_EMPTY | {"charge_kw": 5}, load_kw=[1.2], inverter_kw=2)
+    (lived,) = live(street(tariff, 2, home))
+    assert at(lived, "stored_wh", 2) > 3900
+    assert lived.problems == {}

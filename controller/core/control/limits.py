@@ -53,6 +53,8 @@ def within_home(allowed: Range, battery: Battery, net_kw: float, pv_kw: float) -
         allowed = allowed.narrowed(-inf, max(net_kw, 0.0))
     if battery.inverter_kw is not None:
         allowed = allowed.narrowed(-inf, battery.inverter_kw - pv_kw)
+    if battery.intake_kw is not None:
+        allowed = allowed.narrowed(-battery.intake_kw - max(pv_kw, -net_kw, 0.0), inf)
     if battery.export_limit_kw is not None:
         allowed = allowed.narrowed(-inf, max(net_kw + battery.export_limit_kw, 0.0))
     if battery.fuse_kw is not None:

@@ -300,6 +300,8 @@ def _battery(
         discharge_efficiency=settings.discharge_efficiency,
         ceiling_kwh=None if ceiling is None or not floor < ceiling < 100 else capacity_kwh * ceiling / 100,
         inverter_kw=_lowest(settings.inverter_kw, reading.inverter_kw, inverter_kw),
+        # A learnt limit may be one on feeding in, and says nothing of charging.
+        intake_kw=_lowest(settings.inverter_kw, reading.inverter_kw),
         fuse_kw=home.fuse_kw,
         export_limit_kw=home.export_limit_kw,
         charge_from=settings.charge_from or ("surplus" if reading.grid_charging is False else "any"),

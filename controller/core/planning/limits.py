@@ -37,8 +37,10 @@ def power_limits_kw(household: Household, hours: float) -> tuple[Vector, Vector]
         charge_kw = np.minimum(charge_kw, np.maximum(fuse_kw - net_kw, 0))
     if (export_kw := lowest_kw(battery.fuse_kw, battery.export_limit_kw, limits.export_limit_kw)) < inf:
         discharge_kw = np.minimum(discharge_kw, np.maximum(export_kw + net_kw, 0))
+    pv_kw = 0.0 if household.pv_kw is None else household.pv_kw
+    if battery.intake_kw is not None:
+        charge_kw = np.minimum(charge_kw, battery.intake_kw + np.maximum(pv_kw, -net_kw).clip(0))
     if (inverter_kw := lowest_kw(battery.inverter_kw, limits.inverter_kw)) < inf:
-        pv_kw = 0.0 if household.pv_kw is None else household.pv_kw
         discharge_kw = np.minimum(discharge_kw, np.maximum(inverter_kw - pv_kw, 0))
     if battery.charge_from == "surplus":
         charge_kw = np.minimum(charge_kw, np.maximum(-net_kw, 0))

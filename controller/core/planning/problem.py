@@ -44,6 +44,8 @@ class Battery:
     discharge_to: DischargeTo = "any"
     export_limit_kw: float | None = None
     """The most that the home may feed in."""
+    intake_kw: float | None = None
+    """The most that its inverter takes from the AC side. PV charges it on top of that."""
 
     @property
     def full_kwh(self) -> float:

@@ -141,6 +141,12 @@ class WholeHome:
         program.add(self.energy, -gain, self.into)
         program.add(self._balance, 1, self.out)
         program.add(self._balance, -1, self.into)
+        if battery.intake_kw is not None and (pv_kw := self.household.pv_kw) is not None:
+            # PV that is cut off cannot charge it.
+            most_kw, cut = battery.intake_kw + pv_kw, program.high[self.curtailed]
+            binds = (cut > 0) & (charge_kw + cut > most_kw)
+            terms = (1, self.into[binds]), (1, self.curtailed[binds])
+            program.rows(int(binds.sum()), -inf, most_kw[binds], *terms)
 
     def _add_car(self, car: Car) -> None:
         program, most_kw = self._program, car_limit_kw(car, self.slots)

@@ -20,7 +20,7 @@ from controller.core.control.settings import (
 )
 from controller.core.control.tally import Tally
 from controller.core.forecast.bands import Band
-from controller.core.forecast.tariff import Tariff
+from controller.core.forecast.tariff import PeakCharge, Tariff
 from controller.core.home import report
 from controller.core.home.appliances import Remembered
 from controller.simulation.street import SimHome, SimStreet
@@ -260,6 +260,36 @@ def test_a_car_gives_way_to_a_load_at_the_streets_limit_and_makes_it_up(homes):
     street.sites[-1].house.set_extra_load(0)
     street.live(5 * HOUR - (street.unix_s - MIDNIGHT))
     assert site.house.car.taken_wh == pytest.approx(22_000, abs=100)
+
+
+@pytest.mark.parametrize(
+    ("key", "homes"),
+    [
+        ("home_peak", 1),
+        *(
+            pytest.param(*case, marks=pytest.mark.long)
+            for case in [("home_peak", 2), ("street_peak", 1), ("street_peak", 2)]
+        ),
+    ],
+)
+def test_a_car_gives_way_to_a_load_under_a_peak_charge_and_makes_it_up(key, homes):
+    car = home({"car": CarSpec(7.0, 1)}, car=CarSettings((CarNeed(12, "03:00"),), margin_minutes=0))
+    tariff = Tariff(
+        buy=0.3, bands=(Band(hours="00:00-01:00", buy=0.1),), **{key: PeakCharge(per_kw=30, floor_kw=6)}
+    )
+    street, site = street_of(car, *[home({}, name="other")] * (homes - 1), tariff=tariff, horizon_hours=3.0)
+    payers = street.sites if key == "street_peak" else [site]
+    bought_wh = [0.0]
+    for slot, extra_w in enumerate([0, 2500, 0, 0, 0, 0]):
+        live_until(street, slot / 2 + 0.1)
+        payers[-1].house.set_extra_load(extra_w)
+        live_until(street, slot / 2 + 0.4)
+        payers[-1].house.set_extra_load(0)
+        live_until(street, slot / 2 + 0.5)
+        bought_wh.append(sum(each.house.import_wh for each in payers))
+    means_kw = np.diff(bought_wh) / 500
+    assert means_kw[1] > 5 and means_kw.max() < 6.06
+    assert site.house.car.taken_wh == pytest.approx(12_000, abs=100)
 
 
 def test_a_home_that_curtails_still_supplies_what_its_neighbour_turns_on():

@@ -195,6 +195,18 @@ def test_a_tank_that_cannot_meet_a_draw_is_full_before_it():
     assert (steered.tank_kw.sum(), steered.tank_short_kwh) == pytest.approx((3, 6))
 
 
+@pytest.mark.parametrize(
+    ("limits", "intake_kw", "grid_kw"), [(Limits(), 2, 2), (Limits(inverter_kw=2), None, 5)]
+)
+def test_a_running_hybrid_buys_no_more_than_its_ac_limit_and_a_case_knows_no_such_limit(
+    limits, intake_kw, grid_kw
+):
+    battery, pv_kw = Battery(9, 0, 5, 5, end_value_per_kwh=0.1, intake_kw=intake_kw), np.ones(1)
+    home = Household(-pv_kw, battery, pv_kw, curtail=True, limits=limits)
+    schedule = plan_alone(Market(1.0, np.array([-0.2]), np.array([-0.3])), home)
+    assert schedule.grid_kw(home) == pytest.approx([grid_kw])
+
+
 def test_overlapping_stays_share_the_charger():
     steered = plan_alone(FLAT, Household(np.zeros(4), car=Car(2, (Stay(0, 1, 3), Stay(1, 2, 4))))).steered
     assert [*steered.car_kw, steered.car_short_kwh] == pytest.approx([2, 2, 2, 0, 1])
