@@ -36,7 +36,7 @@ def judge(street, tariff_on, logs, lines, days, leeway):
     """`logs` and `lines` are by key. Returns how many payments passed."""
 
     def slots_of(day):
-        return slice(SLOTS * (day - FIRST).days, SLOTS * ((day - FIRST).days + 1))
+        return slice(*(SLOTS * max((day - FIRST).days + end, 0) for end in (0, 1)))
 
     books = Books(SLOT_S, slots_of, lambda _: (_BUY, _SELL), tariff_on, lambda _: logs)
     names, dates = (

@@ -12,6 +12,7 @@ from controller.core.protocol.messages import Part
 from controller.documents import parsing
 from controller.documents.errors import InputError
 from tests.campaign.bad_datagrams import resealed
+from tests.campaign.neighbourhood import Neighbourhood, household
 from tests.core.home.streets import field_street
 
 RESERVE_WH = 1000
@@ -88,3 +89,24 @@ def test_a_plan_with_an_impossible_total_is_rejected(word):
 def test_an_efficiency_near_zero_is_refused(key):
     with pytest.raises(InputError, match=rf"{key} is 1e-300; use a value that is at least 0\.1"):
         parsing.convert({key: 1e-300}, BatterySettings, "home.toml")
+
+
+@pytest.mark.parametrize("meter_is_changed", [False, True])
+def test_a_true_export_is_not_held_to_a_guess_in_a_slot_that_two_gaps_share(meter_is_changed):
+    street = Neighbourhood([household("Ada", [0.3] * 26 + [3.0] + [0.3] * 33)])
+    (ada,) = street.homes
+    street.live(2)
+    street.switch_off(ada)
+    street.live(hours=4)
+    street.switch_on_with_its_saved_time(ada)
+    street.sim.step(street.sim.unix_s + 5)
+    street.sim.unix_s -= 5
+    ada.meter = "dead"
+    street.live(hours=10)
+    if meter_is_changed:
+        ada.change_meter((0.0, 0.0))
+    ada.meter = "sound"
+    street.live(1)
+    street.enter_export(ada, 2, 2)
+    street.live(hours=4)
+    assert ada.paid()[2] == pytest.approx(street.true_cents(2)[ada.identity.public], abs=1)

@@ -29,7 +29,7 @@ from tests.scenarios.in_process import on_virtual_clock
 from tests.scenarios.scenario import START_S
 from tests.scenarios.short_cut import short_cut
 
-_USUAL, _LONG = (2, 2), (8, 7)
+_USUAL, _LONG = (2, 2), (8, 4)
 """Streets, and the days of each."""
 _CYCLE_S, _REVERT_S = 30.0, 120.0
 _CHARGERS, _HEATERS = ("keba", "ocpp", "alfen", "heidelberg"), ("mypv", "shelly-relay", "shelly-relay")

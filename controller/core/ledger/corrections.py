@@ -155,12 +155,25 @@ def _rest_of_totals(
 
 def _compare_with_gaps(book: Book, found: list[Gap], slots: list[Slot]) -> None:
     new = {slot.start_s: (slot.import_wh, slot.export_wh) for slot in slots}
+    for run in _sharing_slots(found):
+        starts = {start_s for gap in run for start_s in gaps.starts_s(gap)}
+        if all(None not in gap.kwh for gap in run) and all(start_s in new for start_s in starts):
+            held = book.slots(range(min(starts), max(starts) + 1, run[0].slot_s))
+            pairs = [(slot, new[slot.start_s]) for slot in held if slot.start_s in starts]
+            _compare(pairs, f"the gap of {book.calendar.day_of(min(starts))}")
+
+
+def _sharing_slots(found: list[Gap]) -> list[list[Gap]]:
+    """A slot in two gaps holds a guess of each, so only their sum is known."""
+    runs: list[list[Gap]] = []
+    last_s = -1
     for gap in found:
-        starts = gaps.starts_s(gap)
-        if starts and None not in gap.kwh and all(start_s in new for start_s in starts):
-            held = book.slots(range(starts[0], starts[-1] + 1, gap.slot_s))
-            pairs = [(slot, new[slot.start_s]) for slot in held if slot.start_s not in gap.supplied]
-            _compare(pairs, f"the gap of {book.calendar.day_of(starts[0])}")
+        if starts := gaps.starts_s(gap):
+            if starts[0] > last_s:
+                runs.append([])
+            runs[-1].append(gap)
+            last_s = max(last_s, starts[-1])
+    return runs
 
 
 def _compare(pairs: list[tuple[Slot, tuple[int, int]]], what: str) -> None:
