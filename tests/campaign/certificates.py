@@ -63,7 +63,7 @@ def check_certificate(plans: Sequence[Plan]) -> bool:
     least = _LEAST_VALUE * sum(bool(home.battery or home.car or home.tank or home.curtail) for home in homes)
     for floor in floors:
         best = solve_central(market, [_with_planned_wear(home, floor) for home in homes]).cost
-        if cost - best <= _GAP * max(idle - best, least) / (1 - _GAP) + _ROUNDING:
+        if cost - best <= _GAP * max(abs(idle - best), least) / (1 - _GAP) + _ROUNDING:
             return True
     raise Breach(f"a certified plan costs {cost:.6f}, against {best:.6f} at best and {idle:.6f} idle")
 

@@ -17,7 +17,8 @@ from sim_devices import modbus
 
 def short_cut(benches):
     """A context, for benches that listen already. A unit that no device has is still asked over the link."""
-    devices = {(parse_url(d.url), unit): d for bench in benches for d in bench.devices for unit in d.units}
+    on_modbus = [device for bench in benches for device in bench.devices if device.protocol == "modbus"]
+    devices = {(parse_url(device.url), unit): device for device in on_modbus for unit in device.units}
     for device in set(devices.values()):
         _keep_registers(device)
     over_the_link, framer = Link._exchange, FramerSocket(DecodePDU(False))
