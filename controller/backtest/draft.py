@@ -63,8 +63,10 @@ def write_draft(folder: Path, learn_days: int) -> Draft:
         home.name: [f.source.path + f" ({joined(f.channels)})" * bool(f.channels) for f in home.files]
         for home in survey.homes
     }
+    files = [*survey.price_files, *(file for home in survey.homes for file in home.files)]
     check = [
         *survey.guesses,
+        *dict.fromkeys(f"{file.source.path}: {text}" for file in files for text in file.warnings),
         "Files were matched to homes by their names. Give a home's files one folder to keep them together.",
         "No home has a battery yet: add those that there are, or try one as a variant. "
         "Without any, only sharing can save.",

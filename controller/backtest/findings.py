@@ -53,6 +53,8 @@ class Findings:
 
     def _about(self, cents: float) -> str:
         """A figure that was scaled up does not deserve its cents."""
+        if abs(cents) < 100:
+            return self.money(cents)
         return f"about {round(cents / 100):,} {self._currency}".strip()
 
     def _summary(self) -> Section:
@@ -67,12 +69,13 @@ class Findings:
         text += (
             f" The street's cost would have been {self.money(coopgrid)}, against {self.money(today)} today."
         )
-        parts: list[Part] = [
-            text,
-            f"Sharing one bill {self._saves(today - factory)}, even with every battery left on its factory "
-            f"settings. Steering by coopgrid then {self._saves(factory - coopgrid)}.",
-            self._yearly(),
-        ]
+        parts: list[Part] = [text, self._sources(today - factory, factory - coopgrid)]
+        if self._year.needs_whole_months:
+            parts.append(
+                f"These {self._days} bear the peak charges of whole months, and so count whole months' "
+                "savings on them. Other days like them would save less."
+            )
+        parts.append(self._yearly())
         if self._price:
             payback = self._payback(self._price, saved, self._scaled_saving(), "The street")
             parts.append(f"coopgrid costs {self.money(100 * self._price)} to put in. {payback}")
@@ -82,6 +85,17 @@ class Findings:
         bars = {"Cost": [today, factory, coopgrid]}
         parts.append(Bars(f"The street's cost for {self._days}", [TODAY, FACTORY, COOPGRID], bars))
         return Section("In short", parts)
+
+    def _sources(self, sharing: int, steering: int) -> str:
+        if not self.base.can_steer:
+            shared = f"Sharing one bill {self._saves(sharing)}. " * (len(self._names) > 1)
+            return f"{shared}No home has a battery, a car or a tank to steer."
+        if len(self._names) == 1:
+            return f"One home has nobody to share with. Steering by coopgrid {self._saves(steering)}."
+        return (
+            f"Sharing one bill {self._saves(sharing)}, even with every device left on its factory "
+            f"settings. Steering by coopgrid then {self._saves(steering)}."
+        )
 
     def _saves(self, cents: int) -> str:
         return f"saves {self.money(cents)}" if cents >= 0 else f"loses {self.money(-cents)}"
@@ -122,7 +136,7 @@ class Findings:
         text = f"{who} gains {self._about(scaled)} in {self._seasons}, or {_percent(scaled, price)} of the price."
         if years > _LONGEST_PAYBACK_YEARS:
             return text
-        return f"{text} If the other seasons lose nothing, payback takes {time} at the most."
+        return f"{text} If the other seasons lose nothing, payback takes {time} at the most, as replayed."
 
     def _table(self, columns: dict[str, Cents], *, by_home: bool, names: Sequence[str] = ()) -> Table:
         rows = [
@@ -179,6 +193,8 @@ class Findings:
         days = f"{round(sum(season.days for season in self._year.seasons), 1):g}"
         total = None if cents is None else [self._span, days, figure(cents)]
         note = f"A season with {FEWEST_DAYS} days or more is scaled up from its own days to its three months."
+        if self._year.needs_whole_months:
+            note = "With peak charges, only a replay of whole months is scaled up to seasons."
         if few := self._thin_seasons:
             note += f" The figure for {few} is rough: under four weeks may have had unusual weather."
         parts: list[Part] = [
@@ -217,8 +233,8 @@ class Findings:
                 Note(
                     f"{self._amounts} A home saves today's cost, less what it pays, less its battery's wear "
                     "and change in stored energy, which are on no bill. A negative payment is paid out to the "
-                    "home. A battery's owner can save more than an equal part, since planning would have "
-                    "helped that home alone too."
+                    "home. The owner of a battery, car or tank can save more than an equal part, since "
+                    "planning would have helped that home alone too."
                 ),
             ],
         )
@@ -293,4 +309,4 @@ class Findings:
 
 
 def _percent(cents: int, price: float) -> str:
-    return f"{cents / price:,.1f} %"
+    return "under 0.1 %" if cents / price < 0.1 else f"{cents / price:,.1f} %"

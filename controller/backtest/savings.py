@@ -72,6 +72,7 @@ class Savings:
         self.days = [date.fromordinal(day) for day in ordinals]
         self._lengths = counts * scenario.slot_s / 86400
         self.has_peaks = bool(scenario.market.peaks) or any(home.peaks for home in scenario.homes)
+        self.can_steer = any(h.battery or h.car or h.tank or h.curtail for h in scenario.homes)
         self.year = Year(self.days, self._lengths, monthly_charges=self.has_peaks)
         standing = np.array([standing_cents(scenario, day) for day in self.days])
         self.standing_cents = int(standing.sum())
@@ -104,6 +105,10 @@ class Savings:
     @cached_property
     def factory(self) -> Daily:
         """The same batteries on one bill, which is split by the street's rule."""
+        costs = self.comparison.costs
+        if self.payments and not self.can_steer and abs(costs["coopgrid"] - costs["self_consumption"]) < 1e-6:
+            # Otherwise the ledgers' rounding would pass for steering.
+            return self.coopgrid
         street = self._on_one_bill("self_consumption")
         if self.scenario.split == "price":
             return street
@@ -168,11 +173,11 @@ class Change:
         self.base, self.variant, self.price = base, variant, price
         self.name = variant.scenario.name
         self.members = [base.names.index(name) for name in variant.names]
-        self._daily = base.today.copy()
-        self._daily[:, self.members] = variant.coopgrid
 
     def costs(self, weights: Vector | None = None) -> Cents:
-        return rounded(self._daily.sum(axis=0) if weights is None else weights @ self._daily)
+        cents = self.base.costs(weights).today
+        cents[self.members] = self.variant.costs(weights).coopgrid
+        return cents
 
     def gains(self, weights: Vector | None = None) -> Cents:
         return self.base.costs(weights).coopgrid - self.costs(weights)

@@ -11,8 +11,9 @@ from msgspec.structs import replace
 
 from controller.backtest.study import MAX_HOMES, plain_name
 from controller.datafiles.file_data import PRICES
+from controller.datafiles.findings import examine
 from controller.datafiles.intervals import commonest
-from controller.datafiles.reader import read_file, read_home
+from controller.datafiles.reader import read_home
 from controller.documents.errors import InputError
 from controller.documents.file_source import FileSource
 
@@ -23,7 +24,6 @@ _EXPORT = r"export|feed.?in|einspeisung|injection|injectie|teruglevering"
 _CHANNEL = rf"{_EXPORT}|import|consumption|usage|load|pv|solar|bezug|verbrauch|erzeugung|afname|verbruik"
 _DATE = r"20\d\d(?:[-_.]?[01]\d(?:[-_.]?[0-3]\d)?|[-_]?q[1-4])?"
 _NOT_A_NAME = re.compile(rf"(?i)(?<![^\W_])(?:{_CHANNEL}|{_DATE})(?![^\W_])")
-_ASKS_FOR_HINT = re.compile(rf"\b({'|'.join(FileSource.__struct_fields__)}) = ")
 
 
 @dataclass
@@ -36,13 +36,16 @@ class Found:
     currency: str | None = None
     fault: str | None = None
     """Why it cannot be read as it stands."""
+    needs: set[str] = field(default_factory=set)
+    """The hints that would mend the fault."""
+    warnings: list[str] = field(default_factory=list)
     is_forecast: bool = False
 
     @property
     def holds_prices(self) -> bool:
         if self.channels:
             return set(self.channels) <= set(PRICES)
-        return "area = " in (self.fault or "")
+        return "area" in self.needs
 
 
 @dataclass
@@ -98,22 +101,31 @@ class Survey:
         return paths
 
     def _read(self, source: FileSource) -> list[Found]:
-        try:
-            data = read_file(source, self._folder)
-        except InputError as error:
-            return [Found(source, fault=self._shortened(error))]
+        findings = examine(source, self._folder)
+        if (data := findings.data) is None:
+            needs = {need.key for need in findings.needs}
+            return [Found(source, fault=self._shortened(findings.refusal or ""), needs=needs)]
         if data.meters:
             return [
-                Found(replace(source, meter=meter), list(channels), data.timezone)
+                Found(replace(source, meter=meter), list(channels), data.timezone, warnings=data.warnings)
                 for meter, channels in data.meters.items()
             ]
         zone = None if source.timezone or set(data.channels) <= set(PRICES) else data.timezone
         is_forecast = data.reply is not None and data.reply.kind != "prices"
-        return [Found(source, list(data.channels), zone, data.currency, is_forecast=is_forecast)]
+        return [
+            Found(
+                source,
+                list(data.channels),
+                zone,
+                data.currency,
+                warnings=data.warnings,
+                is_forecast=is_forecast,
+            )
+        ]
 
     def _with_zone(self, file: Found) -> list[Found]:
         """Stamps without a zone are taken to be in the zone that the other files imply."""
-        if "timezone = " not in (file.fault or ""):
+        if "timezone" not in file.needs:
             return [file]
         if self.zone is None:
             # Any zone will do to learn whether it holds prices.
@@ -123,7 +135,7 @@ class Survey:
         return self._read(replace(file.source, timezone=self.zone))
 
     def _is_usable(self, file: Found) -> bool:
-        if file.fault and not _ASKS_FOR_HINT.search(file.fault):
+        if file.fault and not file.needs:
             self.left_out.append(file.fault)
         elif file.is_forecast:
             self.left_out.append(f"{file.source.path}: is a forecast, not a meter's readings")
@@ -141,7 +153,7 @@ class Survey:
                 self._join(home, [file.source for file in files])
             except InputError as error:
                 if not self._join_with_exports(home):
-                    home.faults.append(self._shortened(error))
+                    home.faults.append(self._shortened(str(error)))
         return home
 
     def _join(self, home: Household, sources: list[FileSource]) -> None:
@@ -166,13 +178,14 @@ class Survey:
                 self._join(home, sources)
                 for file in exports:
                     file.source, file.channels = replace(file.source, channel="export"), ["export"]
+                    file.warnings = examine(file.source, self._folder).warnings
                     self.guesses.append(f"{file.source.path} was taken for what is fed in, by its name.")
                 return True
         return False
 
-    def _shortened(self, error: InputError) -> str:
+    def _shortened(self, message: str) -> str:
         """With its file named as the study will name it."""
-        return str(error).removeprefix(str(self._folder / "_")[:-1])
+        return message.removeprefix(str(self._folder / "_")[:-1])
 
 
 def _home_name(source: FileSource) -> str:

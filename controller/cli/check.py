@@ -94,6 +94,7 @@ def check(config: "Config", ask_devices: bool) -> Checked:
     devices = [outline(device, config.maps_dir) for device in config.home.devices]
     understood = _understood(config, devices, today)
     problems = [*review.street_problems(config, today), *review.device_problems(config, devices)]
+    problems += review.forecast_problems(config)
     remarks = list(review.remarks(config, today))
     if ask_devices:
         understood["Readings"], found = _ask_devices(config)

@@ -81,7 +81,9 @@ def export(files: tuple[str, ...], measured_too: bool, columns: tuple[str, ...],
         calendar = Calendar(street.zone, street.slot_s)
         sources = [file_source(file, columns, given) for file in files]
         starts_s = range(calendar.start_s(first), calendar.end_s(last), street.slot_s)
-        slots, totals = utility_export.read(sources, starts_s, street.zone.key)
+        slots, totals, warnings = utility_export.read(sources, starts_s, street.zone.key)
+        for warning in warnings:
+            click.echo(f"Warning: {warning}", err=True)
         return corrections.Export(first, last, reason, slots, measured_too, totals)
 
     _send(make, **common)

@@ -1,13 +1,15 @@
 """Goes through a home's files for all that is wrong or looks mistaken in them. It contacts nothing."""
 
+import os
 import tomllib
 from collections.abc import Callable, Iterator
 from datetime import date
 from functools import partial
+from pathlib import Path
 
 import msgspec
 
-from controller.config import obstacles
+from controller.config import forecast_files, obstacles
 from controller.config.feeds import check_feeds
 from controller.config.home import Config, sources
 from controller.config.starter import template
@@ -15,6 +17,7 @@ from controller.core.forecast.tariff import Dynamic, Tariff
 from controller.core.home.street import Street, host_and_port
 from controller.core.ledger.terms import fitting_slot_s
 from controller.documents.errors import InputError
+from controller.documents.text import read_bytes
 from controller.feeds.settings import unknown_areas
 from drivers.outline import Outline
 from drivers.takeover import NO_TIMER
@@ -35,10 +38,8 @@ def read_all(config: Config) -> None:
         partial(_read_feeds, config),
         partial(_read_mqtt_files, config),
     ]
-    for files in filter(None, (home.forecast.files, home.forecast.history)):
-        from controller.datafiles.reader import read_home
-
-        steps.append(partial(read_home, sources(files), config.base))
+    for source in sources((*home.forecast.files, *home.forecast.history)):
+        steps.append(partial(_find_file, config.base / source.path))
     faults = dict.fromkeys(filter(None, map(_fault, steps)))
     if faults:
         raise InputError("\n".join(fault for fault in faults if f"{config.path}: {fault}" not in faults))
@@ -50,6 +51,17 @@ def _fault(step: Callable[[], object]) -> str | None:
     except InputError as error:
         return str(error)
     return None
+
+
+def _find_file(path: Path) -> None:
+    """Reading says why a file cannot be opened."""
+    if not (os.path.isfile(path) and os.access(path, os.R_OK)):  # noqa: PTH113 (Path's raises for too long a name)
+        read_bytes(path, 0)
+
+
+def forecast_problems(config: Config) -> Iterator[str]:
+    for key in forecast_files.KEYS:
+        yield from forecast_files.read_forecast(config, key)[1]
 
 
 def _read_feeds(config: Config) -> None:

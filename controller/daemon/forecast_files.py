@@ -3,22 +3,14 @@
 import asyncio
 import math
 
+from controller.config.forecast_files import read as read
+from controller.config.forecast_files import read_forecast
 from controller.config.home import Config, sources
 from controller.core.forecast.learner import HISTORY_DAYS
 from controller.core.forecast.series import Series
 from controller.core.home.outlook import Outlook
-from controller.documents.errors import InputError
-from controller.documents.file_source import FileSource
 
 _CHECK_EVERY_S = 30.0
-
-
-def read(files: tuple[str | FileSource, ...], config: Config) -> tuple[Series, Series] | None:
-    if not files:
-        return None
-    from controller.datafiles.reader import read_home
-
-    return read_home(sources(files), config.base)
 
 
 class ForecastFiles:
@@ -27,7 +19,7 @@ class ForecastFiles:
     def __init__(self, config: Config, outlook: Outlook) -> None:
         self._config = config
         self._outlook = outlook
-        self._problems: dict[str, str] = {}
+        self._problems: dict[str, list[str]] = {}
         self._task: asyncio.Task[None] | None = None
 
     def learn_history(self, until_s: float) -> None:
@@ -51,7 +43,7 @@ class ForecastFiles:
             self._task.cancel()
 
     def problems(self) -> list[str]:
-        return list(self._problems.values())
+        return [text for texts in list(self._problems.values()) for text in texts]
 
     async def _watch(self, stamps: list[int]) -> None:
         while True:
@@ -67,9 +59,5 @@ class ForecastFiles:
             return []
 
     def _read(self, key: str) -> tuple[Series, Series] | None:
-        self._problems.pop(key, None)
-        try:
-            return read(getattr(self._config.home.forecast, key), self._config)
-        except InputError as error:
-            self._problems[key] = f"forecast.{key} is not used: {error}"
-            return None
+        series, self._problems[key] = read_forecast(self._config, key)
+        return series

@@ -11,6 +11,7 @@ from controller.core.forecast.series import Series
 from controller.datafiles.context import FileContext
 from controller.datafiles.file_data import FileData
 from controller.datafiles.load_and_pv import load_and_pv
+from controller.datafiles.needs import HintsNeeded
 from controller.datafiles.reader import read_file
 from controller.datafiles.selection import several_meters
 from controller.documents.errors import InputError
@@ -27,10 +28,11 @@ class Figures(NamedTuple):
     """The start, import and export in Wh of each slot that they cover. Export is None if they have none."""
     totals: list[tuple[int, int]]
     """Start and end of each reading that spans several slots."""
+    warnings: Sequence[str] = ()
 
 
 def read(sources: Sequence[FileSource], starts_s: range, zone: str) -> Figures:
-    files = []
+    files, warnings = [], []
     for source in sources:
         context, data = (
             FileContext(source.path, source, from_flags=True),
@@ -43,6 +45,7 @@ def read(sources: Sequence[FileSource], starts_s: range, zone: str) -> Figures:
             fix = context.hint("channel", "import", "export")
             raise context.error(f"holds no import or export; if its values are the grid meter's, add {fix}")
         files.append((context, grid))
+        warnings += [f"{source.path}: {text}" for text in data.warnings]
     names = ", ".join(source.path for source in sources)
     if not any("import" in grid for _, grid in files):
         raise InputError(f"{names}: holds only export; name the file with the import too")
@@ -63,15 +66,16 @@ def read(sources: Sequence[FileSource], starts_s: range, zone: str) -> Figures:
         for i in covered.tolist()
     ]
     spans = zip(map(int, readings[0].start_s), map(int, readings[0].end_s), strict=True)
-    return Figures(slots, [(s, e) for s, e in spans if s in starts_s and starts_s.step < e - s <= _LONGEST_S])
+    totals = [(s, e) for s, e in spans if s in starts_s and starts_s.step < e - s <= _LONGEST_S]
+    return Figures(slots, totals, warnings)
 
 
 def _read(source: FileSource, zone: str) -> FileData:
     """The street's zone counts only for a file that does not tell its own."""
     try:
         return read_file(source, Path(), from_flags=True)
-    except InputError as error:
-        if source.timezone or "--timezone" not in str(error):
+    except HintsNeeded as error:
+        if not any(need.key == "timezone" for need in error.needs):
             raise
     return read_file(replace(source, timezone=zone), Path(), from_flags=True)
 

@@ -90,3 +90,13 @@ def test_a_folder_without_exports_gets_no_study(tmp_path):
 def test_a_report_that_cannot_be_written_is_refused_before_the_work(folder, name, said):
     assert said in backtest(folder, "--report", folder / name, status=2).stderr
     assert not (folder / "study.toml").exists()
+
+
+def test_a_draft_shows_what_may_be_misread(folder):
+    write_table(folder / "cleo.csv", "import_kwh", [100, 90] * 24)
+    assert "cleo.csv: import is 2,280 kWh a day" in "\n".join(drafted(folder)["check"])
+
+
+def test_words_in_a_file_do_not_pass_for_a_hint(folder):
+    (folder / "area = 5.csv").touch()
+    assert drafted(folder)["left_out"][0].startswith("area = 5.csv: is empty")

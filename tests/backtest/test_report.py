@@ -231,3 +231,33 @@ def test_the_figure_for_real_streets_is_that_of_the_at_meter_table():
         if cells[1:2] == ["% of the ideal gain"]:
             kept["instant" if "instant" in street else "slot"] += map(float, cells[3:])
     assert {key: (np.floor(min(v)), np.ceil(max(v))) for key, v in kept.items()} == grounds.KEPT_PERCENT
+
+
+def plain_street(folder, names, more=""):
+    """Homes with nothing to steer, at prices that leave parts of cents."""
+    text = f'timezone = "Europe/Vienna"\nprice = 90000\n[[tariffs]]\nbuy = 0.3137\nsell = 0.0611\n{more}\n'
+    for n, name in enumerate(names):
+        kwh = [0.713 + n / 7, 0.211 + n / 3 - 0.9 * (n == 0)] * 48
+        write_table(folder / f"{name}.csv", "grid_kwh", kwh)
+        text += f'[[homes]]\nname = "{name}"\nfiles = ["{name}.csv"]\n'
+    text += "".join(f'[[variants]]\nname = "Only {name}"\nmembers = ["{name}"]\n' for name in names)
+    (folder / "study.toml").write_text(text)
+    return replayed(folder / "study.toml")
+
+
+def test_rounding_passes_neither_for_steering_nor_for_a_change_to_those_left_out(tmp_path):
+    street = plain_street(tmp_path, "ABCD")
+    found = tables(Findings(*street))
+    homes = found["What each home would have paid"]
+    assert [row[4] for row in homes.values()] == [0] * 5
+    for name in "ABCD":
+        others = [other for other in "ABCD" if other != name]
+        assert [found[f"Only {name}"][f"{o} (left out)"][1] for o in others] == [homes[o][0] for o in others]
+    text = page(*street)
+    assert "No home has a battery" in text and "under 0.1 % of the price" in text
+
+
+def test_a_few_days_say_that_they_bear_a_whole_months_peak(tmp_path):
+    text = page(*plain_street(tmp_path, "A", "home_peak = { per_kw = 4.5 }"))
+    assert "bear the peak charges of whole months" in text
+    assert "7 days or more is scaled up" not in text and "Sharing one bill saves" not in text

@@ -2,15 +2,18 @@
 
 import json
 from datetime import UTC, date, datetime, timedelta
+from unittest.mock import Mock
 
 import pytest
 from msgspec.structs import replace
 
+from controller.cli.configured import read_config
 from controller.config import obstacles
 from controller.config.home import Config, HomeFile, load_street
 from controller.core.control.settings import BatterySettings
 from controller.core.forecast.tariff import Tariff
 from controller.core.home import report
+from controller.daemon.forecast_files import ForecastFiles
 from controller.daemon.plant import Plant
 from controller.simulation.rig import Rig as Processes
 from drivers.outline import outline
@@ -185,3 +188,17 @@ def test_check_names_the_cars_needs_and_the_limits(home):
     assert all(
         words in said for words in ("12 kWh by 07:00 on mon-fri", "import up to 17 kW", "Nothing is steered")
     )
+
+
+@pytest.mark.parametrize(
+    ("header", "kwh", "said"),
+    [("import_kwh,Sauna kWh", 1, "history is not used"), ("import_kwh,cost", 100, "history may be misread")],
+)
+def test_a_doubtful_history_is_a_problem_and_stops_nothing(home, header, kwh, said):
+    lines = [f"2026-06-01T{hour:02}:00Z,{kwh + hour % 3},{hour % 5}" for hour in range(24)]
+    (home / "meter-export.csv").write_text("\n".join([f"start,{header}", *lines]))
+    edit(home / "home.toml", "# [forecast]\n# history", "[forecast]\nhistory")
+    files = ForecastFiles(read_config(home / "home.toml"), Mock())
+    files.learn_history(datetime(2026, 6, 2, tzinfo=UTC).timestamp())
+    (problem,) = files.problems()
+    assert said in problem and problem in checked(home)["problems"]

@@ -166,3 +166,11 @@ def test_an_export_that_contradicts_the_meter_is_taken_only_on_request(street, t
         run("correct", "export", tmp_path / "utility.csv", "--all", *GAP_DAY)
     street.live(hours=2)
     assert ada.days()[1].import_wh == 1000 * sum(kwh)
+
+
+def test_a_doubtful_export_is_warned_of(street, tmp_path):
+    lines = [f"2027-03-02T{hour:02}:00Z,{0.001 * (1 + hour % 2)}" for hour in range(24)]
+    (tmp_path / "utility.csv").write_text("\n".join(["start,import_kwh", *lines]))
+    with commands(street, street.homes[0], tmp_path) as run:
+        said = run("correct", "export", tmp_path / "utility.csv", *GAP_DAY, status=1)
+    assert "too little for a home" in said
