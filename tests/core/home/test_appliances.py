@@ -359,3 +359,16 @@ def test_a_heater_that_is_off_at_the_wall_is_not_taken_for_hot_and_heats_once_it
     distort(site, "tank", on_off=True, **blind)
     live_until(street, 43.5)
     assert tank.stored_wh > 2500 and not report.problems(site.home)
+
+
+@pytest.mark.parametrize(
+    ("minute", "days", "at_once_kwh"), [(50, None, 6), (70, None, 0), (70, "Mon-Fri", 9)]
+)
+def test_a_car_that_comes_just_before_or_after_its_time_on_a_friday(minute, days, at_once_kwh):
+    """Late, it gets today's need; else it waits for tomorrow's cheap hours, or with no need then, fills up."""
+    house = {"car": CarSpec(stays=(Stay(60 * minute + 5, 30 * HOUR, 9),))}
+    resident = home(house, cycle_s=60.0, car=CarSettings((CarNeed(6, "01:00", days),)))
+    tariff = Tariff(buy=0.4, sell=0.05, bands=(Band(hours="05:00-06:00", buy=0.1),))
+    street, site = street_of(resident, tariff=tariff)
+    live_until(street, 3)
+    assert site.house.car.taken_wh == pytest.approx(1000 * at_once_kwh, abs=TRIAL_WH)
