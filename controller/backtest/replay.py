@@ -3,7 +3,6 @@
 A home is given its own past and the prices. All else it learns from its meter as the slots go by.
 """
 
-import sys
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -70,8 +69,7 @@ def _build(scenario: Scenario, *, following: bool) -> SimStreet:
     terms = street_terms(case) | {
         "timezone": scenario.zone.key,
         "following": following,
-        # Terms are hashed without their defaults, which msgspec knows by identity, and a worker gets a copy.
-        "split": sys.intern(scenario.split),
+        "split": scenario.split,
     }
     terms["tariffs"] = replayed_tariffs(scenario, *street_terms(case)["tariffs"])
     residents = []

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
@@ -44,6 +45,10 @@ class Terms(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     street_peak: PeakTerms | None = None
     """What their floors cost is part of the standing charge."""
     own_suppliers: bool = False
+
+    def __post_init__(self) -> None:
+        # The hash leaves out defaults, which msgspec knows by identity. An equal copy must hash the same.
+        msgspec.structs.force_setattr(self, "split", sys.intern(self.split))
 
     @property
     def has_peaks(self) -> bool:

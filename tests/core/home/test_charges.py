@@ -101,6 +101,13 @@ def test_a_street_of_one_has_no_discount(keys):
     assert days[0].peaks_cents > 0
 
 
+def test_a_day_settles_under_a_copy_of_the_default_rule():
+    street = street_of(random_loads(2, 1), terms={"split": "BARGAIN".lower()})
+    live(street, SLOTS)
+    street.close_day()
+    assert [site.home.ledger.days()[0].final for site in street.sites] == [True, True]
+
+
 def test_all_homes_plan_on_one_street_peak_through_absences_restarts_and_a_month_end():
     loads = np.ones((3, 3 * SLOTS))
     loads[0, 2], loads[1, 2], loads[2, 3], loads[1, 9] = 4, 2, 4, 9
