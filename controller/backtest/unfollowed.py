@@ -19,6 +19,8 @@ from controller.core.planning.unsteered import is_whole
 from controller.simulation.direct import run_directly
 from controller.simulation.street import SimStreet
 
+_TOLERANCE = 0.01  # Ten times the daemon's. It moves the cost as little as the choice among equal plans does.
+
 
 def with_and_without_following(scenario: Scenario, progress: Progress) -> dict[str, Outcome]:
     second = _SecondBatteries(scenario)
@@ -47,7 +49,9 @@ class _SecondBatteries:
         memories = [self._memories.get(seat) for seat in range(len(households))]
         searches = run_directly(
             len(households),
-            lambda circle: find_plan(circle, market, households[circle.seat], memories[circle.seat]),
+            lambda circle: find_plan(
+                circle, market, households[circle.seat], memories[circle.seat], tolerance=_TOLERANCE
+            ),
         )
         for seat, (home, battery) in enumerate(self._batteries.items()):
             search = searches[seat]

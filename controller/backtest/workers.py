@@ -1,12 +1,14 @@
 """Runs independent jobs on this machine's cores, or on a Dask cluster."""
 
+import gc
 import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from multiprocessing import connection
 from typing import Any, TypeVar
 
@@ -66,10 +68,22 @@ def _run_in_turn(jobs: Sequence[Job[T]], watch: Watcher) -> list[T]:
         watch(parts)
 
     for job in jobs:
-        result = job(progress)
+        with _rare_collections():
+            result = job(progress)
         progress(1.0)
         results.append(result)
     return results
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """A replay makes many objects and few cycles."""
+    before = gc.get_threshold()
+    gc.set_threshold(20_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def _start_worker(parts: Any, lifeline: connection.Connection) -> None:
@@ -85,7 +99,8 @@ def _start_worker(parts: Any, lifeline: connection.Connection) -> None:
 
 
 def _run(index: int, job: Job[T]) -> T:
-    result = job(lambda part: _parts.__setitem__(index, part))
+    with _rare_collections():
+        result = job(lambda part: _parts.__setitem__(index, part))
     _parts[index] = 1.0
     return result
 

@@ -1,7 +1,7 @@
 """A street whose homes talk without a network, for replays in which nothing is ever lost or late.
 
 The homes and their scripts are the daemon's. What is left out carries messages and cannot change them: calling
-a group together, datagrams, seals and masks. Sums are of integers, so the results are those of `SimStreet`.
+a group together, datagrams, seals and masks. Nor is a command worked out that no device would act on.
 """
 
 from collections.abc import Callable, Mapping
@@ -63,15 +63,15 @@ class Turns(Conversation):
         self._script, self._seat, self._table = script, seat, table
         self._step: Step | None = None
         self._sums = 0
-        self.finished = self._asleep = False
+        self.finished = self.asleep = False
 
     def wake(self) -> None:
-        self._asleep = False
+        self.asleep = False
 
     def advance(self) -> bool:
         """Whether it got any further."""
         table, seat, moved = self._table, self._seat, False
-        while not (self.finished or self._asleep):
+        while not (self.finished or self.asleep):
             step, received = self._step, {}
             if step is _WAIT:
                 if table.sums == self._sums:
@@ -90,7 +90,7 @@ class Turns(Conversation):
         except StopIteration:
             self.finished = True
             return
-        self._sums, self._asleep = self._table.sums, step is PAUSE
+        self._sums, self.asleep = self._table.sums, step is PAUSE
         for receiver, message in step.send.items():
             self._table.mail[step.number, self._seat, receiver] = message
 
@@ -109,7 +109,7 @@ def run_directly(size: int, script: Callable[[Circle], Script[T]]) -> list[T]:
 def _take_turns(turns: list[Turns]) -> None:
     try:
         while sum([each.advance() for each in turns]):
-            pass
+            turns = [each for each in turns if not (each.finished or each.asleep)]
     except (ProtocolViolation, OtherPrices) as failure:
         raise RuntimeError(f"homes that hear each other perfectly disagreed: {failure!r}") from failure
 
@@ -172,6 +172,16 @@ class DirectStreet(SimStreet):
         super().__init__(*args, **keys)
         for site in self.sites:
             site.home.planner.quotes = False
+
+    def _first_cycle(self) -> None:
+        """A battery's command would be replaced at once, when the street's sum has come."""
+        for site in self.sites:
+            if site.home.settings.battery and not site.home.appliances.present:
+                site.house.advance(self.unix_s)
+                site.look(self.unix_s, self.network.now_s)
+                site.home.offer()
+            else:
+                self.cycle([site])
 
     def _last_to_cycle(self) -> list[Site]:
         """A home with nothing to steer has no use for the street's sum."""

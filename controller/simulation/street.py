@@ -288,7 +288,7 @@ class SimStreet:
     def step(self, unix_s: float) -> None:
         """Move the calendar, and go on once every home has planned, followed and written."""
         self.unix_s = unix_s
-        self.cycle()
+        self._first_cycle()
         plans = self._plans_made()
         self._settle()
         if self._plans_made() != plans:
@@ -328,6 +328,9 @@ class SimStreet:
 
     def _steered_kw(self) -> list[float | None]:
         return [kw and round(kw, 2) for site in self.sites for kw in site.steered]
+
+    def _first_cycle(self) -> None:
+        self.cycle()
 
     def _last_to_cycle(self) -> Sequence[Site]:
         return self.sites

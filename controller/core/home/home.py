@@ -121,12 +121,18 @@ class Home:
             self._keep_planning(self._slot, snapshot)
             self.plan = self.planner.agreed.get(self._slot) or self.planner.own_plan(self._slot, snapshot)
 
+    def offer(self) -> tuple[Leeway | None, Wish | None]:
+        """Make the last reading's offer to the street. Returns what the battery may do, and what it should."""
+        snapshot, recent = self.snapshot, self._recent
+        assert snapshot is not None
+        room = recent and leeway(snapshot, recent.columns[0])
+        return room, self._wish(self.plan, snapshot, room, recent) if self.plan else None
+
     def steer(self) -> Command:
         """From the last reading, and the last sum of the street's offers."""
         snapshot, recent, appliances = self.snapshot, self._recent, self.appliances
         assert snapshot is not None
-        room = recent and leeway(snapshot, recent.columns[0])
-        wish = self._wish(self.plan, snapshot, room, recent) if self.plan else None
+        room, wish = self.offer()
         self.bookkeeper.note(self.plan)
         if room and recent:
             self.command = self.decider.decide(snapshot, room, wish, recent)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from controller.core.negotiation import admm, codes
 from controller.core.negotiation.bargain import bargain
 from controller.core.negotiation.graph import Graph
-from controller.core.negotiation.search import Search, open_search
+from controller.core.negotiation.search import TOLERANCE, Search, open_search
 from controller.core.negotiation.sums import masked_sum
 from controller.core.negotiation.warm_start import WarmStart
 from controller.core.planning.alone import (
@@ -129,11 +129,13 @@ def find_plan(
     max_rounds: int | None = None,
     hurry: Callable[[], bool] = never,
     level: int = LEVEL,
+    tolerance: float = TOLERANCE,
 ) -> Script[Search]:
     """The plan without the bargain: by CoDES if there is a `graph`, and else by ADMM."""
 
     def search_in(market: Market, memory: WarmStart | None) -> Script[Search]:
         search = yield from open_search(circle, market, household, memory, hurry, level)
+        search.tolerance = tolerance
         yield from _run(search, graph, memory, max_rounds)
         return search
 

@@ -109,8 +109,8 @@ def _plan_battery(market: Market, household: Household) -> Schedule:
     # Each tier is one step of discharge and one of charge, as far as the battery's power reaches into it.
     out_kw = np.minimum(np.maximum(edges_kw, 0), discharge_kw[:, None])
     in_kw = np.maximum(np.minimum(edges_kw, 0), -charge_kw[:, None])
-    out_kwh = np.diff(out_kw) * (hours / battery.discharge_efficiency)
-    in_kwh = np.diff(in_kw) * (hours * battery.charge_efficiency)
+    out_kwh = (out_kw[:, 1:] - out_kw[:, :-1]) * (hours / battery.discharge_efficiency)
+    in_kwh = (in_kw[:, 1:] - in_kw[:, :-1]) * (hours * battery.charge_efficiency)
     # It takes a step of discharge where μ is below the first, and one of charge where μ is above the second.
     discharge_below = (prices - battery.wear_per_kwh) * battery.discharge_efficiency
     charge_above = prices / battery.charge_efficiency
