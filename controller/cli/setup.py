@@ -19,6 +19,7 @@ from controller.panel.setup import SetupRequest, SetupView, Values
 
 _ASK_EVERY_S = 0.5
 _SILENCE_S = 60.0
+_unit_option = click.option("--unit", type=click.IntRange(0, 255), help="The Modbus unit.")
 
 
 @click.group()
@@ -127,7 +128,7 @@ def _step(name: str, summary: str, argument: str | None = None, *, has_unit: boo
 
     step = config_option(json_option(take))
     if has_unit:
-        step = click.option("--unit", type=click.IntRange(0, 255), help="The Modbus unit.")(step)
+        step = _unit_option(step)
     if argument:
         step = click.argument("text", metavar=argument)(step)
     command.command(name, help=summary)(step)
@@ -138,13 +139,24 @@ _step("name", "Name the home, as the neighbours will see it.", "NAME")
 _step(
     "search", "Look for devices on a network of your own, such as 192.168.1.0/24. It only reads.", "NETWORK"
 )
-_step("add", "Add the device at a host, or at a URL as `coopgrid probe` takes it.", "ADDRESS", has_unit=True)
 _step("remove", "Take a device out again.", "URL", has_unit=True)
 _step("kettle", "Check the meter's direction: run this, and switch on a kettle.")
 _step("reverse", "Turn round a meter that counts backwards.")
 _step("confirm", "Confirm that the devices' values are right.")
 _step("back", "Go back one step.")
 _step("join", "Ask to join a street.", "INVITATION")
+
+
+@command.command()
+@click.argument("address")
+@_unit_option
+@click.option("--user", default="", help="Log in to an HTTP meter or MQTT broker. The password is asked for.")
+@config_option
+@json_option
+def add(address: str, unit: int | None, user: str, config_path: Path, as_json: bool) -> None:
+    """Add the device at a host, or at a URL as `coopgrid probe` takes it."""
+    password = click.prompt("Password", hide_input=True, err=True) if user else ""
+    _take(config_path, as_json, "add", text=address, unit=unit, user=user, password=password)
 
 
 @command.command()

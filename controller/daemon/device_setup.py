@@ -2,6 +2,7 @@
 
 import asyncio
 import ipaddress
+import re
 import time
 import tomllib
 from collections.abc import Coroutine, Iterable, Mapping
@@ -20,8 +21,10 @@ from controller.panel.interface import Refused
 from controller.panel.links import own_networks
 from controller.panel.setup import Check, DeviceView, SetupView, Values
 from drivers import search
+from drivers.address import parse_url
 from drivers.config import DeviceConfig
 from drivers.errors import DeviceError
+from drivers.meters.address import parse_meter_url
 from drivers.outline import outline
 from drivers.probe import Findings
 
@@ -116,7 +119,9 @@ class DeviceSetup:
             problems=to_put_right(reading.problems),
             networks=[str(network) for network in _offered_networks()],
             serial_ports=[
-                f"rtu://{path}?baud=9600&parity=N" for path in sorted(Path("/dev/serial/by-id").glob("*"))
+                url
+                for path in sorted(Path("/dev/serial/by-id").glob("*"))
+                for url in (f"p1://{path}", f"rtu://{path}?baud=9600&parity=N")
             ],
             found=[_view_of(place, found) for place, found in self._found.items() if place not in listed],
             devices=[self._listed(device) for device in home.devices],
@@ -137,13 +142,22 @@ class DeviceSetup:
             raise InputError(str(error)) from None
         self._begin(f"Searching {network}", self._search(network))
 
-    def add(self, address: str, unit: int | None) -> None:
-        url = address.strip() if "://" in address else f"tcp://{address.strip()}"
-        if (url, unit) in self._found and not self._busy:
-            self._enter([self._found[url, unit]])
-        else:
-            parsing.convert({"url": url}, DeviceConfig, "the address")
-            self._begin(f"Asking {url}", self._ask(url, unit))
+    def add(self, address: str, unit: int | None, user: str = "", password: str = "") -> None:
+        address = address.strip()
+        if address.startswith("/"):
+            raise InputError(f"write p1://{address} for a P1 cable, or rtu://{address} for Modbus")
+        url = address if "://" in address else f"tcp://{address}"
+        if (found := self._found.get((url, unit))) and not (self._busy or user):
+            self._enter([found])
+            return
+        try:
+            _ = parse_meter_url(url) or parse_url(url)
+        except ValueError as error:
+            raise InputError(f"the address: {error}") from None
+        is_host = re.fullmatch(r"[\w.-]+", address) is not None
+        self._begin(
+            f"Asking {address}", self._ask(address if is_host else url, unit, user or None, password or None)
+        )
 
     def remove(self, url: str, unit: int | None) -> None:
         devices = self.config.home.devices
@@ -151,6 +165,8 @@ class DeviceSetup:
         if len(kept) == len(devices):
             raise InputError(f"no device of this home is at {url}")
         has_battery = any(self._has_battery(device) for device in kept)
+        # What needs a login cannot be added again with one press.
+        self._found = {p: f for p, f in self._found.items() if p[0] != url or "user" not in _table(f)}
         self._change(
             {"devices": list(map(device_table, kept)) or None} | ({} if has_battery else {"battery": None})
         )
@@ -209,23 +225,27 @@ class DeviceSetup:
         self._found |= {_place(each): each for each in found}
         if not found:
             self._notes.append(
-                f"Nothing was found on {network}. Switch Modbus TCP on in the inverter, or give its address."
+                f"Nothing was found on {network}. Switch on Modbus TCP in the inverter, or the local API in the "
+                "meter's app. For a P1 cable, MQTT or a meter with a password, give its address."
             )
 
-    async def _ask(self, url: str, unit: int | None) -> None:
-        found = await search.devices_at(url, self.config.maps_dir, unit)
+    async def _ask(self, address: str, unit: int | None, user: str | None, password: str | None) -> None:
+        url = address if "://" in address else await search.url_of(address)
+        found = await search.devices_at(url, self.config.maps_dir, unit, user, password)
         self._found |= {_place(each): each for each in found}
         self._busy = None
-        self._enter(found, watch=False)
+        self._enter(found, password, watch=False)
 
-    def _enter(self, found: list[Findings], *, watch: bool = True) -> None:
+    def _enter(self, found: list[Findings], password: str | None = None, *, watch: bool = True) -> None:
         home = self.config.home
         tables = [device_table(device) for device in home.devices]
         changes: dict[str, Any] = {"devices": tables}
         for each in found:
             if _place(each) in {(device.url, device.unit) for device in home.devices}:
                 continue
-            table = tomllib.loads(each.configuration)["devices"][0]
+            table = _table(each)
+            if "password" in table:
+                table["password"] = password or ""
             if each.values["grid_w"] is not None and each.values["pv_w"] is None and not _is_battery(each):
                 table["reads"] = ["grid"]  # A meter of its own goes before the inverter's.
             tables.append(table)
@@ -304,8 +324,12 @@ def _is_battery(found: Findings) -> bool:
     return found.values["soc_percent"] is not None
 
 
+def _table(found: Findings) -> dict[str, Any]:
+    return dict(tomllib.loads(found.configuration)["devices"][0])
+
+
 def _place(found: Findings) -> tuple[str, int | None]:
-    return tomllib.loads(found.configuration)["devices"][0]["url"], found.unit
+    return _table(found)["url"], found.unit
 
 
 def _view_of(place: tuple[str, int | None], found: Findings) -> DeviceView:

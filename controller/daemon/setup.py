@@ -193,7 +193,7 @@ class Setup:
             case "search":
                 devices.search(request.text)
             case "add":
-                devices.add(request.text, request.unit)
+                devices.add(request.text, request.unit, request.user, request.password)
             case "remove":
                 devices.remove(request.text, request.unit)
             case "battery":

@@ -19,6 +19,8 @@ class SetupRequest(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     text: Text = ""
     """A name, a network, a device's address or an invitation."""
     unit: Annotated[int, msgspec.Meta(ge=0, le=255)] | None = None
+    user: Text = ""
+    password: Text = ""
     keys: Fields = {}
     tariff: Fields = {}
     accept_no_revert_timer: bool = False

@@ -22,6 +22,7 @@ from controller.daemon.device_setup import kettle_verdict
 from controller.panel.setup import Values
 from controller.simulation.processes import Child, stop_all
 from drivers.search import check_network, search
+from tests.panel.test_mqtt import Broker
 from tests.support import COOPGRID, free_port, wait_for
 
 METER = {"kind": "eastron-sdm630", "url": "tcp://127.0.0.1:0"}
@@ -156,7 +157,7 @@ def test_a_search_finds_an_inverter_and_its_meter_without_a_write(stack, tmp_pat
     sim = Child("simulator", tmp_path / "log", [*COOPGRID, "sim", _bench(tmp_path), "--json"])
     stack.callback(stop_all, [sim])
     port = int(sim.hear()["devices"][0]["url"].rpartition(":")[2])
-    found, notes = asyncio.run(search(IPv4Network("127.0.0.1/32"), None, [port]))
+    found, notes = asyncio.run(search(IPv4Network("127.0.0.1/32"), None, [port], []))
     assert [(each.unit, each.values["grid_w"] is not None) for each in found] == [(1, False), (2, True)]
     assert notes == [] and sim.ask(writes=True)["write_requests"] == [0, 0]
 
@@ -206,3 +207,36 @@ def test_a_home_that_is_not_set_up_holds_nothing_and_says_what_to_do(tmp_path):
     assert (tmp_path / "home.key").stat().st_mode & 0o777 == 0o600
     assert "not set up yet" in run("check").stderr
     assert subprocess.run([*COOPGRID, "release", "--config", tmp_path / "home.toml"]).returncode == 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("kind", "options", "login"),
+    [
+        ("p1", {"url": "pty://"}, []),
+        ("homewizard-p1", {}, []),
+        ("shelly-pro-3em", {"options": {"login_needed": True}}, ["--user", "admin"]),
+        ("dsmr-reader", {}, []),
+    ],
+)
+def test_a_meter_without_modbus_is_added_like_any_other(stack, tmp_path, kind, options, login):
+    if kind == "dsmr-reader":
+        broker = Broker(tmp_path)
+        broker.start()
+        stack.callback(broker.kill)
+        options = {"url": f"mqtt://127.0.0.1:{broker.port}"}
+    home = NewHome(stack, tmp_path, {"load_kw": [0.5]}, [{"kind": kind, **options}])
+    home.do("setup", "name", "Elm")
+    words = ["setup", "add", home.urls[0], *login, "--config", str(home.config)]
+    done = CliRunner().invoke(coopgrid, words, input="bench\n")
+    assert done.exit_code == 0 and "Grid: 0.5 kW" in done.output, done.output
+    assert "bench" not in json.dumps(home.do("setup", "confirm"))
+    assert [device.driver for device in load_config(home.config).home.devices] == [kind]
+
+
+@pytest.mark.long
+def test_a_search_finds_a_meter_that_speaks_http_and_passes_over_other_servers(stack, tmp_path):
+    home = NewHome(stack, tmp_path, {"load_kw": [0.5]}, [{"kind": "homewizard-p1"}])
+    ports = [int(home.urls[0].rpartition(":")[2]), home.port]
+    found, notes = asyncio.run(search(IPv4Network("127.0.0.1/32"), None, [], ports))
+    assert ([each.driver for each in found], notes) == (["homewizard-p1"], [])
