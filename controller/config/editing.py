@@ -4,13 +4,16 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Any
 
 import msgspec
 import tomlkit
+from tomlkit.exceptions import TOMLKitError
+from tomlkit.items import Array
 
 from controller.config.home import Config, HomeFile
 from controller.core.home.street import Street
@@ -111,21 +114,67 @@ def replace_file(path: Path, content: bytes, mode: int = 0o644) -> None:
         ) from None
 
 
-def write_street(path: Path, street: Street) -> None:
-    """Changes only the keys that differ. The file as it was stays beside it, with `.before` added to its name."""
-    keys = plain(street)
+def _street_keys(street: Street) -> dict[str, Any]:
+    keys: dict[str, Any] = plain(street)
     keys["homes"] = [{k: v for k, v in home.items() if v or k == "name"} for home in keys["homes"]]
+    return keys
+
+
+def _with_rows(text: str, key: str, old: list[dict[str, Any]], new: list[dict[str, Any]]) -> str:
+    """Changes and adds single rows of a list of tables, so that the comments on the others stay."""
+    document = tomlkit.parse(text)
+    rows: Any = document[key]
+    for number, row in enumerate(new):
+        if number >= len(old):
+            rows.append(_lines([row])[0] if isinstance(rows, Array) else _item(row))
+            continue
+        for name in (name for name in old[number] | row if old[number].get(name) != row.get(name)):
+            if name in row:
+                rows[number][name] = _item(row[name])
+            else:
+                del rows[number][name]
+    return tomlkit.dumps(document)
+
+
+def _street_text(path: Path, old: Street, new: Street) -> str | None:
+    """The least change to the file's text that reads back as `new`."""
+    was, keys = _street_keys(old), _street_keys(new)
+    changes = {key: keys.get(key) for key in changed_keys(old, new)}
+    for by_row in (changes.keys() & {"homes", "tariffs"}, set()):
+        with suppress(InputError, ValueError, KeyError, TOMLKitError):
+            text = edited(path, {key: value for key, value in changes.items() if key not in by_row})
+            for key in by_row:
+                text = _with_rows(text, key, was[key], keys[key])
+            if parsing.convert(_parsed(path, text), Street, str(path)) == new:
+                return text
+    return None
+
+
+def _parsed(path: Path, text: str) -> Any:
+    return json.loads(text) if _is_json(path, text) else tomllib.loads(text)
+
+
+def _street_in(path: Path) -> Street | None:
     try:
-        changes = {key: keys.get(key) for key in changed_keys(parsing.load(path, Street), street)}
-        if not changes:  # Another flat that shares the file was first.
-            return
-        text = edited(path, changes)
-        parsed = json.loads(text) if _is_json(path, text) else tomllib.loads(text)
-        is_right = parsing.convert(parsed, Street, str(path)) == street
-    except (InputError, ValueError):
-        is_right = False
-    if not is_right:
-        text = _with_changes(path, "" if _is_json(path, "") else _STREET_HEADING, keys)
+        return parsing.load(path, Street)
+    except InputError:
+        return None
+
+
+def keep_edit(path: Path, known: Collection[Street | None]) -> Path | None:
+    """If the street file holds none of the `known` terms, copies it before it is replaced."""
+    if not path.is_file() or ((held := _street_in(path)) and held in known):
+        return None
+    replace_file(copy := path.with_name(f"{path.name}.edited"), read_bytes(path, 1 << 20))
+    return copy
+
+
+def write_street(path: Path, street: Street) -> None:
+    """Changes only what differs. The file as it was stays beside it, with `.before` added to its name."""
+    if (held := _street_in(path)) == street:  # Another flat that shares the file was first.
+        return
+    text = _street_text(path, held, street) if held else None
+    text = text or _with_changes(path, "" if _is_json(path, "") else _STREET_HEADING, _street_keys(street))
     if path.is_file():
         replace_file(path.with_name(f"{path.name}.before"), read_bytes(path, 1 << 20))
     replace_file(path, text.encode())
@@ -134,8 +183,7 @@ def write_street(path: Path, street: Street) -> None:
 def change_home(config: Config, changes: Mapping[str, Any]) -> Config:
     """Raises InputError, and writes nothing, if the result would not be valid."""
     text = edited(config.path, changes)
-    parsed = json.loads(text) if _is_json(config.path, text) else tomllib.loads(text)
-    changed = Config(config.path, parsing.convert(parsed, HomeFile, str(config.path)))
+    changed = Config(config.path, parsing.convert(_parsed(config.path, text), HomeFile, str(config.path)))
     if changed.home.devices:
         changed.check_devices()
     replace_file(config.path, text.encode())

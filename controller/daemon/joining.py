@@ -63,6 +63,7 @@ class Joining:
         self._path = config.state_dir / FILE_NAME
         self._in_file = self._told = street
         self._trouble: str | None = None
+        self._replaced_edit: str | None = None
         self._is_durable = True
         self._retry_s = 0.0
         saved = self._load()
@@ -96,7 +97,7 @@ class Joining:
         return self.proposals.agreed is not None and self.proposals.agreed.street is self._in_file
 
     def problems(self) -> list[str]:
-        return [self._trouble] if self._trouble else []
+        return [problem for problem in (self._trouble, self._replaced_edit) if problem]
 
     def tick(self, spared: Collection[bytes] = ()) -> None:
         """Call it every few seconds, and after the owner has acted. The `spared` run a release without all this."""
@@ -173,9 +174,11 @@ class Joining:
                 self._store()
                 self._is_durable = True
             if agreed and not self.is_written and time.monotonic() >= self._retry_s:
-                from controller.config.editing import write_street
+                from controller.config.editing import keep_edit, write_street
 
                 self._retry_s = time.monotonic() + _RETRY_S
+                if copy := keep_edit(self.config.street_path, (self._in_file, agreed.street)):
+                    self._replaced_edit = f"The agreed terms replaced an edit by hand; it is kept in {copy}."
                 write_street(self.config.street_path, agreed.street)
                 self._in_file, self._retry_s = agreed.street, 0.0
                 self._store()

@@ -26,6 +26,7 @@ from controller.core.home.status import Status
 from controller.core.home.street import SETTLING_LEVEL, Street
 from controller.core.joining import news
 from controller.core.ledger.corrections import Correction
+from controller.core.protocol.messages import Objection
 from controller.daemon.board import THIS_FLAT
 from controller.daemon.event_log import EventLog
 from controller.daemon.feeds import Feeds
@@ -237,7 +238,8 @@ class Daemon:
         from controller.daemon.street_requests import StreetRequests
         from controller.panel.street import StreetRequest
 
-        requests = StreetRequests(self.joining, self.wire.port, self.home.book)
+        other_clocks = {key for key, why in self.home.node.objections.items() if why == Objection.CLOCK}
+        requests = StreetRequests(self.joining, self.wire.port, self.home.book, other_clocks)
         return requests.answer(msgspec.json.decode(body, type=StreetRequest))
 
     def healthy(self) -> bool:

@@ -2,7 +2,7 @@
 
 import os
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from datetime import date, datetime
 
 import msgspec
@@ -60,7 +60,15 @@ def _prices(street: Street, day: date, book: PriceBook | None = None) -> DayPric
 class StreetRequests:
     """Raises `Refused` for what cannot be done now, and InputError for a mistake in what was typed."""
 
-    def __init__(self, joining: Joining, port: int, book: PriceBook | None = None) -> None:
+    def __init__(
+        self,
+        joining: Joining,
+        port: int,
+        book: PriceBook | None = None,
+        other_clocks: Set[bytes] = frozenset(),
+    ) -> None:
+        """`other_clocks` are the neighbours whose clock differs from this home's."""
+        self._other_clocks = other_clocks
         self._joining = joining
         self._proposals = joining.proposals
         self._me = joining.identity.public
@@ -135,7 +143,7 @@ class StreetRequests:
                 proposals.accept_late(leaver)
             case _:
                 motion = self._motion(wanted_id)
-                self._check_feeds(motion.after)
+                self._check_acceptable(motion)
                 proposals.accept(motion)
         return None
 
@@ -191,6 +199,13 @@ class StreetRequests:
             street = amending.with_tariff(street, tariff, day)
         self._check_feeds(street)
         return street
+
+    def _check_acceptable(self, motion: Motion) -> None:
+        """The day of the last acceptance decides the first day, so a slow clock would change days that are settled."""
+        others = (motion.signers & motion.before.street.members.keys()) - {self._me}
+        if others and others <= self._other_clocks:
+            raise ValueError("this home's clock differs from its neighbours'; put that right first")
+        self._check_feeds(motion.after)
 
     def _check_feeds(self, street: Street) -> None:
         """Terms that this home has no prices for would keep its daemon from starting."""
@@ -249,7 +264,7 @@ class StreetRequests:
         if is_mine_to_answer:
             try:
                 self._proposals.check_acceptable(motion)
-                self._check_feeds(motion.after)
+                self._check_acceptable(motion)
             except (ValueError, InputError) as error:
                 obstacle = str(error)
         return ProposalView(

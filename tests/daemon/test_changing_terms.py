@@ -1,7 +1,8 @@
 """Real daemons change their terms by command, and go on planning together."""
 
 import json
-from datetime import UTC, datetime
+import re
+from datetime import UTC, date, datetime
 
 import msgspec
 import pytest
@@ -11,12 +12,16 @@ from controller.cli.main import coopgrid
 from controller.config.editing import as_fields, plain, with_fields, write_street
 from controller.config.home import load_config, load_street
 from controller.config.starter import make_home
+from controller.core.joining import news
+from controller.core.joining.amending import Agreed, with_member, with_tariff
 from controller.daemon.addresses import AddressBook
 from controller.daemon.joining import Joining
 from controller.daemon.street_requests import StreetRequests
 from controller.documents.errors import InputError
+from controller.panel.interface import Refused
 from controller.panel.street import StreetRequest
 from controller.simulation.rig import Rig
+from tests.core.joining.homes import line
 from tests.support import ROOT, wait_for
 
 EVENING_S = datetime(2027, 3, 10, 22, tzinfo=UTC).timestamp()
@@ -107,3 +112,95 @@ def test_agreed_terms_hold_across_a_restart_while_the_file_cannot_be_written(tmp
         assert "cannot be written" in start().problems()[0]
     assert start().problems() == []
     assert [street.tariffs[-1].buy for street in (*told, load_street(tmp_path / "street.toml"))] == [0.31] * 4
+
+
+def joining_in(folder):
+    config = load_config(folder / "home.toml")
+    config.state_dir.mkdir(exist_ok=True)
+    joining = Joining(config, config.street, lambda: EVENING_S, AddressBook(), print, lambda _: None)
+    joining.tick()
+    return joining
+
+
+def two_homes(folder):
+    """Oak has received a proposal of Elm's."""
+    for name in ("Elm", "Oak"):
+        make_home(folder / name, name, "state")
+    first, second = (load_street(folder / name / "street.toml") for name in ("Elm", "Oak"))
+    for name in ("Elm", "Oak"):
+        write_street(
+            folder / name / "street.toml", msgspec.structs.replace(first, homes=first.homes + second.homes)
+        )
+    elm, oak = joining_in(folder / "Elm"), joining_in(folder / "Oak")
+    made = StreetRequests(elm, 0).answer(StreetRequest("propose", tariff={"buy": "0.31"})).made
+    hand_over(elm, oak)
+    return elm, oak, made
+
+
+def hand_over(sender, receiver):
+    for paper in sender.proposals.papers():
+        receiver.proposals.take(paper, sender.identity.public)
+    receiver.tick()
+
+
+@pytest.mark.parametrize("edit", ["import_limit_kw = 40\n", "import_limit_kw = \n"])
+def test_an_edit_by_hand_that_agreed_terms_replace_is_kept_and_named(tmp_path, edit):
+    elm, oak, made = two_homes(tmp_path)
+    path = tmp_path / "Elm/street.toml"
+    path.write_text(edited := edit + path.read_text())
+    StreetRequests(oak, 0).answer(StreetRequest("accept", id=made))
+    hand_over(oak, elm)
+    StreetRequests(elm, 0).answer(StreetRequest("leave"))
+    assert load_street(path) == elm.proposals.agreed.street
+    assert path.with_name("street.toml.edited").read_text() == edited
+    assert "street.toml.edited" in elm.problems()[0] and oak.problems() == []
+
+
+def test_a_home_whose_file_was_edited_after_it_accepted_is_told_and_catches_up(tmp_path):
+    _, oak, made = two_homes(tmp_path)
+    path = tmp_path / "Elm/street.toml"
+    path.write_text("import_limit_kw = 40\n" + (before := path.read_text()))
+    elm = joining_in(path.parent)
+    StreetRequests(oak, 0).answer(StreetRequest("accept", id=made))
+    hand_over(oak, elm)
+    (told,) = news.under_way(elm.proposals, elm.identity.public, [], [])
+    assert f"{made} by Elm is agreed" in told and "Undo" in told
+    path.write_text(before)
+    joining_in(path.parent)
+    assert load_street(path) == oak.proposals.agreed.street
+
+
+def test_no_acceptance_is_dated_by_a_clock_that_all_the_others_dispute(tmp_path):
+    elm, oak, made = two_homes(tmp_path)
+    with pytest.raises(Refused, match="clock"):
+        StreetRequests(oak, 0, other_clocks={elm.identity.public}).answer(StreetRequest("accept", id=made))
+    assert StreetRequests(oak, 0).view().proposals[0].can_accept
+
+
+@pytest.mark.parametrize("as_tables", [False, True])
+def test_comments_on_members_and_tariffs_outlast_a_change_of_them(tmp_path, as_tables):
+    keys = [f'name = "{name}"{{}}key = "{line(name).key}"' for name in "AB"]
+    if as_tables:
+        homes = "".join(f"[[homes]] # flat {n}\n{row.format(chr(10))}\n" for n, row in enumerate(keys))
+    else:
+        homes = (
+            "homes = [\n"
+            + "".join(f"  {{ {row.format(', ')} }}, # flat {n}\n" for n, row in enumerate(keys))
+            + "]\n"
+        )
+    path = tmp_path / "street.toml"
+    path.write_text(
+        f'timezone = "UTC"\n{homes}\n# contract 17\n[[tariffs]]\nbuy = 0.25 # with tax\n# sell = 0.1\n'
+    )
+    old, day = load_street(path), date(2027, 3, 11)
+    tariff = msgspec.convert({"buy": 0.3, "bands": [{"hours": "17-21", "buy": 0.4}]}, type(old.tariffs[0]))
+    wanted = with_tariff(with_member(old, line("B", "new"), line("B").public), tariff, day)
+    write_street(path, new := Agreed(old).amended(wanted, day).street)
+    assert load_street(path) == new
+    assert re.findall("# (.*)", path.read_text()) == [
+        "flat 0",
+        "flat 1",
+        "contract 17",
+        "with tax",
+        "sell = 0.1",
+    ]

@@ -26,10 +26,17 @@ def under_way(
         return
     members, proposed = proposals.agreed.street.members, set[bytes]()
     for motion in proposals.open_motions():
-        if proposals.is_given_up(motion) or not (motion.awaited or proposals.fits(motion)):
+        if proposals.is_given_up(motion):
+            continue
+        title = f"Proposal {short(motion.id)} by {names(motion, [motion.proposal.by])[0]}"
+        if motion.start and not proposals.fits(motion):
+            if me in motion.signers and proposals.is_missed(motion):
+                yield (
+                    f"{title} is agreed from {motion.start}, but this home's street file was edited meanwhile. "
+                    "Undo the edit or copy a neighbour's file, and restart."
+                )
             continue
         proposed |= motion.signers
-        title = f"Proposal {short(motion.id)} by {names(motion, [motion.proposal.by])[0]}"
         if not proposals.fits(motion):
             yield f"{title} replaces other terms than this home has; compare `coopgrid check` in both homes."
         elif motion.awaited:

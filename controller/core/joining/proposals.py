@@ -106,6 +106,7 @@ class Proposals:
         self._identity = identity
         self._me = identity.public
         self._now_s = 0.0
+        self._is_restored = False
 
     @property
     def today(self) -> date:
@@ -141,6 +142,18 @@ class Proposals:
     def fits(self, motion: Motion) -> bool:
         """Whether it replaces the terms that this home has."""
         return self.agreed is None or self._are_same(self.agreed, motion.before, motion.proposal.day)
+
+    def is_missed(self, motion: Motion) -> bool:
+        """Whether it is the last that was agreed, is about to begin or has just begun, and is not in the file."""
+        if not (self.agreed and motion.start and self.today <= motion.start + LAPSES_AFTER):
+            return False
+        if any(other.start and other.order > motion.order for other in self.motions.values()):
+            return False
+        try:
+            outcome = motion.before.amended(motion.after, motion.start)
+        except ValueError:
+            return False
+        return not self._are_same(self.agreed, outcome, max(motion.start, self.today))
 
     def outcome(self, motion: Motion, start: date) -> Agreed:
         return (self.agreed or motion.before).amended(self._less_leavers(Agreed(motion.after)).street, start)
@@ -245,7 +258,7 @@ class Proposals:
 
     def restore(self, saved: Iterable[bytes], now_s: float) -> None:
         """Papers that this home stored. They were judged when they came."""
-        self._now_s = now_s
+        self._now_s, self._is_restored = now_s, True
         for signed in saved:
             self._file(signed, None)
 
@@ -264,6 +277,9 @@ class Proposals:
             self.agreed = self.agreed.on(self.today)
             self.changes += 1
             self._carry_out()
+        elif self._is_restored:  # The street file may have been put right since.
+            self._carry_out()
+        self._is_restored = False
 
     def _file(self, signed: bytes, sender: bytes | None) -> bool:
         paper = papers.read(signed)
