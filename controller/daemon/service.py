@@ -41,6 +41,7 @@ from controller.store.backups import DailyCopies
 
 if TYPE_CHECKING:
     from controller.daemon.discovery import Discovery
+    from controller.daemon.preview_prices import PreviewPrices
     from controller.daemon.switching_on import SwitchingOn
 
 log = structlog.get_logger()
@@ -102,6 +103,7 @@ class Daemon:
         self.outdated = asyncio.Event()
         self.switching_on: SwitchingOn | None = None
         self._discovery: Discovery | None = None
+        self._preview_prices: PreviewPrices | None = None
         self._following: asyncio.Task[None] | None = None
         self.joining = Joining(config, street, clock, self.wire.addresses, self.wire.send, self._change_terms)
         self.wire.aside = self.joining.receive
@@ -235,11 +237,15 @@ class Daemon:
             self.switching_on = self.switching_on or SwitchingOn()
             return self.switching_on.answer(self, body)
 
+        from controller.daemon.preview_prices import PreviewPrices
         from controller.daemon.street_requests import StreetRequests
         from controller.panel.street import StreetRequest
 
+        self._preview_prices = self._preview_prices or PreviewPrices(
+            self._config, self._clock, self.home.book
+        )
         other_clocks = {key for key, why in self.home.node.objections.items() if why == Objection.CLOCK}
-        requests = StreetRequests(self.joining, self.wire.port, self.home.book, other_clocks)
+        requests = StreetRequests(self.joining, self.wire.port, self._preview_prices, other_clocks)
         return requests.answer(msgspec.json.decode(body, type=StreetRequest))
 
     def healthy(self) -> bool:

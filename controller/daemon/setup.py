@@ -23,6 +23,7 @@ from controller.core.protocol.identity import key_text
 from controller.daemon.addresses import Address, AddressBook
 from controller.daemon.device_setup import DeviceSetup
 from controller.daemon.joining import EARLIEST_S, Joining
+from controller.daemon.preview_prices import PreviewPrices
 from controller.daemon.service import CannotStart
 from controller.daemon.street_requests import StreetRequests, read_back
 from controller.daemon.systemd import notify
@@ -116,6 +117,7 @@ class Setup:
         self._key = config.identity().public
         self._draft = draft.read_draft(config)
         self._devices = DeviceSetup(config)
+        self._prices = PreviewPrices(config, time.time)
         self._newcomer = Newcomer(config)
         self._newcomer.ask(self._draft.invitation, self._draft.name)
 
@@ -209,7 +211,9 @@ class Setup:
                 self._go_back()
             case "preview":
                 street = self._new_street(request)
-                preview = read_back(street, _today(street))
+                preview = read_back(
+                    street, _today(street), self._prices.of(street, _today(street), may_fetch=True)
+                )
             case "found":
                 write_street(self._config.street_path, self._new_street(request))
             case "join":

@@ -11,7 +11,6 @@ import structlog
 from controller.config import in_words
 from controller.config.differences import differences
 from controller.config.editing import as_fields, plain, with_fields
-from controller.core.forecast.prices import PriceBook
 from controller.core.forecast.tariff import Tariff
 from controller.core.home.street import Member, Street, host_and_port
 from controller.core.joining import amending, invitations, news
@@ -19,6 +18,7 @@ from controller.core.joining.invitations import Code, Invitation
 from controller.core.joining.papers import fingerprint, id_of
 from controller.core.joining.proposals import Motion, short
 from controller.daemon.joining import EARLIEST_S, Joining
+from controller.daemon.preview_prices import PreviewPrices
 from controller.documents import parsing
 from controller.documents.errors import InputError
 from controller.feeds.settings import check_sources
@@ -39,22 +39,11 @@ log = structlog.get_logger()
 _CLOSED_SHOWN = 3
 
 
-def read_back(street: Street, day: date, book: PriceBook | None = None) -> Reading:
+def read_back(street: Street, day: date, prices: DayPrices | None) -> Reading:
     tariff = street.tariff_on(day)
     lines = in_words.tariff_lines(tariff, street.currency) if tariff else ["No tariff applies."]
     lines += in_words.street_lines(street, day) + in_words.coming_lines(street, day)
-    return Reading(day, lines, _prices(street, day, book))
-
-
-def _prices(street: Street, day: date, book: PriceBook | None = None) -> DayPrices | None:
-    first, prices = in_words.prices_on(
-        street, day, book or PriceBook(street.tariffs, street.zone, street.slot_s)
-    )
-    if not len(prices):
-        return None
-    slot_s = street.slot_s
-    buy, sell = prices.buy.round(6).tolist(), prices.sell.round(6).tolist()
-    return DayPrices(day, street.zone.key, street.currency, first * slot_s, slot_s, buy, sell)
+    return Reading(day, lines, prices)
 
 
 class StreetRequests:
@@ -64,7 +53,7 @@ class StreetRequests:
         self,
         joining: Joining,
         port: int,
-        book: PriceBook | None = None,
+        prices: PreviewPrices | None = None,
         other_clocks: Set[bytes] = frozenset(),
     ) -> None:
         """`other_clocks` are the neighbours whose clock differs from this home's."""
@@ -73,7 +62,7 @@ class StreetRequests:
         self._proposals = joining.proposals
         self._me = joining.identity.public
         self._port = port
-        self._book = book
+        self._prices = prices or PreviewPrices(joining.config, joining.clock)
 
     def answer(self, request: StreetRequest) -> StreetView:
         if self._joining.clock() < EARLIEST_S:
@@ -82,7 +71,9 @@ class StreetRequests:
         made = preview = None
         try:
             if request.action == "preview":
-                preview = self._change(self._proposals.draft(self._wanted(request), request.day))
+                preview = self._change(
+                    self._proposals.draft(self._wanted(request), request.day), is_draft=True
+                )
             elif request.action != "show":
                 made = self._act(request)
                 log.info("street", action=request.action, id=made or request.id)
@@ -106,7 +97,7 @@ class StreetRequests:
             name=street.members[self._me].name,
             street=street.name,
             earliest=proposals.earliest(),
-            terms=read_back(street, today, self._book),
+            terms=read_back(street, today, self._prices.of(street, today)),
             tariff=as_fields(plain(msgspec.structs.replace(tariff, since=None))) if tariff else {},
             members=[
                 MemberView(home.name, fingerprint(key), home.since, home.until)
@@ -282,7 +273,7 @@ class StreetRequests:
             obstacle=obstacle,
         )
 
-    def _change(self, motion: Motion, *, is_open: bool = True) -> Reading:
+    def _change(self, motion: Motion, *, is_open: bool = True, is_draft: bool = False) -> Reading:
         start, before = self._proposals.start_if_agreed_now(motion), motion.before
         if is_open and self._proposals.agreed and self._proposals.fits(motion):
             before = (
@@ -296,7 +287,7 @@ class StreetRequests:
         after = outcome.latest
         lines = differences(before.latest, after, start)
         if self._proposals.agreed is None:
-            whole = read_back(outcome.on(start).street, start)
+            whole = read_back(outcome.on(start).street, start, self._prices.of(after, start))
             later = [
                 f"From {step.start}: {step.key} = {step.value}."
                 for step in before.waiting
@@ -308,7 +299,8 @@ class StreetRequests:
                 whole.prices,
             )
         has_new_prices = is_open and after.tariff_on(start) != before.street.tariff_on(start)
-        return Reading(start, lines, _prices(after, start) if has_new_prices else None)
+        prices = self._prices.of(after, start, may_fetch=is_draft) if has_new_prices else None
+        return Reading(start, lines, prices)
 
     def _invitation_view(self, invitation: Invitation, street: Street) -> InvitationView:
         lost, asker = street.members.get(invitation.in_place_of or b""), invitation.asker

@@ -6,12 +6,12 @@ becomes one of its `problems`.
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from datetime import date
+from datetime import date, timedelta
 
 import msgspec
 from msgspec.structs import replace
 
-from controller.core.home.bookkeeper import terms_on
+from controller.core.home.bookkeeper import roll_of, terms_on
 from controller.core.home.street import Member, Street
 from controller.core.ledger.records import Day
 from controller.core.protocol.identity import key_bytes
@@ -56,6 +56,8 @@ class Account(msgspec.Struct, kw_only=True):
     supplier_cents: int | None = None
     neighbours_cents: int | None = None
     """The two parts of its payment on days when each home had its own supplier. The second adds up to zero."""
+    earlier_keys: list[str] = []
+    """Those that `key` replaced in the period. Their days are in this line."""
 
 
 class Merged(msgspec.Struct, frozen=True, kw_only=True):
@@ -113,6 +115,11 @@ def merge(
         "Its payment for those days is what the others' leave of the bill."
         for public, days in deduced.items()
     ]
+    if (founded := roll_of(street).first_day) in finals and len(members) > 1:
+        warnings.append(
+            f"On {founded}, the street's first day, each home counts only from its ledger's first reading. "
+            "What it used or fed in before that is not in the bill."
+        )
     if difference_cents is not None and is_whole:
         warnings += invoice.warnings(difference_cents, [home.payment_cents for home in homes])
     if share and difference_cents is not None and is_whole and homes:
@@ -128,6 +135,8 @@ def merge(
         )
     for home in homes:
         home.due_cents = home.payment_cents + home.share_cents
+    homes, renewals = _one_row_each(members, homes)
+    warnings += renewals
     return Merged(
         street=street.name,
         currency=street.currency,
@@ -147,6 +156,30 @@ def merge(
         fees_cents=sum(_any(found).fees_cents for found in finals.values()),
         peaks_cents=sum(_any(found).peaks_cents for found in finals.values()),
     )
+
+
+def _one_row_each(members: Sequence[Member], accounts: Sequence[Account]) -> tuple[list[Account], list[str]]:
+    """Joins the lines of a home whose key was replaced, and says what each part is: it may also have changed hands."""
+    rows: dict[tuple[str, date | None], Account] = {}
+    notes = []
+    for member, account in sorted(
+        zip(members, accounts, strict=True), key=lambda pair: pair[0].since or date.min
+    ):
+        if member.since and (before := rows.pop((member.name, member.since - timedelta(1)), None)):
+            notes.append(
+                f"{member.name} has a new key from {member.since}; {before.due_cents / 100:.2f} of its line is for "
+                "the days before."
+            )
+            for name in Account.__struct_fields__:
+                old, new = getattr(before, name), getattr(account, name)
+                if name == "doubt_cents" and None in (old, new):
+                    account.doubt_cents = None
+                elif isinstance(old, int):
+                    setattr(account, name, old + (new or 0))
+            account.earlier_keys = [*before.earlier_keys, before.key]
+        rows[member.name, member.until] = account
+    kept = {account.key for account in rows.values()}
+    return [account for account in accounts if account.key in kept], notes
 
 
 def _lines(statements: Iterable[Statement], street: Street, period: Period) -> dict[date, dict[bytes, Day]]:

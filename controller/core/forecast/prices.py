@@ -62,7 +62,7 @@ class PriceBook:
         self._slot_s = slot_s
         self._step_s = math.gcd(slot_s, 60)
         self._block_slots = max(1, _DAY_S // slot_s)
-        self._published: dict[Source, Published] = {}
+        self.published: dict[Source, Published] = {}
         self._blocks: dict[int, Prices] = {}
 
     def change_tariffs(self, tariffs: Sequence[Tariff]) -> None:
@@ -71,7 +71,7 @@ class PriceBook:
 
     def update(self, published: Published) -> None:
         """Replaces what was known from that source."""
-        self._published[published.source] = published
+        self.published[published.source] = published
         self._blocks.clear()
 
     def tariff_on(self, day: date) -> Tariff | None:
@@ -133,7 +133,7 @@ class PriceBook:
 
     def _market(self, terms: Dynamic, side: Side, times_s: Vector) -> tuple[Vector, Mask]:
         """The source's price at each time, and whether it is published rather than estimated."""
-        if (known := self._published.get(terms.published_by)) is None:
+        if (known := self.published.get(terms.published_by)) is None:
             return np.full(len(times_s), np.nan), np.zeros(len(times_s), dtype=np.bool_)
         series = known.sell if side == "sell" and known.sell is not None else known.buy
         market = series.means(times_s[0], self._step_s, len(times_s))

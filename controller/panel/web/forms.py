@@ -9,8 +9,9 @@ import msgspec
 from markupsafe import Markup
 
 from controller.core.home.status import Status
+from controller.documents.errors import InputError
 from controller.feeds.services import price_services
-from controller.panel.interface import Answer
+from controller.panel.interface import Answer, Refused
 from controller.panel.setup import SetupRequest, SetupView
 from controller.panel.street import DayPrices, Reading, StreetRequest, StreetView
 from controller.panel.web import charts, page
@@ -25,8 +26,8 @@ class Forms:
 
     def __init__(self, answer: Answer) -> None:
         self._answer = answer
-        self._previews: dict[str, tuple[Reading, str]] = {}
-        """What the owner is reading back, and the request that confirms it."""
+        self._previews: dict[str, SetupRequest | StreetRequest] = {}
+        """What the owner is reading back."""
 
     def take(self, subject: str, body: bytes) -> object:
         """A form sends its numbers and ticks as text."""
@@ -34,9 +35,20 @@ class Forms:
         self._previews.pop(subject, None)
         view = cast(SetupView | StreetView, self._answer(subject, msgspec.json.encode(request)))
         if view.preview:
-            confirming = msgspec.structs.replace(request, action="found" if subject == "setup" else "propose")
-            self._previews[subject] = view.preview, msgspec.json.encode(confirming).decode()
+            self._previews[subject] = request
         return view
+
+    def _preview(self, subject: str) -> tuple[Reading, str] | None:
+        """With the request that confirms it. It is asked anew, since prices arrive and terms change meanwhile."""
+        if (request := self._previews.get(subject)) is None:
+            return None
+        try:
+            view = cast(SetupView | StreetView, self._answer(subject, msgspec.json.encode(request)))
+        except (Refused, InputError):
+            del self._previews[subject]
+            return None
+        confirming = msgspec.structs.replace(request, action="found" if subject == "setup" else "propose")
+        return (view.preview, msgspec.json.encode(confirming).decode()) if view.preview else None
 
     def render(self, subject: str, status: Status | None, tabs: list[tuple[str, str]]) -> bytes:
         setup = cast(SetupView, self._answer("setup", _SHOW)) if subject == "setup" else None
@@ -45,7 +57,7 @@ class Forms:
             f"{subject}.html",
             setup=setup,
             view=self._answer("street", _SHOW) if has_street else None,
-            preview=self._previews.get(subject),
+            preview=self._preview(subject),
             tabs=tabs,
             price_chart=_price_chart,
             qr_code=_qr_code,

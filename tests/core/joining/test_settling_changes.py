@@ -10,7 +10,10 @@ from controller.core.forecast.tariff import Tariff
 from controller.core.home.street import Member
 from controller.core.joining.amending import Agreed, with_member, with_tariff
 from controller.core.ledger.corrections import Correction
+from controller.core.ledger.ledger import Saved
 from controller.simulation.street import SimHome, SimStreet, stepped_settings
+from controller.statements import held, merging
+from controller.statements.period import Period
 from sim_devices.house import HouseSpec
 
 START = datetime(2027, 3, 10, tzinfo=UTC)
@@ -48,6 +51,12 @@ def tell(sites, terms):
 
 def correction(kind, first, last):
     return convert({"correct": kind, "first": first, "last": last, "reason": "agreed"}, Correction)
+
+
+def listed(sites, days):
+    period, terms = Period(day(0), day(days - 1)), sites[0].street
+    statements = [held.own(s.saved.days.values(), terms, s.home.key, period, day(days)) for s in sites]
+    return merging.merge(statements, terms, period)
 
 
 def settled(site, days):
@@ -99,7 +108,7 @@ def test_a_home_that_learns_of_new_terms_a_week_late_settles_that_week_by_them(i
         assert settled(site, 8) == [(True, 600, 1800)] * 2 + [(True, 1200, 3600)] * 6
 
 
-def test_a_street_of_two_closes_the_last_day_of_a_lost_key():
+def test_a_lost_key_leaves_no_day_open_and_one_line_in_the_list():
     street = street_of(1.0, 1.0, 1.0)
     kept, lost, renewed = street.sites
     old = replace(street.terms, homes=street.terms.homes[:2])
@@ -116,3 +125,28 @@ def test_a_street_of_two_closes_the_last_day_of_a_lost_key():
     kept.home.ledger.correct(correction("close", day(1), day(1)))
     live(street, 1)
     assert settled(kept, 4) == [(True, 600, 1200), (True, 600, 600), (True, 600, 1200), (True, 600, 1200)]
+    merged = listed([kept, renewed], 4)
+    assert [(home.name, home.due_cents, home.left_out_days) for home in merged.homes] == [
+        ("A", 2400, 0),
+        ("B", 1800, 1),
+    ]
+    assert merged.bill_cents == merged.due_cents == 4200
+    assert f"B has a new key from {day(2)}; 6.00 of its line is for the days before." in merged.warnings
+
+
+def test_the_list_says_that_a_first_day_lacks_the_hours_before_each_homes_first_reading():
+    street = street_of(1.0, 1.0)
+    founded = replace(street.terms, homes=tuple(replace(h, since=day(0)) for h in street.terms.homes))
+    for site in street.sites:
+        street.crash(site)
+    street.unix_s += 86_400 // SLOTS_A_DAY
+    for site in street.sites:
+        site.street = founded
+        street.boot(site)
+    live(street, 0.5)
+    street.sites[1].saved = Saved()  # Its ledger is lost, which looks like joining late.
+    street.boot(street.sites[1])
+    live(street, 1)
+    merged = listed(street.sites, 1)
+    assert [home.due_cents for home in merged.homes] == [450, 150]
+    assert "first day" in merged.warnings[0]
