@@ -39,7 +39,11 @@ class Audit:
         self._first_slot, self._slots = round(start_s / terms.slot_s), 0
         self._slots_of: dict[date, slice] = {}
         logs = {board.home.key: board.log for board in boards}
-        self._books = Books(terms.slot_s, self._slots_on, self._prices_in, terms.tariff_on, lambda _: logs)
+        earlier = range(self._first_slot - 90_000 // terms.slot_s, self._first_slot)
+        unlived = sum(terms.day_of(slot) == terms.day_of(self._first_slot) for slot in earlier)
+        self._books = Books(
+            terms.slot_s, self._slots_on, self._prices_in, terms.tariff_on, lambda _: logs, unlived
+        )
         for board in boards:
             board.witness = self
 
@@ -151,7 +155,9 @@ class Audit:
         if len({line.settlement for line in lines.values()}) > 1:
             raise Breach(f"homes hold different final settlements of {day}")
         names = {board.home.key: board.name for board in self._boards}
-        agreed = payments.agreed_prices(self._boards, self._starts_s(self._slots_on(day)))
+        agreed = payments.agreed_prices(
+            [board.saved.slots for board in self._boards], self._starts_s(self._slots_on(day))
+        )
         payments.check_day(names, self._books, lines, agreed, self.leeway)
         self.checked["payments"] += len(lines)
 

@@ -108,7 +108,9 @@ class Life:
         for when in map(day, range(last + 1)):
             slots = books.slots_of(when)
             starts_s = [START_S + slot * street.slot_s for slot in range(slots.start, slots.stop)]
-            agreed = payments.agreed_prices([street.dwellings[key] for key in lines[when]], starts_s)
+            agreed = payments.agreed_prices(
+                [street.dwellings[key].reported[key] for key in lines[when]], starts_s
+            )
             right.update(street.with_standing_charge(when, payments.shares(books, when, lines[when], agreed)))
             slack += payments.slack_cents(books, when, lines[when], promised.Leeway())
         for account in listed.homes:

@@ -21,6 +21,11 @@ class Books:
     tariff_on: Callable[[date], Tariff]
     logs_on: Callable[[date], dict[bytes, Logbook]]
     """The homes whose energy is in a day's bill, by key."""
+    unlived_slots: int = 0
+    """Of the first day, before the street began. Its lines count them as estimated."""
+
+    def estimated_slots(self, line):
+        return line.estimated_slots - self.unlived_slots * (self.slots_of(line.day).start == 0)
 
     def nets(self, day, twin=False):
         return {key: log.counts(self.slots_of(day), twin).net for key, log in self.logs_on(day).items()}

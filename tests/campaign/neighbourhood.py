@@ -1,6 +1,7 @@
 """Real homes in simulated houses, and what people do to them: boards, meters, keys, street files and corrections."""
 
 import copy
+from collections import defaultdict
 from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
 
@@ -15,6 +16,7 @@ from controller.core.home import open_days
 from controller.core.home.street import Member
 from controller.core.ledger import corrections
 from controller.core.ledger.ledger import Saved
+from controller.core.ledger.records import DayState
 from controller.core.protocol.identity import KEY_BYTES, Identity, key_text
 from controller.simulation.street import SimHome, SimStreet, Site
 from controller.statements import merging, signed
@@ -52,7 +54,18 @@ class Dwelling(Site):
         self.offsets_kwh, self.serial = (3000.0, 500.0), "first meter"
         self.meter = "sound"  # or "dead", or "stuck" at zero power
         self.prices = None
+        self.reported = defaultdict(dict)
+        """By key, the slots as they first went into a report, whatever became of the card."""
         self._stuck_at = None
+
+    def record(self):
+        records = self.home.ledger.drain()
+        self.saved.write(records)
+        for state in (record for record in records if isinstance(record, DayState) and record.reported):
+            from_s = START_S + DAY_S * (state.day - FIRST).days
+            for start_s, slot in self.saved.slots_between(from_s, from_s + DAY_S).items():
+                self.reported[self.identity.public].setdefault(start_s, slot)
+        return True
 
     def shown_kwh(self):
         return self.house.import_wh / 1000 + self.offsets_kwh[

@@ -28,16 +28,16 @@ def check_own_line(name, books, key, line, leeway):
     wrong_kwh = (line.import_wh - line.export_wh) / 1000 - books.nets(line.day)[key].sum()
     is_open = not line.final and "coopgrid correct" in " ".join(line.waiting)
     # A gap across midnight is divided by guess. Its doubt says what that can cost, not how much it can be.
-    guessed_kwh = line.estimated_slots * books.slot_s / 3600 * _most_kw(log)
+    guessed_kwh = max(books.estimated_slots(line), 0) * books.slot_s / 3600 * _most_kw(log)
     if abs(wrong_kwh) > _ROUNDING_KWH + leeway.misplaced[log] + guessed_kwh and not is_open:
         raise Breach(f"{name} booked {wrong_kwh:.3f} kWh more on {line.day} than its meter counted")
 
 
-def agreed_prices(sites, starts_s):
-    """For each slot, the price of the plan that most homes were in, or NaN."""
-    slots = [[site.saved.slots.get(start_s) for site in sites] for start_s in starts_s]
-    plans = [[(s.plan_homes, s.internal_price) for s in held if s and s.plan_homes] for held in slots]
-    return np.array([max(held, default=(0, np.nan))[1] for held in plans])
+def agreed_prices(held, starts_s):
+    """For each slot, the price of the plan that most homes were in, or NaN. `held` has each home's slots."""
+    slots = [[own.get(start_s) for own in held] for start_s in starts_s]
+    plans = [[(s.plan_homes, s.internal_price) for s in each if s and s.plan_homes] for each in slots]
+    return np.array([max(each, default=(0, np.nan))[1] for each in plans])
 
 
 def shares(books, day, lines, agreed):
@@ -51,7 +51,9 @@ def shares(books, day, lines, agreed):
 def slack_cents(books, day, lines, leeway):
     """Beyond the doubt that is printed, which leaves out a peak that a gap may hide."""
     logs = books.logs_on(day)
-    hidden_kw = sum(_most_kw(log) for key, log in logs.items() if key in lines and lines[key].estimated_slots)
+    hidden_kw = sum(
+        _most_kw(log) for key, log in logs.items() if key in lines and books.estimated_slots(lines[key]) > 0
+    )
     misplaced_kwh = sum(leeway.misplaced[log] for log in logs.values())
     per_kw = books.per_peak_kw(day)
     return misplaced_kwh * (books.dearest(day) + per_kw * 3600 / books.slot_s) + per_kw * hidden_kw

@@ -13,7 +13,7 @@ from controller.documents import parsing
 from controller.documents.errors import InputError
 from tests.campaign.bad_datagrams import resealed
 from tests.campaign.neighbourhood import Neighbourhood, household
-from tests.core.home.streets import field_street
+from tests.core.home.streets import MIDNIGHT, field_street
 
 RESERVE_WH = 1000
 
@@ -110,3 +110,14 @@ def test_a_true_export_is_not_held_to_a_guess_in_a_slot_that_two_gaps_share(mete
     street.enter_export(ada, 2, 2)
     street.live(hours=4)
     assert ada.paid()[2] == pytest.approx(street.true_cents(2)[ada.identity.public], abs=1)
+
+
+def test_a_new_plan_in_a_homes_first_slot_does_not_lose_what_its_battery_did_before():
+    street = field_street([True], stored_kwh=5.0, terms={"slot_minutes": 5})
+    (site,) = street.sites
+    site.home.override(Request("discharge", 3), street.unix_s)
+    street.live(300)
+    true_wh = site.house.stored_wh - 5000
+    street.live(6)
+    assert true_wh < -200
+    assert site.saved.slots[int(MIDNIGHT)].stored_change_wh == pytest.approx(true_wh, abs=5)

@@ -33,10 +33,10 @@ class Vote:
 
     def asked(self):
         """The owners who can see the proposal, and have yet to answer."""
-        seen = ((home, papers.motions.get(self._id)) for home, papers in self._papers.items() if home.running)
-        return [
-            home for home, motion in seen if motion and not motion.declined_by and home not in self._answers
-        ]
+        for home, papers in self._papers.items():
+            motion = papers.motions.get(self._id)
+            if home.running and motion and not motion.declined_by and home not in self._answers:
+                yield home
 
     def answer(self, home, accepts):
         papers = self._papers[home]

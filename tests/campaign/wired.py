@@ -184,7 +184,10 @@ def _write_files(rig, benches, tariff):
     for name, bench in zip(("Ada", "Ben"), benches, strict=True):
         rig.add(name).served = [{"kind": d.kind, "url": d.url, "unit": d.unit} for d in bench.devices]
     ada, ben = rig.homes
-    charger, heater = ({"driver": d["kind"], "url": d["url"], "unit": d["unit"]} for d in ada.served[-2:])
+    charger, heater = (
+        {"driver": d["kind"], "url": d["url"]} | ({"unit": d["unit"]} if d["url"].startswith("tcp") else {})
+        for d in ada.served[-2:]
+    )
     heater |= {"accept_no_fail_safe": True} if heater["driver"] == "mypv" else {"sensor": 100}
     wishes = {"car": {"needs": [{"kwh": _CAR_KWH, "by": "07:00"}]}, "tank": {"capacity_kwh": 8, "heat_kw": 3}}
     steering = {"control": True, "battery": unkind.OWNER, "charger": charger, "heater": heater}

@@ -84,6 +84,8 @@ class Ledger:
         self.reporter = Reporter(self._book, identity, roll, entropy)
         self._meter: Meter | None = None
         self._plans: dict[int, tuple[Outlook, Planned | None]] = {}
+        self._first_kwh: dict[int, float] = {}
+        """The charge in the first plan that had a battery, by its slot. A later plan starts within the slot."""
         self._script: Script[None] | None = None
         self._quiet_s = (0.0, 0.0)
         self._met_on: date | None = None
@@ -168,6 +170,8 @@ class Ledger:
         The last call for a slot counts. Leave the street's connection limits out of `market`, unless the home
         would have them alone too. The shadow's own planning happens when the slot ends.
         """
+        if household.battery and not self._first_kwh:
+            self._first_kwh[slot] = household.battery.initial_kwh
         if len(market.buy):
             self._plans[slot] = (
                 Outlook(market, household, may_wait, asked, bool(planned and planned.homes > 1)),
@@ -330,7 +334,8 @@ class Ledger:
             storage.battery = None
         elif battery:
             if storage.battery is None:
-                storage.real_kwh = storage.shadow_kwh = float(battery.initial_kwh)
+                first_kwh = self._first_kwh.get(ended.start_s // self._slot_s, battery.initial_kwh)
+                storage.real_kwh = storage.shadow_kwh = float(first_kwh)
             numbers: dict[str, Any] = {
                 name: float(value) for name, value in vars(battery).items() if isinstance(value, float | int)
             }
