@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from controller.datafiles.context import MAX_SERIES, FileContext, listed
 from controller.datafiles.headings import (
+    DELIVERY,
     END,
     HOUR,
     KEYS,
@@ -133,7 +134,11 @@ def _key_by_content(cells: set[str]) -> str | None:
     if any(map(is_bare_unit, cells)) and all(len(cell) < 16 and not channel_named(cell) for cell in cells):
         return "unit"
     said = [channel_named(cell) or unit_named(cell) or OTHER_SUPPLY.search(plain(cell)) for cell in cells]
-    return "label" if all(said) or sum(map(bool, said)) > 1 else None
+    # Beside one direction, the other may go by any word.
+    is_pair = len(cells) == 2 and (
+        "export" in said or ("import" in said and DELIVERY.search(plain(" ".join(cells))))
+    )
+    return "label" if is_pair or all(said) or sum(map(bool, said)) > 1 else None
 
 
 def _time_kinds(table: Table, cells: list[list[str]], told: dict[str, str]) -> dict[int, str]:

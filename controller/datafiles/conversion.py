@@ -67,6 +67,9 @@ class Converter:
                 rows = candidate.rows
                 if len(left_out := totals.get(id(rows), ())):
                     rows, own = np.delete(rows, left_out), np.delete(own, left_out)
+                if not self._layout.states and len(group) == 1:
+                    others = chosen.get(_OPPOSITE.get(channel, ""), [])
+                    rows, own = _with_other_direction(context, candidate, others, rows, own)
                 if np.isnan(own).all():
                     context.note(f"{quoted(candidate.name)} has no values")
                     parts[channel].append(Series.regular(0, 1, np.empty(0)))
@@ -200,3 +203,21 @@ class Converter:
         by_name = re.search("energy|tarif", candidate.text) and "power" not in candidate.text
         is_energy = by_name or counters.rises(values) or np.nanmin(values) == np.nanmax(values)
         return unit_named("kWh") if is_energy and not candidate.text.endswith("power state") else None
+
+
+def _with_other_direction(
+    context: FileContext, candidate: Candidate, others: list[Candidate], rows: Index, values: Vector
+) -> tuple[Index, Vector]:
+    """Where each time has one row, which names the way that the energy flowed, none flowed the other way."""
+    if len(others) != 1 or others[0].numbers is not candidate.numbers or counters.rises(values):
+        return rows, values
+    theirs = others[0].rows[~np.isnan(candidate.numbers.as_written()[others[0].rows])]
+    both = np.concatenate((rows, theirs))
+    wall_s = candidate.timeline.wall_s[both]
+    turns = np.diff(np.argsort(wall_s, kind="stable") < len(rows)).sum()
+    # The hour that the clocks repeat is there twice.
+    if turns < 2 or len(both) - len(np.unique(wall_s)) > min(len(rows), len(theirs)) / 20:
+        return rows, values
+    context.note("each row flows one way, so the other way is 0 then")
+    order = np.argsort(both)
+    return both[order], np.append(values, np.zeros(len(theirs)))[order]

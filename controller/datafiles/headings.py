@@ -81,6 +81,7 @@ UNRELATED = re.compile(
 # Energy that may be a part of the home's, on a meter of its own, or only there for comparison.
 ASIDE = re.compile(
     r"wallbox|charger|laadpaal|heat ?pump|wae?rmepumpe|warmtepomp|pompe a chaleur|heizstab|boiler|vorjahr|neighbo"
+    r"|baseline|contracted|renewable|(daily|day|month|monthly) total"
     r"|\b(ev|car|heat(ing|er)?|heizung|(last|previous|prior) (year|month|week)|vorig jaar|similar homes|to home)\b"
 )
 # What an energy community covered or left over: parts of the metered value.
@@ -115,7 +116,8 @@ _CHANNELS = {
         "export": r"e[xk]s?port|esporta|ein(ge)?speis|inje[ck]?[tc]|inyec|terug(ge)?lever|feed ?(in|out)|returned"
         r"|received|surplus|uberschuss|to grid|verkauf|rue?ckliefer|^(kwh|grid) out\b|vertid|exceden|immis|immess"
         r"|oddan|verkkoon|myynti|ylijaama|inmat|\b(sell|sold|solgt|sald|aminus|2 (8|29) \d|1 [01] 2 [59] 0)\b"
-        r"|pretok|^as kwh$",
+        r"|pretok|^as kwh$|cedut|innmat|\b(reverse|retour|negative? (consum|verbr)\w*|(energy|power) out)\b"
+        r"|^out( k?wh?)?$",
         "import": r"import|bezug|bezogen|afname|offtake|delivered|from grid|grid (consum|usage)|soutir|prelev|preliev"
         r"|purchase|pobran|pobor|verkosta|^(kwh in|grid in)$|\b(buy|bought|levering|uttag|odber|aplus|1 (8|29) \d)\b"
         r"|\b(1 [01] 1 [59] 0|osto|kopt|kjøpt|købt)\b|^ae kwh$",
@@ -207,7 +209,7 @@ def unit_named(text: str) -> Unit | None:
 def zone_named_in(heading: str) -> str | None:
     """The zone in a heading such as `time_utc`, `HourUTC` or `Start (UTC+1)`."""
     if match := re.search(
-        r"(?:utc|gmt) ?([+-]\d\d?(?::\d\d)?)?", re.sub("dutch|outc|mgmt", "", heading.lower())
+        r"(?:utc|gmt|zulu) ?([+-]\d\d?(?::\d\d)?)?", re.sub("dutch|outc|mgmt", "", heading.lower())
     ):
         return match[1] or "UTC"
     return "Europe/Brussels" if re.search(r"\b(cet cest|mez mesz)\b", plain(heading)) else None

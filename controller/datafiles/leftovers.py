@@ -69,7 +69,8 @@ def check_leftovers(
         rests = series is not None and series.values.min() == 0 and (series.values == 0).mean() > 0.2
         name = quoted(candidate.name)
         is_unread = series is None and headings.COUNTER.search(candidate.text)
-        if is_told or is_sampled or is_unread or channel or not (candidate.unit or rests):
+        is_aside = headings.ASIDE.search(candidate.text)
+        if is_told or is_sampled or is_unread or is_aside or channel or not (candidate.unit or rests):
             fix = context.column_hint(candidate.name, "ROLE")
             size = f" ({total_kwh(series):,.1f} kWh)" if series is not None and candidate.unit else ""
             context.warn(f"{name}{size} is not used; say what it is, or ignore, with {fix}")

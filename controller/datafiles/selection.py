@@ -357,9 +357,11 @@ def _place_undirected(
 
 
 def _is_twin(candidate: Candidate, export: Candidate) -> bool:
-    """Whether the export's name is this one's and one word more, as in `Electricity 1 Returned`."""
+    """Whether the export's name is this one's and one word more, as in `Electricity 1 Returned`, or its opposite."""
     words, others = set(candidate.text.split()) - {"active"}, set(export.text.split())
     more = others - words
+    if (*words - others, *more) in (("in", "out"), ("forward", "reverse")):
+        return True
     return words < others and len(more) == 1 and not all(map(unit_named, words))
 
 

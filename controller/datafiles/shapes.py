@@ -20,8 +20,10 @@ def regular(context: FileContext, table: Table) -> Table:
 
 
 def _time_of_day(heading: str) -> str | None:
-    """The time in a heading such as `00:15`, `00:00-00:15` or `1:00 AM kWh`."""
-    text = _UNIT.sub("", heading).strip()
+    """The time in a heading such as `00:15`, `00:00-00:15`, `0-1`, `KWH_0015` or `1:00 AM kWh`."""
+    text = _UNIT.sub("", heading.replace("_", " ")).strip()
+    text = re.sub(r"^(\d\d?) ?[-–] ?(\d\d?)$", r"\1:00-\2:00", text)
+    text = re.sub(r"^([01]\d|2[0-4])(00|15|30|45)$", r"\1:\2", text)
     return (
         text
         if re.search(r"\d[:h]\d\d|\d ?[ap]m", text.lower()) and parse_clock(range_start(text), _LATEST_S)

@@ -65,7 +65,9 @@ def is_range(cell: str) -> bool:
 
 def parse_clock(text: str, latest_s: int = DAY_S) -> tuple[float, float] | None:
     """Seconds after midnight, and the offset from UTC or NaN. Of a range, its start."""
-    match = _CLOCK.fullmatch(_REST_OF_RANGE.sub(r"\1", _WORDS.sub("", text[:100].strip().lower()), 1))
+    # The repeated hour may be called 2A and 2B. The order of the rows says the same.
+    text = re.sub(r"(?<=[23])[ab](?=:\d\d)", "", text[:100].strip().lower())
+    match = _CLOCK.fullmatch(_REST_OF_RANGE.sub(r"\1", _WORDS.sub("", text), 1))
     if not match:
         return None
     hours, minutes, seconds, half, zone, sign, offset_hours, offset_minutes = match.groups("")

@@ -27,6 +27,11 @@ OTHER = [round(2 + n % 5 / 7, 3) for n in range(48)]
         "Spotřeba;Dodávka",
         "Bezug;Abgabe",
         "Osto;Myynti",
+        "Consumption;Reverse consumption",
+        "Positive consumption;Negative consumption",
+        "Forward energy;Reverse energy",
+        "energy_in;energy_out",
+        "Consumo;Energia ceduta",
     ],
 )
 def test_the_two_directions_are_told_apart(tmp_path, headings):
@@ -104,3 +109,27 @@ def test_a_minute_in_a_column_of_its_own(tmp_path):
     series = read(tmp_path, ["year,month,day,hour,minute,kWh", *lines], **ZONE).channels["import"]
     assert series.start_s.tolist() == [unix("2025-10-26T00:00+02:00") + 900 * n for n in range(100)]
     assert kwh(series) == [LOAD[n % 48] for n in range(100)]
+
+
+@pytest.mark.parametrize("words", [("IN", "OUT"), ("Bezug", "Abgabe"), ("Bezug", "Lieferung")])
+def test_each_row_flows_one_way(tmp_path, words):
+    lines = rows("time;Art;kWh", [words[out > 0] for out in OUT], [*map(max, IN, OUT)])
+    assert_reads(tmp_path, lines, METER)
+
+
+@pytest.mark.parametrize("heading", ["ev_kw", "contracted_power_kw", "baseline_kw"])
+def test_a_column_that_is_no_flow_at_the_meter_does_not_stop_the_reading(tmp_path, heading):
+    assert_reads(tmp_path, rows(f"time;load_kw;{heading}", LOAD, OTHER), {"load": LOAD}, warned=True)
+
+
+@pytest.mark.parametrize("spell", ["{0}-{1}", "KWH_{0:02}00"])
+def test_a_row_per_day_under_bare_hours(tmp_path, spell):
+    lines = [["Date", *(spell.format(hour, hour + 1) for hour in range(24))]]
+    lines += [["2025-06-14", *LOAD[:24]], ["2025-06-15", *LOAD[24:]]]
+    assert_reads(tmp_path, [";".join(map(str, line)) for line in lines], {"import": LOAD}, unit="kWh")
+
+
+def test_the_repeated_hour_as_2a_and_2b(tmp_path):
+    lines = [f"26.10.2025;{hour}:00;{LOAD[n]}" for n, hour in enumerate(["00", "01", "2A", "2B", "03"])]
+    series = read(tmp_path, ["Datum;Zeit;Verbrauch kWh", *lines], **ZONE).channels["import"]
+    assert series.start_s.tolist() == [unix("2025-10-26T00:00+02:00") + 3600 * n for n in range(5)]
