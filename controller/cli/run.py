@@ -40,7 +40,7 @@ def command(config_path: Path, verbose: bool, step_s: float | None) -> None:
     if step_s is None and (paths := flats_at(config_path)):
         _run_flats(paths)
         return
-    if step_s is None and draft.is_blank(config_path):
+    if step_s is None and draft.is_blank(config_path, os.environ.get("STATE_DIRECTORY")):
         _begin(config_path)
     config = read_config(config_path)
     if step_s is not None or not draft.is_draft(config):

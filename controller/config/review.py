@@ -130,10 +130,10 @@ def remarks(config: Config, today: date) -> Iterator[str]:
         yield "Others can read the key file; chmod 600 it."
     for tariff in street.tariffs:
         if tariff is street.tariff_on(today) or (tariff.since or date.min) > today:
-            yield from _tariff_remarks(street, tariff)
+            yield from tariff_remarks(street, tariff)
 
 
-def _tariff_remarks(street: Street, tariff: Tariff) -> Iterator[str]:
+def tariff_remarks(street: Street, tariff: Tariff) -> Iterator[str]:
     which = f"The tariff from {tariff.since}" if tariff.since else "The tariff"
     if msgspec.structs.replace(tariff, since=None) == _example_tariff():
         yield f"{which} is still the example that `coopgrid init` wrote; put in the street's own prices."

@@ -11,6 +11,7 @@ import structlog
 from controller.config import in_words
 from controller.config.differences import differences
 from controller.config.editing import as_fields, plain, with_fields
+from controller.config.review import tariff_remarks
 from controller.core.forecast.tariff import Tariff
 from controller.core.home.street import Member, Street, host_and_port
 from controller.core.joining import amending, invitations, news
@@ -42,8 +43,15 @@ _CLOSED_SHOWN = 3
 def read_back(street: Street, day: date, prices: DayPrices | None) -> Reading:
     tariff = street.tariff_on(day)
     lines = in_words.tariff_lines(tariff, street.currency) if tariff else ["No tariff applies."]
+    lines += _remarks(street, day)
     lines += in_words.street_lines(street, day) + in_words.coming_lines(street, day)
     return Reading(day, lines, prices)
+
+
+def _remarks(street: Street, day: date) -> list[str]:
+    """An owner who uses only the page never runs `check`."""
+    tariff = street.tariff_on(day)
+    return list(tariff_remarks(street, msgspec.structs.replace(tariff, since=None))) if tariff else []
 
 
 class StreetRequests:
@@ -300,7 +308,7 @@ class StreetRequests:
             )
         has_new_prices = is_open and after.tariff_on(start) != before.street.tariff_on(start)
         prices = self._prices.of(after, start, may_fetch=is_draft) if has_new_prices else None
-        return Reading(start, lines, prices)
+        return Reading(start, lines + _remarks(after, start) * has_new_prices, prices)
 
     def _invitation_view(self, invitation: Invitation, street: Street) -> InvitationView:
         lost, asker = street.members.get(invitation.in_place_of or b""), invitation.asker

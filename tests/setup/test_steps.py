@@ -14,7 +14,7 @@ import pytest
 from click.testing import CliRunner
 
 from controller.cli.main import coopgrid
-from controller.config.draft import is_blank
+from controller.config.draft import begin, is_blank, is_draft
 from controller.config.home import load_config
 from controller.core.joining import invitations
 from controller.core.protocol.identity import Identity
@@ -240,3 +240,18 @@ def test_a_search_finds_a_meter_that_speaks_http_and_passes_over_other_servers(s
     ports = [int(home.urls[0].rpartition(":")[2]), home.port]
     found, notes = asyncio.run(search(IPv4Network("127.0.0.1/32"), None, [], ports))
     assert ([each.driver for each in found], notes) == (["homewizard-p1"], [])
+
+
+@pytest.mark.parametrize("written", range(3))
+def test_a_power_cut_while_a_home_is_begun_leaves_a_folder_that_begins_again(tmp_path, monkeypatch, written):
+    def cut(draft, path):
+        if not next(allowed, False):
+            raise SystemExit
+        os.replace(draft, path)  # noqa: PTH105
+
+    allowed = iter([True] * written)
+    with monkeypatch.context() as patched, pytest.raises(SystemExit):
+        patched.setattr("pathlib.Path.replace", cut)
+        begin(tmp_path / "home.toml")
+    assert is_blank(tmp_path / "home.toml")
+    assert is_draft(begin(tmp_path / "home.toml")) and not is_blank(tmp_path / "home.toml")
