@@ -180,7 +180,9 @@ _QUANTITY = re.compile(r"\b([km]?)w( ?h)?\b")
 @lru_cache(maxsize=4096)
 def unit_named(text: str) -> Unit | None:
     """The unit in a heading such as `Verbrauch [Wh]`, `load_kw` or `buy_p_per_kwh`."""
-    words = re.sub(r"watts?(?: ?(h)(?:ours?)?)?\b", r"w\1", plain(text).replace("kilo", "k"))
+    words = re.sub(
+        r"watts?(?: ?(h)(?:ours?)?)?\b", r"w\1", plain(text).replace("kilo", "k").replace("mwhe", "mwh")
+    )
     words = re.sub(r"(?<=[a-z])(kwh?)\b", r" \1", re.sub(r"\b([km]) (w ?h?)\b", r"\1\2", words))
     found = list(_QUANTITY.finditer(words))
     if not found:

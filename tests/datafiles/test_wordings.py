@@ -95,6 +95,9 @@ def test_a_meter_called_export_is_a_direction(tmp_path):
         ("Date;Time", "{start:%Y%m%d;%H%M}"),
         ("Date;Heure", "{start:%d/%m/%Y;%H}h"),
         ("Datum;Timme", "{start:%Y-%m-%d;%H}-{end:%H}"),
+        ("Datum;Uren", "{start:%Y-%m-%d;%H}-{end:%H}"),
+        ("Date;Hour;Min", "{start:%Y-%m-%d;%H};{number}"),
+        ("Date;Hour;Minute", "{start:%Y-%m-%d;%H};0"),
         ("Időpont", "{start:%Y.%m.%d. %H:%M}"),
         ("Data", "{start.day} czerwca {start:%Y %H:%M}"),
     ],
@@ -133,3 +136,8 @@ def test_the_repeated_hour_as_2a_and_2b(tmp_path):
     lines = [f"26.10.2025;{hour}:00;{LOAD[n]}" for n, hour in enumerate(["00", "01", "2A", "2B", "03"])]
     series = read(tmp_path, ["Datum;Zeit;Verbrauch kWh", *lines], **ZONE).channels["import"]
     assert series.start_s.tolist() == [unix("2025-10-26T00:00+02:00") + 3600 * n for n in range(5)]
+
+
+def test_a_price_per_electric_megawatt_hour(tmp_path):
+    series = read(tmp_path, rows("time;Price (EUR/MWhe)", OTHER), **ZONE).channels["buy"]
+    assert (1000 * series.values).tolist() == pytest.approx(OTHER)
