@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from pathlib import Path
 
 import msgspec
 import structlog
@@ -24,6 +25,8 @@ FILE_NAME = "joining.msgpack"
 # No board can have run this code before it was written, so a clock that says so has not been set.
 EARLIEST_S = 1_767_225_600.0  # 2026-01-01
 _RETRY_S = 60.0
+_last_written: dict[Path, Street] = {}
+"""By any home of this process: flats share a street file."""
 log = structlog.get_logger()
 
 
@@ -174,14 +177,7 @@ class Joining:
                 self._store()
                 self._is_durable = True
             if agreed and not self.is_written and time.monotonic() >= self._retry_s:
-                from controller.config.editing import keep_edit, write_street
-
-                self._retry_s = time.monotonic() + _RETRY_S
-                if copy := keep_edit(self.config.street_path, (self._in_file, agreed.street)):
-                    self._replaced_edit = f"The agreed terms replaced an edit by hand; it is kept in {copy}."
-                write_street(self.config.street_path, agreed.street)
-                self._in_file, self._retry_s = agreed.street, 0.0
-                self._store()
+                self._write(agreed.street)
             if self.is_written or agreed is None:
                 self._trouble = None
         except InputError as error:
@@ -193,6 +189,21 @@ class Joining:
             self._told = agreed.street
             log.info("terms changed", terms=agreed.street.digest_from(self.proposals.today)[:6].hex())
             self._on_terms(agreed.street)
+
+    def _write(self, street: Street) -> None:
+        from controller.config.editing import keep_edit, write_street
+
+        path = self.config.street_path
+        by_a_flat = _last_written.get(path.resolve())
+        self._retry_s = time.monotonic() + _RETRY_S
+        if by_a_flat not in (None, self._in_file, street) and self.proposals.is_left_behind:
+            return
+        if copy := keep_edit(path, (self._in_file, street, by_a_flat)):
+            self._replaced_edit = f"The agreed terms replaced an edit by hand; it is kept in {copy}."
+        write_street(path, street)
+        self._in_file = _last_written[path.resolve()] = street
+        self._retry_s = 0.0
+        self._store()
 
     def _store(self) -> None:
         from controller.config.editing import replace_file

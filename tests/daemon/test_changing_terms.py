@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 from controller.cli.main import coopgrid
-from controller.config.editing import as_fields, plain, with_fields, write_street
+from controller.config.editing import as_fields, change_home, plain, with_fields, write_street
 from controller.config.home import load_config, load_street
 from controller.config.starter import make_home
 from controller.core.joining import news
@@ -204,3 +204,24 @@ def test_comments_on_members_and_tariffs_outlast_a_change_of_them(tmp_path, as_t
         "with tax",
         "sell = 0.1",
     ]
+
+
+def test_a_removed_flat_does_not_write_its_old_terms_over_the_file_that_all_share(tmp_path):
+    names, shared = ("Elm", "Oak", "Ash"), tmp_path / "street.toml"
+    for name in names:
+        make_home(tmp_path / name, name, "state")
+        change_home(load_config(tmp_path / name / "home.toml"), {"street": str(shared)})
+    streets = [load_street(tmp_path / name / "street.toml") for name in names]
+    write_street(shared, msgspec.structs.replace(streets[0], homes=tuple(each.homes[0] for each in streets)))
+    flats = elm, oak, ash = [joining_in(tmp_path / name) for name in names]
+    made = StreetRequests(elm, 0).answer(StreetRequest("propose", name="Ash")).made
+    hand_over(elm, oak)
+    StreetRequests(oak, 0).answer(StreetRequest("accept", id=made))
+    for flat in (elm, ash):
+        hand_over(oak, flat)
+    for flat, day in ((elm, 20), (oak, 21)):
+        StreetRequests(flat, 0).answer(StreetRequest("leave", day=date(2027, 3, day)))
+    for sender, receiver in ((elm, oak), (oak, elm), (oak, ash)):
+        hand_over(sender, receiver)
+    assert [home.until.day if home.until else None for home in load_street(shared).homes] == [20, 21, 10]
+    assert [flat.problems() for flat in flats] == [[], [], []]

@@ -87,7 +87,7 @@ def test_a_newcomer_mistypes_and_gives_up_and_members_are_removed_and_leave(stac
     accept(*open_proposals(elm), oak)
     founder.sees("until", within="#members")
     newcomer.open("Street")
-    newcomer.sees("Ash is no longer a member", "removed")
+    newcomer.sees("so it holds for them", "removed")
 
     leaver = owner_of(browser, oak, "Oak")
     leaver.open("Street")
@@ -96,9 +96,11 @@ def test_a_newcomer_mistypes_and_gives_up_and_members_are_removed_and_leave(stac
     leaver.fill("Last day", last_day)
     leaver.page.get_by_label("cannot be taken back").check()
     leaver.press("Leave")
+    leaver.sees("Your notice is given")
     leaver.sees(f"Oak until {last_day}", "left", within="#members")
     founder.sees(f"Oak until {last_day}", within="#members")
     founder.page.goto(founder.link)
     founder.sees("Oak leaves the street", "home")
+    assert elm.do("status")["problems"] == []
     assert elm.do("check")["coming_terms"] == oak.do("check")["coming_terms"]
     assert founder.faults + newcomer.faults + leaver.faults == []

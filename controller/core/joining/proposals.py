@@ -112,6 +112,12 @@ class Proposals:
     def today(self) -> date:
         return self._day_in(self.agreed.street) if self.agreed else date.min
 
+    @property
+    def is_left_behind(self) -> bool:
+        """Whether this home has left, or the others have agreed on terms in which it has no say."""
+        has_left = self._me not in staying(self._terms().street, self.today)
+        return has_left or any(m.start and self._me not in m.signers for m in self.open_motions())
+
     def papers(self) -> list[bytes]:
         """All that may be passed on, each after those that it depends on."""
         signed = []

@@ -284,3 +284,23 @@ def test_a_name_is_one_homes_on_any_day():
     keys["homes"][1]["since"] = str(TODAY)
     with pytest.raises(msgspec.ValidationError, match="name repeats"):
         msgspec.convert(keys, Street)
+
+
+@pytest.mark.parametrize(("yields", "goes_on"), ["AB", "BA"])
+def test_two_homes_that_admit_a_newcomer_at_once_get_both_in_one_after_the_other(yields, goes_on):
+    homes, guest_of = Homes("AB"), {"A": "X", "B": "Y"}
+
+    def admit(host):
+        return homes[host].propose(with_member(homes[host].agreed.street, line(guest_of[host])))
+
+    for host, guest in guest_of.items():
+        homes.add(guest, host=host)
+    motions = {host: admit(host) for host in "AB"}
+    for host, guest in guest_of.items():
+        homes.accept(motions[host], guest)
+    with pytest.raises(ValueError, match="withdrawn"):
+        homes.accept(motions[goes_on], yields)
+    homes[yields].decline(motions[yields])
+    homes.accept(motions[goes_on], yields)
+    homes.accept(admit(yields), [guest_of[yields], goes_on, guest_of[goes_on]])
+    assert sorted(home.name for home in homes.street().homes) == list("ABXY")
