@@ -142,7 +142,7 @@ def _stay_away(scene: Timetable, for_s: float) -> None:
 
     scene.crash(scene.boards[1])
     scene.audit.parted += 1
-    scene.audit.widen(("gap",), scene.boards, for_s)
+    scene.audit.widen(("gap",), scene.boards[1:], for_s)
     scene.at(scene.now_s + for_s, come_back)
 
 

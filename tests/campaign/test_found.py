@@ -1,12 +1,15 @@
 """What the campaign found, each as a named case."""
 
 from dataclasses import replace
+from zoneinfo import ZoneInfo
 
 import msgspec
 import pytest
 
 from controller.core.control.overrides import Request
 from controller.core.control.settings import BatterySettings
+from controller.core.forecast.prices import PriceBook
+from controller.core.forecast.tariff import AS_PUBLISHED
 from controller.core.home import report
 from controller.core.protocol.messages import Part
 from controller.documents import parsing
@@ -121,3 +124,11 @@ def test_a_new_plan_in_a_homes_first_slot_does_not_lose_what_its_battery_did_bef
     street.live(6)
     assert true_wh < -200
     assert site.saved.slots[int(MIDNIGHT)].stored_change_wh == pytest.approx(true_wh, abs=5)
+
+
+def test_months_without_prices_are_looked_through_once_and_not_once_for_each_slot(monkeypatch):
+    work_out, worked = PriceBook._work_out, []
+    monkeypatch.setattr(PriceBook, "_work_out", lambda *given: worked.append(given) or work_out(*given))
+    book = PriceBook((AS_PUBLISHED,), ZoneInfo("UTC"), 900)
+    assert not len(book.ahead(2_000_000, 100 * 96))
+    assert len(worked) == 1

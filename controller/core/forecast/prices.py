@@ -80,7 +80,11 @@ class PriceBook:
     def ahead(self, first_slot: int, count: int) -> Prices:
         """Up to `count` slots, past or future; they stop before the first of which nothing can be said."""
         first, skip = divmod(first_slot, self._block_slots)
-        blocks = [self._block(first + n) for n in range((skip + max(count, 1) - 1) // self._block_slots + 1)]
+        blocks: list[Prices] = []
+        for n in range((skip + max(count, 1) - 1) // self._block_slots + 1):
+            blocks.append(block := self._block(first + n))
+            if np.isnan((block.buy + block.sell)[0 if n else skip :]).any():
+                break  # A caller that goes slot by slot through months without prices must not work them all out.
         wanted = slice(skip, skip + max(count, 0))
         joined = blocks[0]
         if len(blocks) > 1:
