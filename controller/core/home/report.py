@@ -227,11 +227,12 @@ def problems(home: Home) -> list[str]:
 
 def _coming_terms(home: Home, snapshot: Snapshot) -> list[str]:
     street = home.street
-    roster = street.planners(street.day_of(int(snapshot.now.unix_s // street.slot_s)))
+    today = street.day_of(int(snapshot.now.unix_s // street.slot_s))
+    roster = street.planners(today)
     names = sorted(
         street.members[key].name
         for key, then in home.node.other_future.items()
-        if then == roster.future and key in roster.index
+        if then == roster.future and key in roster.index and street.members[key].until != today
     )
     if not names:
         return []

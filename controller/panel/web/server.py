@@ -2,7 +2,9 @@
 
 import asyncio
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from importlib import resources
 from pathlib import Path
 
@@ -75,6 +77,17 @@ def _error(status: int, message: str, headers: dict[str, str] | None = None) -> 
     response = _json({"error": message}, status)
     response.headers.update(headers or {})
     return response
+
+
+async def _answered(request: web.BaseRequest, what: str, take: Callable[[bytes], object]) -> web.Response:
+    try:
+        if (body := await _body(request)) is None:
+            return _error(413, f"{what} is at most {limits.MAX_BODY_BYTES} bytes here")
+        return _json(take(body))
+    except (msgspec.DecodeError, UnicodeError, web.RequestPayloadError, ConnectionError, InputError) as error:
+        return _error(400, str(error))
+    except Refused as error:
+        return _error(409, str(error))
 
 
 async def _body(request: web.BaseRequest) -> bytes | None:
@@ -255,20 +268,9 @@ class WebServer:
     async def _take_form(self, request: web.BaseRequest) -> web.Response:
         if self._forms is None:
             return _error(404, "this home has no such page")
-        try:
-            if (body := await _body(request)) is None:
-                return _error(413, f"a request is at most {limits.MAX_BODY_BYTES} bytes")
-            return _json(self._forms.take(request.path.removeprefix("/api/"), body))
-        except (
-            msgspec.DecodeError,
-            UnicodeError,
-            web.RequestPayloadError,
-            ConnectionError,
-            InputError,
-        ) as error:
-            return _error(400, str(error))
-        except Refused as error:
-            return _error(409, str(error))
+        return await _answered(
+            request, "a request", partial(self._forms.take, request.path.removeprefix("/api/"))
+        )
 
     def _tabs(self) -> list[tuple[str, str]]:
         accounts = self._accounts
@@ -294,16 +296,13 @@ class WebServer:
         return await asyncio.get_running_loop().run_in_executor(_LEDGER_READER, answer)
 
     async def _correct(self, request: web.BaseRequest) -> web.Response:
-        if self._accounts is None:
+        if (accounts := self._accounts) is None:
             return _error(404, "this home has no ledger")
-        try:
-            if (body := await _body(request)) is None:
-                return _error(413, f"a correction is at most {limits.MAX_BODY_BYTES} bytes here")
-            return _json({"days": self._accounts.correct(msgspec.json.decode(body, type=Correction))})
-        except (msgspec.DecodeError, UnicodeError, web.RequestPayloadError, ConnectionError) as error:
-            return _error(400, str(error))
-        except Refused as error:
-            return _error(409, str(error))
+        return await _answered(
+            request,
+            "a correction",
+            lambda body: {"days": accounts.correct(msgspec.json.decode(body, type=Correction))},
+        )
 
     async def _override(self, request: web.BaseRequest) -> web.Response:
         try:
