@@ -43,18 +43,15 @@ def judge(street, tariff_on, logs, lines, days, leeway):
         {key: street.members[key].name for key in logs},
         [FIRST + timedelta(n) for n in range(days)],
     )
-    passed = 0
     for day in dates:
         own = {key: next(line for line in lines[key] if line.day == day) for key in logs}
         for key, line in own.items():
             payments.check_own_line(names[key], books, key, line, leeway)
-            if not line.final and not (leeway.misplaced and "coopgrid correct" in " ".join(line.waiting)):
+            if not line.final:
                 raise Breach(f"{day} is not final in {names[key]}: {line.waiting}")
-        if all(line.final for line in own.values()):
-            payments.check_day(names, books, own, None, leeway)
-            passed += len(own)
+        payments.check_day(names, books, own, None, leeway)
     for key, log in logs.items():
         household.check_needs(names[key], log, leeway)
         household.check_pv(names[key], log, leeway, np.zeros_like(log.counts().pv, bool))
     household.check_cost(books, dates, leeway, street)
-    return passed
+    return days * len(logs)

@@ -43,7 +43,13 @@ def proposals(rng, _):
         if home.agreed != before:
             raise Breach("a home's terms changed without its owner")
         list(news.under_way(home, identity("B").public, [], set()))
-        joining = SimpleNamespace(proposals=home, identity=identity("B"), invitations=[], config=_NO_FEEDS)
+        joining = SimpleNamespace(
+            proposals=home,
+            clock=lambda: homes.now_s,
+            identity=identity("B"),
+            invitations=[],
+            config=_NO_FEEDS,
+        )
         requests = StreetRequests(joining, 1)
         msgspec.json.encode(requests.view())
         for motion in home.open_motions():

@@ -11,6 +11,8 @@ from controller.core.control.settings import BatterySettings
 from controller.core.forecast.prices import PriceBook
 from controller.core.forecast.tariff import AS_PUBLISHED
 from controller.core.home import report
+from controller.core.ledger import settlement
+from controller.core.protocol.circle import ProtocolViolation
 from controller.core.protocol.messages import Part
 from controller.documents import parsing
 from controller.documents.errors import InputError
@@ -132,3 +134,20 @@ def test_months_without_prices_are_looked_through_once_and_not_once_for_each_slo
     book = PriceBook((AS_PUBLISHED,), ZoneInfo("UTC"), 900)
     assert not len(book.ahead(2_000_000, 100 * 96))
     assert len(worked) == 1
+
+
+def test_a_meeting_that_keeps_failing_is_not_called_every_few_seconds(monkeypatch):
+    tries = []
+
+    def failing(meeting, *_):
+        tries.append(meeting)
+        raise ProtocolViolation("spoilt")
+        yield
+
+    street = Neighbourhood([household("Ada", 0.3)])
+    street.live(hours=22)
+    monkeypatch.setattr(settlement.Meeting, "run", failing)
+    street.sim.wait_until(street.sim.unix_s + 7200 + 60)
+    street.sim.cycle()
+    street.sim.wait_until(street.sim.unix_s + 3600)
+    assert 10 < len(tries) < 40

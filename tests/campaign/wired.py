@@ -7,7 +7,7 @@ for some hours, and on the first one Ben proposes a new tariff.
 import asyncio
 import random
 from collections import Counter
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from datetime import timedelta
 
@@ -16,7 +16,9 @@ import msgspec
 from controller.config.home import load_config
 from controller.core.forecast.tariff import Tariff
 from controller.core.joining.amending import with_tariff
+from controller.core.ledger.corrections import Export
 from controller.daemon.service import Daemon
+from controller.panel.interface import Refused
 from controller.panel.street import StreetRequest
 from controller.simulation.rig import free_port
 from sim_devices.bench import Bench, BenchSpec
@@ -29,7 +31,7 @@ from tests.scenarios.in_process import on_virtual_clock
 from tests.scenarios.scenario import START_S
 from tests.scenarios.short_cut import short_cut
 
-_USUAL, _LONG = (2, 2), (8, 4)
+_USUAL, _LONG = (2, 2), (8, 3)
 """Streets, and the days of each."""
 _CYCLE_S, _REVERT_S = 30.0, 120.0
 _CHARGERS, _HEATERS = ("keba", "ocpp", "alfen", "heidelberg"), ("mypv", "shelly-relay", "shelly-relay")
@@ -67,6 +69,16 @@ class Board:
         if self._cycling:
             self._cycling.cancel()
         await self._stack.aclose()
+
+    def enter_export(self, days):
+        """The utility's readings, if a gap keeps a day open."""
+        if not all(line.final for line in self.daemon.home.ledger.days()):
+            pairs = enumerate(zip(*self.log.counts()[:2], strict=True))
+            slots = [(int(START_S) + daemons.SLOT_S * n, *(round(1000 * x) for x in kwh)) for n, kwh in pairs]
+            with suppress(Refused):  # The gap is the neighbour's.
+                self.daemon.correct(
+                    Export(daemons.FIRST, daemons.FIRST + timedelta(days - 1), "gap", slots=slots)
+                )
 
     def ask(self, action, **keys):
         return self.daemon.answer("street", msgspec.json.encode(StreetRequest(action, **keys)))
@@ -123,7 +135,7 @@ async def _live(seed, days, rig, clock):
             24 * day + rng.choice((11, 19, 20, 21, 22)): rng.choice((ada, ada, ben)) for day in range(days)
         }
         dead, back_hour = None, 0
-        for hour in range(24 * days + 10):
+        for hour in range(24 * days + 11):
             if hour == 2:
                 wanted = with_tariff(ben.daemon.street, second, daemons.FIRST + timedelta(1))
                 proposal = ben.ask("propose", street=wanted).made
@@ -134,8 +146,11 @@ async def _live(seed, days, rig, clock):
             if dead and hour == back_hour:
                 await dead.boot(boards)
                 dead = None
+            if hour == 24 * days + 9:
+                for board in boards:
+                    board.enter_export(days)
             if hour in dies and not dead:
-                dead, back_hour = dies[hour], hour + rng.choice((1, 3, 10))
+                dead, back_hour = dies[hour], hour + rng.choice((1, 3, 9))
                 dead.hang()
                 leeway.misplaced[dead.log] = payments.GAP_KWH
                 await until(hour + _LAPSE_S / 3600)

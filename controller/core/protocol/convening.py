@@ -19,12 +19,23 @@ from dataclasses import dataclass, field
 from controller.core.protocol.conversation import Pace
 from controller.core.protocol.group import Group, OtherPrices, Post
 from controller.core.protocol.identity import Identity
-from controller.core.protocol.messages import LEVEL, NONCE_BYTES, Call, Join, Objection, Refuse, Start, Topic
+from controller.core.protocol.messages import (
+    LEVEL,
+    NONCE_BYTES,
+    Call,
+    Join,
+    Objection,
+    Purpose,
+    Refuse,
+    Start,
+    Topic,
+)
 from controller.core.protocol.sealing import Entropy
 
 _NO_STANDING = (0, 0)
 _PACE = Pace(ask_s=0.1, silence_s=15.0)
 _DEFERRALS = 3
+_QUICK_TRIES, _MOST_TURNS = 10, 150
 _CALLS_PER_WINDOW = 20
 _LONGEST_RESEND_S = 0.25
 
@@ -317,7 +328,10 @@ class Convening:
             self._other_prices.add(group.seats[0])
             self._node.objections[group.seats[0]] = Objection.PRICES
         if self._wanted:
-            pause_s = min(self.failures, 10) * self._node.timing.turn_s
+            turns = min(self.failures, _QUICK_TRIES)
+            if self.topic.purpose == Purpose.SETTLE:  # It is in no hurry, and each try can be a lot of work.
+                turns = min(turns + (self.failures - turns) ** 2, _MOST_TURNS)
+            pause_s = turns * self._node.timing.turn_s
             if group.seat == 0:  # The convener calls again first; the others wait their turns.
                 self._call_s = now_s + pause_s
             else:
