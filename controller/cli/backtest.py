@@ -58,7 +58,7 @@ def command(
 
     Given a folder of meter exports, it drafts a study.toml there, or runs the one that is there.
     """
-    from controller.backtest import draft, report, workers
+    from controller.backtest import report, workers
     from controller.backtest.compare import compare
     from controller.backtest.study_reader import read_study
     from controller.core.planning.problem import SolverFailed
@@ -66,7 +66,9 @@ def command(
     if cluster is not None and (jobs or not cluster.strip()):
         raise InputError("give either --jobs, or --cluster with an address such as tcp://HOST:8786")
     if os.path.isdir(study_file):  # noqa: PTH112 (Path's raises for too long a name)
-        folder, study_file = study_file, study_file / draft.STUDY_FILE
+        from controller.backtest.draft import STUDY_FILE
+
+        folder, study_file = study_file, study_file / STUDY_FILE
         if not os.path.lexists(study_file):
             _draft(folder, learn_days, as_json, wants_result=bool(report_file or plot))
             return

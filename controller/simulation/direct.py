@@ -6,7 +6,7 @@ a group together, datagrams, seals and masks. Nor is a command worked out that n
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Table:
         self.terms: list[tuple[Wide, Narrow]] = []
         self.totals = np.zeros(0, np.int64), _NOTHING
         self.sums = 0
+        self.common: list[Any] = []
 
 
 class DirectCircle(Circle):
@@ -42,6 +43,13 @@ class DirectCircle(Circle):
     def __init__(self, seat: int, table: Table) -> None:
         super().__init__(seat, table.size, b"", None)
         self._table = table
+        self._shared = 0
+
+    def common(self, work: Callable[[], T]) -> T:
+        if self._shared == len(self._table.common):
+            self._table.common.append(work())
+        self._shared += 1
+        return cast("T", self._table.common[self._shared - 1])
 
     def total(self, wide: Wide, narrow: Narrow = _NOTHING) -> Script[tuple[Wide, Narrow]]:
         table = self._table

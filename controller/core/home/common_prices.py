@@ -25,7 +25,8 @@ def agree_on_prices(circle: Circle, own: Prices, checked_slots: int) -> Script[P
         fitting = [prices for prices in map(_decode, lists) if _agree(own, prices, checked_slots)]
         return _encode(max([own, *fitting], key=lambda prices: (int(prices.firm.sum()), len(prices))))
 
-    common = _decode(message := (yield from circle.merge(best)))
+    message = yield from circle.merge(best)
+    common = circle.common(lambda: _decode(message))
     if message != encoded and not _agree(own, common, checked_slots):
         raise OtherPrices
     return common

@@ -44,7 +44,9 @@ def bargain(
     totals = yield from masked_sum(
         circle, scalars if charges is None else [*scalars, charges], power_kw=grid_kw
     )
-    street_bill = bill(market, totals.power_kw) + (0.0 if charges is None else totals.scalars[-1])
+    street_bill = circle.common(lambda: bill(market, totals.power_kw)) + (
+        0.0 if charges is None else totals.scalars[-1]
+    )
     cost = street_bill + totals.scalars[0]
     if graph and rounds and averaging:
         # The paper's x(0): one row for this home, and one for the grid if this home hosts it.

@@ -95,7 +95,7 @@ def negotiate(
         circle, averaging_graph, market, grid_kw, cost_in_plan, selfish_cost, own_charges
     )
     beyond_kwh = overload_kwh(market, terms.grid_kw)
-    adjusted = _adjustments(market, search)
+    adjusted = circle.common(lambda: _adjustments(market, search))
     # Adjusted prices can make a plan seem dearer than it is. Its bound comes down by as much.
     seems_dearer = search.best_cost - terms.cost - search.grid.overload * beyond_kwh if adjusted else 0.0
     agreement = Agreement(
@@ -140,7 +140,7 @@ def find_plan(
         return search
 
     memory = memory.fitted(len(market.buy)) if memory else None
-    if level > 1 and two_sided(market).any():
+    if level > 1 and circle.common(lambda: two_sided(market).any()):
         return (yield from _best_of_sides(circle, market, household, memory, search_in))
     return (yield from search_in(market, memory))
 

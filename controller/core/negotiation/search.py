@@ -19,7 +19,7 @@ from controller.core.planning.fallback import FallbackResponder
 from controller.core.planning.money import charges, overload_kwh
 from controller.core.planning.problem import Household, Market, SolverFailed, Vector
 from controller.core.planning.response import Answer, BatteryResponder, Responder
-from controller.core.planning.unsteered import is_whole, unsteered
+from controller.core.planning.unsteered import unsteered
 from controller.core.protocol.circle import Circle, ProtocolViolation, Script
 from controller.core.protocol.messages import LEVEL
 
@@ -61,6 +61,7 @@ class Proposal(NamedTuple):
     own_costs: float
     cost: float
     lower: float
+    grid_bound: float
 
 
 class Search:
@@ -81,7 +82,9 @@ class Search:
         self.planned_grid = grid
         """The connection that a method should plan for: a little narrower while a slight overload is removed."""
         self.street = street
-        self.lowest_price = np.where(street.net_kw < -grid.export_kw, grid.lowest, grid.sell)
+        self.lowest_price = circle.common(
+            lambda: np.where(street.net_kw < -grid.export_kw, grid.lowest, grid.sell)
+        )
         """Down to this price, no battery is paid for wasting energy."""
         self.own = own
         if own and grid.limited:
@@ -101,8 +104,8 @@ class Search:
         self._overload_kwh = overload_kwh(grid.market, street.net_kw)
         # The best bound so far, with its price and this battery's μ at that price.
         self.lower = -inf if street.batteries else self._idle_cost
-        self.price = grid.marginal_price(street.net_kw)
-        self.worth = np.zeros_like(street.net_kw)
+        self.price = circle.common(lambda: grid.marginal_price(street.net_kw))
+        self.worth = np.zeros(len(street.net_kw))
 
     @property
     def _allowed_gap(self) -> float:
@@ -142,13 +145,10 @@ class Search:
         )
         own_costs, bounds, hurried = totals.scalars
         self.hurried = hurried != 0
-        if np.abs(totals.vector).max() > street.power_kw * (1 + _SLACK):
-            raise ProtocolViolation("a plan beyond the power of all batteries")
-        lower = grid.bound(price, street.net_kw) + bounds
+        grid_kw, grid_cost, grid_bound = self.circle.common(lambda: self._at_grid(totals.vector, price))
+        lower, cost = grid_bound + bounds, grid_cost + own_costs
         if lower > self.lower:
             self.lower, self.price, self.worth = lower, price, worth
-        grid_kw = street.net_kw - totals.vector
-        cost = grid.cost(grid_kw) + own_costs
         self._keep_if_better(answer, grid_kw, cost)
         turnover = (grid.dearest + street.price_unit) * street.power_kw * grid.hours * len(price)
         if self.lower - self.best_cost > _SLACK * (turnover + abs(self._idle_cost)):
@@ -156,7 +156,15 @@ class Search:
         self._checks += 1
         if self._checks % _WASTE_CHECKS == 0 and not (self.certified or self.hurried):
             yield from self._forbid_more_waste(price)
-        return Proposal(answer.kw, totals.vector, own_costs, cost, lower)
+        return Proposal(answer.kw, totals.vector, own_costs, cost, lower, grid_bound)
+
+    def _at_grid(self, all_kw: Vector, price: Vector) -> tuple[Vector, float, float]:
+        """The street's grid power, its cost, and the connection's term of the bound."""
+        street, grid = self.street, self.grid
+        if np.abs(all_kw).max() > street.power_kw * (1 + _SLACK):
+            raise ProtocolViolation("a plan beyond the power of all batteries")
+        grid_kw = street.net_kw - all_kw
+        return grid_kw, grid.cost(grid_kw), grid.bound(price, street.net_kw)
 
     def _forbid_more_waste(self, price: Vector) -> Script[None]:
         """Treat the slots that the batteries themselves push to the export limit like those that PV does.
@@ -197,13 +205,15 @@ def open_search(
     level: int = LEVEL,
 ) -> Script[Search]:
     """Add up what sets the scales. `memory` must be `fitted` to the market. Level 1 has only batteries."""
-    grid, battery = Connection(market), household.battery
+    grid, battery = circle.common(lambda: Connection(market)), household.battery
     own, idle = _responder(grid, household)
     power_kw = own.power_kw if own else 0.0
     is_own_whole = bool(idle.schedule.steered or household.peaks or market.sharing_fee is not None)
     end_value = abs(battery.end_value_per_kwh) if battery and own else 0.0
     # Remembered prices travel as distances from the middle, so a home that remembers none adds zeros.
-    middle = (grid.buy + grid.sell) / 2
+    middle, spread = circle.common(
+        lambda: ((grid.buy + grid.sell) / 2, float((grid.highest - grid.lowest).max()) + grid.peak_price)
+    )
     totals = yield from masked_sum(
         circle,
         scalars=[
@@ -214,7 +224,7 @@ def open_search(
             *[is_own_whole, idle.cost] * (level > 1),
         ],
         vector=grid.within_range(memory.price if memory else middle) - middle,
-        reach=circle.size * (float((grid.highest - grid.lowest).max()) + grid.peak_price) or 1.0,
+        reach=circle.size * spread or 1.0,
         power_kw=idle.schedule.grid_kw(household),
     )
     batteries, total_kw, end_values, memories, wholes, idle_costs = [*totals.scalars, 0.0, 0.0][:6]
@@ -223,15 +233,17 @@ def open_search(
     least_kw = max(power_kw, batteries * _LEAST_POWER_KW) * (1 - _SLACK)
     if total_kw < least_kw or (own and not batteries) or (total_kw and not batteries):
         raise ProtocolViolation("a battery power that does not fit the batteries")
-    street = StreetTotals(
-        net_kw=totals.power_kw,
-        batteries=int(batteries),
-        power_kw=total_kw,
-        price_unit=_price_unit(grid, end_values, batteries),
-        price=grid.within_range(middle + totals.vector / max(memories, 1)),
-        warm=memories > 0,
-        whole=wholes > 0,
-        idle_cost=grid.cost(totals.power_kw) + idle_costs,
+    street = circle.common(
+        lambda: StreetTotals(
+            net_kw=totals.power_kw,
+            batteries=int(batteries),
+            power_kw=total_kw,
+            price_unit=_price_unit(grid, end_values, batteries),
+            price=grid.within_range(middle + totals.vector / max(memories, 1)),
+            warm=memories > 0,
+            whole=wholes > 0,
+            idle_cost=grid.cost(totals.power_kw) + idle_costs,
+        )
     )
     return Search(circle, grid, street, own, idle, hurry)
 
@@ -240,7 +252,7 @@ def _responder(grid: Connection, household: Household) -> tuple[Responder | None
     """None for a home that cannot move; and its answer with nothing steered."""
     market, idle = grid.market, unsteered(household, grid.hours)
     own: Responder | None = None
-    if is_whole(household) or (household.battery and market.sharing_fee is not None):
+    if idle.steered or (household.battery and market.sharing_fee is not None):
         from controller.core.planning.whole_response import WholeResponder
 
         try:
@@ -252,7 +264,9 @@ def _responder(grid: Connection, household: Household) -> tuple[Responder | None
         own = BatteryResponder(household, grid.sell, grid.hours)
     if own and own.power_kw < _LEAST_POWER_KW:
         own = None
-    return own, Answer(idle.battery_kw, charges(market, household, idle.grid_kw(household)), idle)
+    is_charged = household.peaks or market.sharing_fee is not None
+    cost = charges(market, household, idle.grid_kw(household)) if is_charged else 0.0
+    return own, Answer(idle.battery_kw, cost, idle)
 
 
 def _price_unit(grid: Connection, end_values: float, batteries: float) -> float:

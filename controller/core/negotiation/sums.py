@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.core.planning.problem import Vector
-from controller.core.protocol.circle import Circle, Script
+from controller.core.protocol.circle import Circle, Narrow, Script, Wide
 
 # A scalar travels as a whole part and a fraction, so that money needs no scale in any currency.
 _FRACTION = 2.0**48
@@ -14,6 +14,7 @@ _LARGEST = 2.0**62
 _NARROW_STEPS = 2.0**30
 _WIDE_STEPS_PER_KW = 1e9
 _EMPTY = np.zeros(0)
+_NOTHING = np.zeros(0, np.int32)
 
 
 class Totals(NamedTuple):
@@ -46,13 +47,16 @@ def masked_sum(
     wide = np.array(wholes + fractions, dtype=np.int64)
     if len(power_kw):
         wide = np.concatenate([wide, np.rint(power_kw * _WIDE_STEPS_PER_KW).astype(np.int64)])
-    narrow = np.rint(vector * (_NARROW_STEPS / reach)).astype(np.int32)
+    narrow = np.rint(vector * (_NARROW_STEPS / reach)).astype(np.int32) if len(vector) else _NOTHING
 
     all_wide, all_narrow = yield from circle.total(wide, narrow)
-    count = len(scalars)
-    parts = all_wide[: 2 * count].tolist()
+    return circle.common(lambda: _totals(all_wide, all_narrow, len(scalars), reach))
+
+
+def _totals(wide: Wide, narrow: Narrow, count: int, reach: float) -> Totals:
+    parts = wide[: 2 * count].tolist()
     return Totals(
         [parts[i] + parts[count + i] / _FRACTION for i in range(count)],
-        all_narrow.astype(np.float64) * (reach / _NARROW_STEPS) if len(vector) else _EMPTY,
-        all_wide[2 * count :] / _WIDE_STEPS_PER_KW if len(power_kw) else _EMPTY,
+        narrow.astype(np.float64) * (reach / _NARROW_STEPS),
+        wide[2 * count :] / _WIDE_STEPS_PER_KW,
     )

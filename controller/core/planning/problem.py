@@ -181,7 +181,7 @@ class Schedule:
         return steered.car_kw + steered.tank_kw + steered.curtailed_kw if steered else 0 * self.battery_kw
 
     def grid_kw(self, household: Household) -> Vector:
-        return household.net_kw + self.steered_kw - self.battery_kw
+        return (household.net_kw + self.steered_kw if self.steered else household.net_kw) - self.battery_kw
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ def is_whole(household: Household) -> bool:
         (household.car and household.car.stays)
         or household.tank
         or (household.battery and (household.peaks or household.standby))
-        or curtailable_kw(household).any()
+        or ((household.curtail or household.limits[1:] != (None, None)) and curtailable_kw(household).any())
     )
 
 

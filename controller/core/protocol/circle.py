@@ -59,6 +59,10 @@ class Circle:
         self._seeds = [mask_key(partner) + context for partner in partners]
         self._signs = np.array([1 if seat < partner else -1 for partner in partners], dtype=np.int64)
 
+    def common(self, work: Callable[[], T]) -> T:
+        """What every home works out alike, here in the script. A replay does it once, so nobody may change it."""
+        return work()
+
     def total(self, wide: Wide, narrow: Narrow = _NOTHING) -> Script[tuple[Wide, Narrow]]:
         """Add up everyone's integers, exactly, showing nobody any single home's.
 
