@@ -27,6 +27,8 @@ class Audit:
         self.lied = False
         """Members are trusted with the sums. After a lie in settling, each home answers only for its own figures."""
         self.lying_until_s = -math.inf
+        self.mispriced = False
+        """A day that every home settled at a wrong price must say that it waits for a correction."""
         self.leeway = household.Leeway()
         self.parted = 0
         """How many faults are in force that may keep homes from planning together."""
@@ -149,7 +151,10 @@ class Audit:
             excused = self.lied or (self.leeway.misplaced.total() and "coopgrid correct export" in waiting)
             if not line.final and not (waiting and excused):
                 raise Breach(f"{day} is not final in {board.name}: {waiting}")
-        if self.lied or not all(line.final for line in lines.values()):
+        is_marked = self.mispriced and all(
+            "correct terms" in " ".join(line.waiting) for line in lines.values()
+        )
+        if self.lied or is_marked or not all(line.final for line in lines.values()):
             self.checked["days left open or lied about"] += 1
             return
         if len({line.settlement for line in lines.values()}) > 1:

@@ -46,7 +46,8 @@ def check_command(board: Board, told: Range) -> None:
         refuse(f"which would pass its reserve of {reserve_percent:g} % before the command lapses")
     if does_kw > _CRUMB and house.stored_wh / 1000 < reserve_kwh - unseen_kwh:
         refuse(f"which would pass its reserve of {reserve_percent:g} % in covering the home")
-    if battery_kw < -_CRUMB and left_kwh > device.capacity_kwh + slack_kwh + unseen_kwh:
+    unread_kwh = abs(house.stored_wh - board.gauged_wh) / 1000
+    if battery_kw < -_CRUMB and left_kwh > device.capacity_kwh + slack_kwh + unread_kwh:
         refuse("which would overfill it before the command lapses")
 
     if abs(net_kw - does_kw) > max(fuse_kw, abs(net_kw)) + unseen_kw:

@@ -54,6 +54,8 @@ class Board(Site):
         self.seen = self.house.state()
         """The house at the last cycle in which no reading was spoilt."""
         self.gauge_stuck = False
+        self.gauged_wh = self.house.stored_wh
+        """The charge at the last cycle in which it was read as it was."""
         self.gauge_trusted = True
         """False after a restart with a stuck charge reading, of which the home can know nothing."""
         self.disk_full = False
@@ -85,6 +87,8 @@ class Board(Site):
     def cycle(self, unix_s: float, monotonic_s: float) -> None:
         self.cycled_s, self._steps = unix_s, 0
         self._age_wishes(unix_s)
+        if self.distort is None:
+            self.gauged_wh = self.house.stored_wh
         if self.distort is None or self.gauge_stuck:
             self.seen = self.house.state()
         super().cycle(unix_s, monotonic_s)

@@ -206,7 +206,7 @@ def _other_street_file(scene: Timetable, board: Board) -> Iterator[None]:
 
 
 def _other_prices(scene: Timetable, board: Board) -> Iterator[None]:
-    true = scene.setting.prices
+    true, scene.audit.mispriced = scene.setting.prices, True
     buy, known = true.buy, int((true.buy.end_s < scene.now_s + scene.rng.choice((-1, 2)) * 3600).sum())
     fewer = Series(buy.start_s[:known], buy.end_s[:known], buy.values[:known])
     board.home.learn_prices(

@@ -8,7 +8,8 @@ from tests.campaign.board import Breach
 GAP_KWH = 2.0
 """A gap settles by itself up to the price of this."""
 _ROUNDING_CENTS = 2.0
-_ROUNDING_KWH = 0.02
+_RESOLUTION_KWH = 0.1
+"""Within a counter's resolution, the ledger places energy by power."""
 
 
 def check_planned_terms(name, plan, street):
@@ -29,7 +30,7 @@ def check_own_line(name, books, key, line, leeway):
     is_open = not line.final and "coopgrid correct" in " ".join(line.waiting)
     # A gap across midnight is divided by guess. Its doubt says what that can cost, not how much it can be.
     guessed_kwh = max(books.estimated_slots(line), 0) * books.slot_s / 3600 * _most_kw(log)
-    if abs(wrong_kwh) > _ROUNDING_KWH + leeway.misplaced[log] + guessed_kwh and not is_open:
+    if abs(wrong_kwh) > _RESOLUTION_KWH + leeway.misplaced[log] + guessed_kwh and not is_open:
         raise Breach(f"{name} booked {wrong_kwh:.3f} kWh more on {line.day} than its meter counted")
 
 
