@@ -78,7 +78,7 @@ def test_steering_through_a_power_cut_is_caught(monkeypatch):
 
 
 def test_a_false_certificate_is_caught(monkeypatch):
-    monkeypatch.setattr(search, "TOLERANCE", 0.5)
+    monkeypatch.setattr(search.Search, "tolerance", property(lambda _: 0.5, lambda *_: None), raising=False)
     assert_caught("a certified plan costs")
 
 
