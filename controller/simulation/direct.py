@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from controller.core.control.snapshot import Now
 from controller.core.protocol.circle import Circle, Narrow, ProtocolViolation, Script, Step, Wide
 from controller.core.protocol.convening import Roster
 from controller.core.protocol.conversation import PAUSE, Conversation, Pace
@@ -191,9 +192,14 @@ class DirectStreet(SimStreet):
             else:
                 self.cycle([site])
 
-    def _last_to_cycle(self) -> list[Site]:
-        """A home with nothing to steer has no use for the street's sum."""
-        return [site for site in self.sites if site.home.settings.battery or site.home.appliances.present]
+    def _last_cycle(self, *, has_cycled: bool) -> None:
+        """A home with nothing to steer has no use for the street's sum, and an untouched house reads as it did."""
+        for site in self.sites:
+            home = site.home
+            if home.appliances.present or (home.settings.battery and has_cycled):
+                self.cycle([site])
+            elif home.settings.battery:
+                site.carry_out(home.steer(), Now(self.unix_s, self.network.now_s))
 
     def _settle(self) -> None:
         nodes = {s.home.key: node for s in self.sites if isinstance(node := s.home.node, _DirectNode)}

@@ -151,7 +151,9 @@ class Site:
     def cycle(self, unix_s: float, monotonic_s: float) -> None:
         now = Now(unix_s + self.clock_error_s, monotonic_s)
         self._greet_car(now.unix_s)
-        command = self.home.cycle(self.read(), now)
+        self.carry_out(self.home.cycle(self.read(), now), now)
+
+    def carry_out(self, command: Told, now: Now) -> None:
         self.steer(command)
         self.apply(command.range)
         self.home.applied(command.range, now)
@@ -302,7 +304,7 @@ class SimStreet:
             steered = self._steered_kw()
             self.cycle()
             self._settle()
-        self.cycle(self._last_to_cycle())
+        self._last_cycle(has_cycled=self._plans_made() != plans or steered is not None)
 
     def live_slot(self) -> None:
         """From one boundary to the next. The next slot is planned a second ahead, with no sight of its load."""
@@ -332,8 +334,9 @@ class SimStreet:
     def _first_cycle(self) -> None:
         self.cycle()
 
-    def _last_to_cycle(self) -> Sequence[Site]:
-        return self.sites
+    def _last_cycle(self, *, has_cycled: bool) -> None:
+        """`has_cycled` if there has been another since the first."""
+        self.cycle()
 
     def _plans_made(self) -> int:
         return sum(site.home.planner.count for site in self.sites)

@@ -80,6 +80,10 @@ class PriceBook:
     def ahead(self, first_slot: int, count: int) -> Prices:
         """Up to `count` slots, past or future; they stop before the first of which nothing can be said."""
         first, skip = divmod(first_slot, self._block_slots)
+        if count == 1:  # as the ledger asks for each slot that it finishes
+            block = self._block(first)
+            one = slice(skip, skip + (not math.isnan(block.buy[skip] + block.sell[skip])))
+            return Prices(block.buy[one].copy(), block.sell[one].copy(), block.firm[one].copy())
         blocks: list[Prices] = []
         for n in range((skip + max(count, 1) - 1) // self._block_slots + 1):
             blocks.append(block := self._block(first + n))

@@ -39,6 +39,7 @@ class Outlook:
         self._slot = -1
         self._load = _Mean()
         self._pv = _Mean()
+        self._moment: object = None
 
     @property
     def highest_load_kw(self) -> float | None:
@@ -52,6 +53,10 @@ class Outlook:
     def note(self, snapshot: Snapshot, steered_kw: float = 0.0, curtailed_kw: float = 0.0) -> None:
         """Keep the running slot's means, so that the next plan knows how this one is going."""
         slot = int(snapshot.now.unix_s // self._slot_s)
+        moment = snapshot.now.unix_s, snapshot.net_kw, snapshot.reading.pv_kw, steered_kw, curtailed_kw
+        if moment == self._moment:
+            return  # A stepped clock shows one moment in several cycles.
+        self._moment = moment
         if slot != self._slot:
             self._slot, self._load, self._pv = slot, _Mean(), _Mean()
         pv_kw = snapshot.reading.pv_kw
