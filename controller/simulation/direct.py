@@ -17,7 +17,7 @@ from controller.core.protocol.conversation import PAUSE, Conversation, Pace
 from controller.core.protocol.group import Group, OtherPrices
 from controller.core.protocol.messages import LEVEL, Topic
 from controller.core.protocol.node import Node
-from controller.simulation.street import SimStreet, Site
+from controller.simulation.street import SimStreet
 
 T = TypeVar("T")
 _TALK_S = 0.05  # what the homes' monotonic clocks gain whenever they talk
