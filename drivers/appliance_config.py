@@ -1,4 +1,4 @@
-"""The `[charger]` and `[heater]` tables of a home's configuration. docs/chargers.md describes each key."""
+"""The `[charger]` and `[heater]` tables of a home's configuration. config/keys/home.toml has each key."""
 
 import ipaddress
 import re

@@ -4,6 +4,10 @@ One command writes each register at most once, so counting commands bounds every
 drips into a bucket, which pays for changes, for renewals of the revert timer and for the way back to the
 inverter's own mode. Renewals take at most a third of the budget, and what they leave is there for changes. Only
 a change is ever refused. An urgent one may overdraw the bucket, and others then wait until that is paid back.
+
+The bucket holds 20 changes, and a trip to the own mode and back counts as two. A change that the fuse, the
+reserve or an override demands may overdraw it by 20; beyond that, the inverter gets its own mode. A release is
+always allowed. The count survives restarts, in device-writes.json.
 """
 
 import math

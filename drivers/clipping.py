@@ -3,6 +3,8 @@
 PV beyond either limit can only go into the battery, so a range whose low edge is too high curtails it. While
 that happens, nothing shows how much the roof could give. So at a limit the inverter gets its own mode back,
 which stores all that it can, and the next offer is made from what that shows.
+
+Offers keep 300 W clear of the limit.
 """
 
 import math

@@ -23,7 +23,7 @@ _ONLY_FOR = {
 
 
 class DeviceConfig(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """docs/devices.md describes each key. None leaves the choice to the driver."""
+    """config/keys/home.toml describes each key. None leaves the choice to the driver."""
 
     url: str
     driver: str = "sunspec"

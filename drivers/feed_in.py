@@ -1,4 +1,8 @@
-"""Learns the feed-in limit of an inverter that does not tell it, from the signs of being throttled."""
+"""Learns the feed-in limit of an inverter that does not tell it, from the signs of being throttled.
+
+The signs are a SunSpec status of "throttled", or PV that follows the load twice while export and battery stand
+still. The limit is kept for 12 hours, or until a restart.
+"""
 
 from dataclasses import dataclass
 

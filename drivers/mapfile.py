@@ -69,7 +69,7 @@ class Caution(_Table, frozen=True, kw_only=True):
 
 
 class RegisterMap(_Table, frozen=True, kw_only=True):
-    """docs/devices.md describes each key."""
+    """config/keys/register-map.toml describes each key."""
 
     version: Literal[1] = 1
     manufacturer: str | None = None

@@ -1,4 +1,8 @@
-"""What was known of devices before they fell asleep. It is kept on disk, since they cannot be asked again."""
+"""What was known of devices before they fell asleep. It is kept on disk, since they cannot be asked again.
+
+A Huawei or SMA that goes quiet near its floor keeps its last charge reading, and is offered a charge and nothing
+else.
+"""
 
 import contextlib
 from pathlib import Path

@@ -3,6 +3,9 @@
 What must stay true: a register's old value is on disk before it is first written, and the file goes only once
 all have been read back from the device. So the file alone says whether we hold the battery, to this process
 and to any other.
+
+If the file cannot be saved, nothing is written. If another inverter, by its serial number, has taken the address,
+the file is deleted unused.
 """
 
 from collections.abc import Sequence

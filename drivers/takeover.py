@@ -2,6 +2,8 @@
 
 Resting is the usual state, and costs a write or two each way: the owner's settings stay on disk, and what only
 prepares the inverter for commands stays in it. A release puts everything back.
+
+A command that the device loses is written again, and reported if that happens twice in half an hour.
 """
 
 import asyncio

@@ -1,4 +1,8 @@
-"""Keeps one device polled: finds it again after a failure, and lets only believable values through."""
+"""Keeps one device polled: finds it again after a failure, and lets only believable values through.
+
+A device that fails is asked again at growing intervals of up to 20 s, and holds up a cycle by at most half a
+second while it is down. On a shared bus, each retry can also make the others wait for one time-out.
+"""
 
 import asyncio
 import math

@@ -1,4 +1,8 @@
-"""Captures of a real device's registers: their format, and a device that replays one."""
+"""Captures of a real device's registers: their format, and a device that replays one.
+
+A capture is JSON in which `holding` and `input` map a zero-based start address to consecutive registers, as in
+{"device": "eastron-sdm630", "input": {"52": [17530, 0]}}.
+"""
 
 import json
 from collections.abc import Callable, Mapping

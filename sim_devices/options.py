@@ -15,7 +15,7 @@ Quirk = Literal[
 
 
 class Options(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """Each kind of device lists the options that it takes; the bench guide explains them."""
+    """Each kind of device lists the options that it takes; config/keys/bench.toml explains them."""
 
     reversed: bool = False
     floats: bool = False

@@ -7,7 +7,7 @@ from controller.backtest.scenario import Gap, History, Scenario
 from controller.backtest.sections import Note, Part, Points, Section, Table, counted, joined
 from controller.reports.plan_table import printable
 
-# The least and the most of the ideal gain in the table of `make at-meter`, in docs/steering.md.
+# The least and the most of the ideal gain in the table of `make at-meter`, in docs/figures.md.
 KEPT_PERCENT = {"slot": (96, 100), "instant": (59, 98)}
 _CHANNELS = {"import": "bought", "export": "fed in", "load": "used", "pv": "from solar panels"}
 _SIDES = {"buy": "price", "sell": "selling price"}

@@ -1,6 +1,13 @@
 """The strategies that are the daemon: real `Home`s that live through the scored slots in simulated houses.
 
 A home is given its own past and the prices. All else it learns from its meter as the slots go by.
+
+The homes are the daemon's, but hand each other their messages in memory, without seals or masks. A test holds
+that the simulated network gives the same result. `plan_only` plans from the same replay's forecasts, to within
+1 % in place of 0.1 %. With cars, tanks or peak charges it needs a second replay.
+
+Gaps in the learning days stay gaps. With no learning days the homes start knowing nothing of the sun, and their
+first day can cost more than the rules'.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,9 @@
 """What each home pays on each day under either rule, from one replay's ledgers.
 
 The rule moves money and never a battery, so the rule that the street did not choose needs no second replay.
+
+On factory settings, the bargain shares the saving on today equally, and the price rule prices each home's energy
+as the street's was in that slot.
 """
 
 from collections.abc import Sequence

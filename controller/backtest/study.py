@@ -102,7 +102,7 @@ class Variant(Terms, frozen=True, kw_only=True):
 
 
 class Study(Terms, frozen=True, kw_only=True):
-    """The whole file. docs/backtest.md describes each key."""
+    """The whole file. config/keys/study.toml describes each key."""
 
     case: str | None = None
     timezone: str | None = None

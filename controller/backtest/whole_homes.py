@@ -1,4 +1,8 @@
-"""A home's car, tank and limits, from a case or a study's files, fitted to the slots of a backtest."""
+"""A home's car, tank and limits, from a case or a study's files, fitted to the slots of a backtest.
+
+A car that leaves short or water drawn cold gives a warning. A strategy that has put less into them than factory
+settings pays for that at the last day's mean buy price; one that has put in more is paid its mean sell price.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -21,7 +21,28 @@ def _check_report(context: click.Context, option: click.Parameter, path: Path | 
     return path
 
 
-@click.command()
+_KEYS = """\b
+The keys of --json:
+  start, end, step_minutes, currency: The scored period, and the currency or
+      null
+  saved_cents, yearly_saved_cents: With coopgrid against today. The second
+      is null without all four seasons.
+  costs, overload_kwh: By strategy. alone has no overload.
+  score: Of coopgrid; null where there was nothing to save
+  bill_cents: From the ledgers; null, with a warning, if a day was left
+      unsettled
+  homes[]: name, battery_kw[], car_kw[], tank_kw[] and curtailed_kw[] under
+      coopgrid, alone_cost, payment_cents, discount_cents; the tables'
+      today_cents, factory_cents and coopgrid_cents; payment_cents_by_split
+  gaps[]: home, learning_slots, scored_slots, first
+  variants[]: name, and its own costs, overload_kwh, score, bill_cents,
+      savings and homes; gain_cents against the study
+  A draft prints study, homes, needs[], check[] and left_out[]. With
+      --report or --plot it exits with 2, as there is no result yet.
+"""
+
+
+@click.command(epilog=_KEYS)
 @click.argument("study_file", metavar="CASE_OR_STUDY", type=click.Path(path_type=Path))
 @click.option(
     "--learn-days",

@@ -14,8 +14,18 @@ if TYPE_CHECKING:
     from controller.core.planning.problem import Method
     from controller.simulation.plan import Result
 
+_KEYS = """\b
+With --json: the keys of `plan` for the first agreed plan, and these, from:
+  metered_cost, metered_bill, metered_grid_kw[], homes[].delivered_kw[]: the
+      simulated devices' own counters
+  homes[].delivered_car_kw[], delivered_tank_kw[], lost_pv_kw[]: the same
+  homes[].uncharged_kwh, cold_kwh: the same: what cars left without, and hot
+      water that was wanted from an empty tank
+  bill_cents, homes[].payment_cents: the daemons' ledgers
+"""
 
-@click.command()
+
+@click.command(epilog=_KEYS)
 @click.argument("case_file", metavar="[CASE]", required=False, type=click.Path(path_type=Path))
 @click.option(
     "--method", type=click.Choice(["admm", "codes"], case_sensitive=False), help="Overrides the case's."

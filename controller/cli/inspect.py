@@ -9,8 +9,29 @@ import click
 from controller.cli.file_hints import file_source, hint_options
 from controller.cli.output import json_option, print_json
 
+_KEYS = """\b
+The keys of --json:
+  format, kind, unit, timezone, channels: What was recognised. kind is
+      meter, prices, pv or irradiance.
+  intervals, step_minutes, first_start, last_end: The count, usual length
+      and span of the intervals, in UTC.
+  import_kwh, export_kwh, load_kwh, pv_kwh: Totals. With no import channel,
+      import_kwh is the load, or 0. With no export channel, export_kwh is
+      null.
+  total_kwh: The total of a PV file.
+  currency, mean_per_kwh, min_per_kwh, max_per_kwh: Prices in the main
+      currency unit; the mean is over intervals. sell holds the same for a
+      second price.
+  gaps, gap_hours, first_gaps: Times within the span when a channel has no
+      value; the first 20 are listed.
+  nmi_ID, meter_ID: The further meters of a NEM12 or Green Button file or a
+      community's report, when --meter chose none.
+  notes, warnings: What was inferred, merged or left out; and those of the
+      notes that may mean a wrong figure.
+"""
 
-@click.command("inspect")
+
+@click.command("inspect", epilog=_KEYS)
 @click.argument("file")
 @click.option("--area", metavar="NAME", help="Price area, where the file has several, such as DE-LU.")
 @hint_options

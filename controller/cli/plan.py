@@ -14,8 +14,33 @@ if TYPE_CHECKING:
 
 MAX_LOSS = 0.9
 
+_KEYS = """\b
+The keys of --json:
+  method, rounds, converged: converged is true only when the certificate
+      holds
+  bill: what the street pays its supplier, with fees and peak charges
+  cost: the bill plus all batteries' own costs
+  discount: what each home saves by cooperating
+  lower_bound: the certificate's bound, for the problem as planned; never
+      above cost
+  adjusted_for[]: the odd states (docs/method.md#the-problem) for which the
+      proof holds only at adjusted prices
+  overload_kwh: planned energy beyond the connection limit
+  price[], grid_kw[]: the street's internal price and its grid power (import
+      > 0)
+  homes[].battery_kw[]: the schedule (discharge > 0)
+  homes[].car_kw[], tank_kw[], curtailed_kw[]: zeros where there is none
+  homes[].car_short_kwh, tank_short_kwh: the part of a need that no schedule
+      could meet
+  homes[].selfish_cost: what the home would pay alone, planning for itself
+  homes[].share: selfish cost less the discount; shares add up to cost
+  homes[].payment: share less own cost; payments add up to bill
+  homes[].consumption_cost: the home's own power under the street's plan,
+      billed alone
+"""
 
-@click.command()
+
+@click.command(epilog=_KEYS)
 @click.argument("case_file", metavar="CASE", type=click.Path(path_type=Path))
 @click.option(
     "--method",

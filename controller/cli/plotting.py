@@ -1,4 +1,7 @@
-"""The --plot option. What can go wrong with it is said before the work starts."""
+"""The --plot option. What can go wrong with it is said before the work starts.
+
+A name that no installed font can draw appears in a plot as its number.
+"""
 
 import importlib.util
 from collections.abc import Iterator

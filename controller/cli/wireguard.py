@@ -1,4 +1,9 @@
-"""`coopgrid wireguard`: the tunnel and firewall files for a street behind separate routers."""
+"""`coopgrid wireguard`: the tunnel and firewall files for a street behind separate routers.
+
+A home's WireGuard key is the X25519 form of its own key, the one that also seals its datagrams, and its address
+in 10.192.0.0/10 follows from that key. The files are coopgrid.conf and the firewall coopgrid.nft, which leaves
+other traffic as it is.
+"""
 
 import os
 import re

@@ -186,7 +186,7 @@ def _peaks(per_kw: float, so_far_kw: float, slots: int) -> tuple[Peak, ...]:
 
 
 class Case(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """The whole file. docs/method.md describes each key."""
+    """The whole file. config/keys/case.toml describes each key."""
 
     step_minutes: Annotated[float, Meta(ge=1, le=1440)]
     buy: Prices

@@ -26,7 +26,7 @@ _ONE_LINE_EACH = ("homes",)
 _ALWAYS_TEXT = ("name", "currency", "area", "product", "hours", "days", "season")
 _DEEPEST = 6
 _STREET_HEADING = """# The terms of the street, as all owners accepted them. Change them with `coopgrid street propose`.
-# Every key is described in docs/configuration.md, and tariffs in docs/prices.md.
+# Every key is described in config/keys/street.toml, and docs/prices.md has examples of tariffs.
 
 """
 

@@ -83,7 +83,7 @@ def sources(files: tuple[str | FileSource, ...]) -> list[FileSource]:
 
 
 class HomeFile(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """docs/configuration.md describes each key. Relative paths start at the file's folder."""
+    """config/keys/home.toml describes each key. Relative paths start at the file's folder."""
 
     street: PathText = "street.toml"
     key_file: PathText = "home.key"

@@ -1,4 +1,11 @@
-"""Runs several homes in one process. Each starts, fails and is released by itself, as under a unit of its own."""
+"""Runs several homes in one process. Each starts, fails and is released by itself, as under a unit of its own.
+
+`run`, `check` and `release` take every flat in the folder `flats` beside home.toml, and that home too if it is
+set up; or every flat in the folder that --config names.
+
+A flat that fails, or whose port is in use, has its inverter released and starts again after 5 s, then ever later,
+up to 5 minutes. If a flat's cycle hangs, the watchdog restarts the whole daemon.
+"""
 
 import asyncio
 import contextlib

@@ -1,4 +1,14 @@
-"""Warns of results that no home could have, and of prices that no tariff has."""
+"""Warns of results that no home could have, and of prices that no tariff has.
+
+A file is read, but its owner is told to check it, if:
+
+- a channel passes 200 kW or 600 kWh a day, or the home uses next to nothing;
+- export or PV is higher at night than at noon or never changes, more is exported than the PV gives, the load does
+  not fit the rest, or a lone import looks like PV;
+- a price is typically above 3 or below 0.001 per kWh, in euros, pounds, francs or dollars;
+- the hints leave a column of energy unused, or add a total to its parts;
+- the readings include a battery's work, or are only what an energy community left over.
+"""
 
 import numpy as np
 

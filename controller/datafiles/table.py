@@ -1,4 +1,53 @@
-"""The one reader of tables: from columns to candidates, to the chosen series, to checked channels."""
+"""The one reader of tables: from columns to candidates, to the chosen series, to checked channels.
+
+"Consumption", "usage" and "Verbrauch" mean import, but load where they stand beside import, or beside PV with no
+export. If consumption stops whenever there is generation, the two are import and export; if it holds the PV that
+was not exported, it is load. "To the grid" and "from the grid" outrank other words. Beside the meter, an
+appliance's use or a billed demand is not the load. A lone column that names nothing is import. In Home Assistant,
+`meter_feed_in` and `feed_in_tariff_1` are import, as Dutch meter integrations use them.
+
+Tariff registers and phases (T1 and T2, day and night, L1 to L3) add up, unless their total stands beside them.
+Columns with equal headings never do; a hint calls them `VALUE column 3`. Gas, water, costs, codes and the PV that
+the home used itself are left out. Any other column of energy must be a copy, counter or balance of those in use,
+or the file is refused until `columns` names it.
+
+What is understood:
+
+- Unit: Wh, kWh, MWh, W, kW, MW, or a price such as EUR/MWh, ct/kWh or p/kWh: in the heading, a line below it, a
+  column or the cells. Failing those and `unit`, in a title.
+- Text: UTF-8, UTF-16, UTF-32 and Windows-1252; comma, semicolon, tab or `|`; any letter case; titles and empty
+  rows.
+- Numbers: Decimal point or comma, with or without thousands separators.
+- Blanks: A blank, `-`, `n/a` or `unavailable` is a gap, unless a register beside it gives the value. In a column
+  that never writes 0, it is 0 while energy flows the other way.
+- Totals: A row that is the sum of the file, a month or a day is left out, wherever it stands.
+- Stamps: ISO 8601, numeric dates, month names, weekdays, AM and PM, 24:00, Unix time and spreadsheet days; in one
+  column, or split as far as year, month, day, hour and minute. Of a range such as `14:00 to 15:00`, the start.
+  The years 1971 to 2099.
+- Numbered intervals: Hours, half or quarter hours beside the date, from 0 or 1. A day of 23 or 25 hours is
+  counted from midnight.
+- Zone: The stamp's own offset, else `UTC` or `CET/CEST` in the heading or `UTC` in a title, else `timezone`, else
+  a zone that a title names.
+- Day or month first: Whichever makes every date exist, else whichever makes the days follow one another. Dates
+  with dots are day first.
+- Start or end: By the heading. If that is silent: starts, unless the rows run from one step after midnight to
+  midnight.
+- Clock changes: The repeated autumn hour is told apart by row order. A stamp in the hour that spring skips is on
+  the old clock, and an error if that time has another value.
+- Step: From the end column, else from the stamps. It may change within a file. Missing rows are gaps.
+- Row order: Any. A row given twice counts once; two values for one time are an error.
+- Counters: Known by the heading, by size, by a day of uneven climbing, or by never falling beside another
+  counter. A restart from zero and a brief drop are handled; a new meter leaves a gap.
+- A row per series: A column of meters, areas, registers or directions says which series the row belongs to. A
+  blank meter continues the one above. If each time has one row only, the other direction is 0.
+- Lines above the header: A group's title holds for the blank cells to its right. Lines may give each column's
+  meter and direction, as in an Austrian energy community's report.
+- Other shapes: A row per day with a column per interval. Tables side by side, of which the finest counts. No
+  header: the columns are `column 2` and so on.
+
+Local stamps shuffled across the autumn change cannot be told apart: the first of each pair is taken as summer
+time.
+"""
 
 from controller.datafiles.body import read_bodies
 from controller.datafiles.candidates import Candidate, find_candidates

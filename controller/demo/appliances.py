@@ -1,4 +1,8 @@
-"""A case's cars and tanks in a demo: their simulated devices, their tables, and what each daemon is told of them."""
+"""A case's cars and tanks in a demo: their simulated devices, their tables, and what each daemon is told of them.
+
+Cars get an OCPP and an Alfen charger in turn, and tanks a my-PV rod and a Shelly relay. The clock then moves five
+minutes at a time. With --serve and no case, the first home has a car and a tank.
+"""
 
 import math
 from typing import Any

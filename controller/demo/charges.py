@@ -1,4 +1,8 @@
-"""A case's sharing fee and homes' peak charges, where they are more than one number for the street."""
+"""A case's sharing fee and homes' peak charges, where they are more than one number for the street.
+
+A sharing fee may change up to 100 times. Homes with unequal peak prices each plan with their own, and are settled
+at the mean.
+"""
 
 from datetime import UTC, datetime, timedelta
 from itertools import groupby

@@ -1,4 +1,9 @@
-"""Starts a demo street and steps it through its day."""
+"""Starts a demo street and steps it through its day.
+
+Daemons and simulators are separate processes, one of each for a home. The calendar starts at today's midnight in
+UTC, and moves on only when every daemon has planned and written. Money is shown as EUR. A Kostal rests for two
+steps after each setpoint.
+"""
 
 import itertools
 import socket

@@ -2,6 +2,20 @@
 
 Tokens travel in URLs, so no URL and no library's own message ever leaves this module: failures are put in our
 words, and the token is struck from a reply before anything can quote it.
+
+Fetching runs beside control and never holds it up.
+
+- The service or the internet is down: Planning goes on with cached prices, then estimates. The status says why
+  and until when. Retries slow from 30 s to 30 min, and are rarer where calls are scarce.
+- The service is busy (HTTP 429 or 503): The call does not count against its limit. After a 429, Solcast is asked
+  again within minutes and the others after 10.
+- The service asks for a pause: It is left alone for that long, up to a day. Pauses and rate limits hold across
+  restarts.
+- A reply passes 2 MiB, 30 s or 16 pages, redirects, or links to another host: It is dropped, and the status says
+  so.
+- The disk is full: Prices are used from memory and saved once there is room.
+- A cache file is damaged: It is renamed to `.damaged` and fetched again.
+- The clock is not set: Nothing is fetched until it is.
 """
 
 import asyncio

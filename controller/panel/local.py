@@ -4,6 +4,9 @@ A connection carries one line each way: `null` or an override in, the status or 
 may be long, so its line is `correct LENGTH`, and that many bytes of JSON follow; so do requests about
 the `street` and the `setup`. Whoever may
 open the socket may steer the battery, so it belongs to the daemon's user alone.
+
+It is daemon.sock in the state folder. `override` waits for the next control cycle, and then says what the battery
+is really doing.
 """
 
 import asyncio

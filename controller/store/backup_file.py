@@ -1,6 +1,14 @@
 """The file that `coopgrid backup` makes: a ZIP archive of a home's key, configuration and state.
 
 `backup.json` lists the other members. Their places on a disk come from that list, never from the archive's names.
+
+- `backup.json`: `format` (1), the public `key`, the home's `name`, when it was `made`, and each file's place and
+  mode.
+- `config/`: The home's file, the key, the street file, register maps, and every file that the configuration
+  names.
+- `state/`: The ledger, the inverter's saved settings, the page's token and cached prices.
+
+The file gets its name only after it has been read back whole.
 """
 
 import os

@@ -2,6 +2,10 @@
 
 The copies lie in a folder named after the home's key, so they also say whose ledger this is. They are numbered,
 because a board's clock cannot be trusted to order them.
+
+If the disk is nearly full, the copy is left out and the status says so. A damaged ledger is refilled at the
+daemon's start, or within the hour if it was running, and the status says how many records came from the file and
+how many from the copies.
 """
 
 import contextlib

@@ -3,6 +3,21 @@
 Every new file is first written in full as a draft beside its place, so a full disk changes nothing. The drafts are
 then renamed in an order after which, wherever a power cut falls, the same command finishes the job: the key goes
 last, because it decides whose configuration is in place. What is replaced stays as `NAME.before-restore-N`.
+
+By what it finds:
+
+- A running daemon: It changes nothing and exits with 1. Stop the daemon first.
+- A key with which no daemon has run, as on a new card: It replaces the key and the configuration.
+- The same home: It keeps the configuration, names the files that differ, and restores those that are missing or
+  cannot be read. The ledger gets the records of both; where they differ, the ledger that was written last wins.
+- A ledger of another key: It changes nothing and exits with 2. With `--replace` it sets that home's files aside.
+- A backup that is damaged, or from a newer release: It changes nothing and exits with 2.
+- A full disk: It changes nothing and exits with 1. It needs about four times the ledger's size.
+- A power cut halfway: Run it again.
+
+The key and the state are restored for the daemon's user alone. The key and the street file go where the
+configuration says. Any other named file that is missing from outside the configuration's folder is restored
+inside it as `NAME.from-backup`, for the owner to move.
 """
 
 import filecmp

@@ -3,6 +3,8 @@
 A write is one transaction, synced before it returns. What cannot be written waits in memory and is tried
 again. The store also remembers what a restart would need, so that it can start a new file with it if the old
 one is damaged or removed while the daemon runs.
+
+The file is written once per slot, and a few times per meeting.
 """
 
 import itertools

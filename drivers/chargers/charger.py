@@ -1,4 +1,15 @@
-"""A car charger of any make: watts become amps, and the car and its contactors are looked after."""
+"""A car charger of any make: watts become amps, and the car and its contactors are looked after.
+
+A car that does not start within 30 s is woken, up to six times. Only a Heidelberg can drop its pilot signal for
+that; the others offer the current anew. A car counts as full after 2 minutes without taking any. If that happens
+below 13 A, it is first offered 13 A, since some cars give up on less.
+
+A limit is written again after a gap or a restart. If the car still draws more two minutes later, the charger is
+left alone for five minutes and the status says so.
+
+A stay outlasts a charger's restart, or a fault of up to five minutes. A charger is paused at most every 10
+minutes on average, after a burst of 20; beyond that it gets its least current.
+"""
 
 import importlib
 import math

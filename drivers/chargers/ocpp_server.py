@@ -1,4 +1,8 @@
-"""The WebSocket on which one configured charger dials the board, and OCPP's calls and replies over it."""
+"""The WebSocket on which one configured charger dials the board, and OCPP's calls and replies over it.
+
+Its limits are 5 new connections a second, 8 that have not logged in (10 s and 8 KiB each), and 20 messages a
+second of 64 KiB.
+"""
 
 import asyncio
 import base64

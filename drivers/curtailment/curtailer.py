@@ -1,4 +1,9 @@
-"""Holds a home's PV to a power, by sharing that among the inverters that can be limited."""
+"""Holds a home's PV to a power, by sharing that among the inverters that can be limited.
+
+The registers are read before each write, and between our limits once a minute. Since a limit over Modbus can set
+a Fronius's export cap aside, none is kept, on any make, that would export more than the home did just before it
+began. Flash is written only to prepare a SolarEdge or SMA, once in each run.
+"""
 
 import asyncio
 import contextlib

@@ -1,4 +1,8 @@
-"""Deye and Sunsynk hybrids. Three-phase ones with remote mode take a battery power; the others are only read."""
+"""Deye and Sunsynk hybrids. Three-phase ones with remote mode take a battery power; the others are only read.
+
+A hold is 0.1 % of its rating, since a plain zero may not end the last power. One of the maker's documents
+reverses the switch for remote mode; this follows the others, and working drivers.
+"""
 
 from math import inf
 

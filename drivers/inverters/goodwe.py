@@ -1,4 +1,8 @@
-"""GoodWe ET, EH, BT and BH: a mode and a power, which stay until they are changed."""
+"""GoodWe ET, EH, BT and BH: a mode and a power, which stay until they are changed.
+
+Its limits on current protect the battery, and are left alone. Discharge mode 12 puts the battery before PV, so
+mode 3 is used.
+"""
 
 from drivers.control import Control, Known, Values, Words, Write
 from drivers.device import Device, Layout

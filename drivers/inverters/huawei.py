@@ -2,6 +2,11 @@
 
 Owners have measured that a forced charge holds the array to the commanded power, and that a forced discharge
 stops it. PV power then cannot tell day from night, so the strings' voltage does.
+
+While they show over 50 V, only a charge well above what the roof gives is forced. Under the owner's ban on grid
+charging none is, since sources differ on whether it would heed the ban. The timer counts whole minutes. Writes
+over its own Wi-Fi need a login, which is not implemented. A forced run that it was in is not restored, nor its
+power and duration if the battery was asleep.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""SMA Sunny Boy Storage and Sunny Tripower Smart Energy: a setpoint or a set of limits, both write-only."""
+"""SMA Sunny Boy Storage and Sunny Tripower Smart Energy: a setpoint or a set of limits, both write-only.
+
+They cannot be restored, so a release switches them off. An open limit is written as 30 kW. Sources differ on
+whether a Tripower's setpoint includes PV, so above 200 W of PV it gets only the limits.
+"""
 
 from collections.abc import Sequence
 

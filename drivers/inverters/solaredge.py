@@ -1,4 +1,9 @@
-"""SolarEdge StorEdge and Home Hub: SunSpec models at fixed addresses, and a battery outside the chain."""
+"""SolarEdge StorEdge and Home Hub: SunSpec models at fixed addresses, and a battery outside the chain.
+
+Export control is left alone. Several batteries add up in capacity, not in power. A charge that may use the grid
+cuts PV beyond its power, so it charges from PV alone when that is enough, and holds with the mode that still
+stores clipped PV. A command register that held no command is not restored.
+"""
 
 import math
 

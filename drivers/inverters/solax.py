@@ -2,6 +2,9 @@
 
 The older block, at 0x7C, is not used: its time-out is not for battery power, and it ends in another remote
 mode. Both must be written with function 16 alone. Read, or written singly, these addresses are other settings.
+
+Commands cannot be read back, and it wants a second between requests. A commanded discharge comes before PV at the
+AC limit, so only what PV leaves of that limit is offered, less 200 W.
 """
 
 from math import inf

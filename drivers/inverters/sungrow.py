@@ -1,4 +1,7 @@
-"""Sungrow SH: external control with a heartbeat, or forced mode without one."""
+"""Sungrow SH: external control with a heartbeat, or forced mode without one.
+
+Its limits are not used: they have no timer, and are the only record of its ratings.
+"""
 
 from drivers.control import Control, Known, Values, Words, Write
 from drivers.device import Device, Layout

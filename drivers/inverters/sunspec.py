@@ -1,4 +1,7 @@
-"""Any SunSpec meter, PV inverter or battery inverter, found by walking its chain of models."""
+"""Any SunSpec meter, PV inverter or battery inverter, found by walking its chain of models.
+
+Model 124's limits are not used, but on a Fronius. A timer that does not count down is treated as none.
+"""
 
 import msgspec
 

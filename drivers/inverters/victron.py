@@ -1,4 +1,8 @@
-"""Victron GX with ESS, steered through the grid setpoint override."""
+"""Victron GX with ESS, steered through the grid setpoint override.
+
+External control (mode 3) is not used, because self-consumption does not return after it. A command is ended by
+repeating the owner's grid setpoint, since 0 is an override too.
+"""
 
 from drivers.control import Control, Known, Values, Words, Write
 from drivers.device import Device, Layout

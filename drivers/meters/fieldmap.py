@@ -40,7 +40,7 @@ Terms = Field | Annotated[tuple[Field, ...], Meta(min_length=1, max_length=16)]
 
 
 class FieldMap(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    """docs/devices.md describes each key."""
+    """config/keys/field-map.toml describes each key."""
 
     version: Literal[1] = 1
     protocol: Literal["http", "mqtt"]

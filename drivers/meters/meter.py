@@ -1,4 +1,8 @@
-"""What meters without Modbus share: the age of what they said, and the way to reach a host."""
+"""What meters without Modbus share: the age of what they said, and the way to reach a host.
+
+A telegram may have 16 KiB, and a reply or message 64 KiB. HTTP is asked at most about once a second, and no
+redirect is followed. A sender of over 128 KiB or 500 messages a second is cut off until the next try.
+"""
 
 import asyncio
 import contextlib

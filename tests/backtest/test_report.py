@@ -224,12 +224,11 @@ def test_rounding_keeps_the_sum(seed):
 
 
 def test_the_figure_for_real_streets_is_that_of_the_at_meter_table():
-    kept, street = {"slot": [], "instant": []}, ""
-    for line in (ROOT / "docs/steering.md").read_text().splitlines():
-        cells = [cell.strip() for cell in line.split("|")[1:-1]]
-        street = cells and (cells[0] or street)
-        if cells[1:2] == ["% of the ideal gain"]:
-            kept["instant" if "instant" in street else "slot"] += map(float, cells[3:])
+    kept = {"slot": [], "instant": []}
+    table = (ROOT / "docs/figures.md").read_text().split("| % of the ideal gain |")[1].split("\n\n")[0]
+    for line in table.splitlines()[2:]:
+        street, *cells = line.split("|")[1:-1]
+        kept["instant" if "instant" in street else "slot"] += map(float, cells)
     assert {key: (np.floor(min(v)), np.ceil(max(v))) for key, v in kept.items()} == grounds.KEPT_PERCENT
 
 

@@ -1,4 +1,8 @@
-"""`make flats`: the memory of one daemon that runs twenty flats on one bus. docs/flats.md has the method."""
+"""`make flats`: the memory of one daemon that runs twenty flats on one bus. docs/figures.md has the method.
+
+Each flat has an SDM120 and 90 days of readings. Replies are delayed by their time on the wire at `--baud`. It
+also fails if a flat ever lacks its own meter's reading.
+"""
 
 import os
 import tempfile

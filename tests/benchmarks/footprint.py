@@ -1,6 +1,9 @@
-"""`make footprint`: the memory and CPU of real daemons in a street of three. docs/install.md has the method.
+"""`make footprint`: the memory and CPU of real daemons in a street of three. docs/figures.md has the method.
 
 Everything runs in a network namespace of its own, so zeroconf stays off the real network and all ports are free.
+
+Bytecode is compiled beforehand, as by the installer. With everything on, MQTT goes to a local Mosquitto and
+prices come from a local server; two homes have an OCPP charger and a Shelly relay, and one an Alfen and a my-PV.
 """
 
 import json

@@ -1,4 +1,19 @@
-"""`make bench`: both methods beside a central HiGHS solve. docs/benchmarks.md explains the columns."""
+"""`make bench`: both methods beside a central HiGHS solve. docs/figures.md#planning has the results.
+
+`CASES=FOLDER` takes every case of up to 192 slots in a folder; `ARGS="--homes 100 --codes-homes 3"` takes under a
+minute. A row includes convening and the bargain, but not the key agreement that a daemon does once with each
+neighbour. Rounds, datagrams and bytes repeat exactly. The columns:
+
+- rounds: until the plan is certified; `*` marks one that is not.
+- off by %: cost above HiGHS's optimum, as a part of the value of steering. HiGHS may charge and discharge at once
+  here, so with negative prices or an export limit this overstates the loss.
+- datagrams: sent by all homes.
+- kB/home, busiest kB: UDP payload sent, by the average home and by the one that sends most. A home receives about
+  as much again. The busiest is a parent in the tree of sums, a role that rotates.
+- all CPU ms, busiest ms: CPU time of all homes and of the busiest, sealing included.
+- HiGHS ms: CPU time to build and solve the same case centrally, on one thread with default options, in the same
+  run.
+"""
 
 import statistics
 import time

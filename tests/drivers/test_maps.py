@@ -12,7 +12,7 @@ from tests.drivers.rig import NO_BATTERY, Rig, in_loop
 from tests.support import ROOT
 
 MANUAL = (ROOT / "docs" / "devices.md").read_text("utf-8")
-EXAMPLE = next(block for block in re.findall(r"```toml\n(.*?)```", MANUAL, re.S) if "[values]" in block)
+EXAMPLE = re.search(r"(?s)# maps/my-meter.toml\n.*?(?=```)", (ROOT / "docs/bench.md").read_text("utf-8"))[0]
 
 
 @pytest.mark.parametrize("name", map_files())
@@ -28,11 +28,6 @@ def test_each_map_is_sound_and_documented(name):
                 assert owners.setdefault((point.table, address), place) == place, "two points overlap"
     if "battery" in register_map.parts:
         assert "soc_percent" in register_map.values
-
-
-def test_the_manual_names_every_key():
-    keys = DeviceConfig.__struct_fields__ + Point.__struct_fields__ + type(load_map("sma")).__struct_fields__
-    assert [key for key in keys if f"`{key}`" not in MANUAL] == []
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

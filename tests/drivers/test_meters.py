@@ -312,7 +312,7 @@ async def test_http_is_asked_once_a_second_and_a_wrong_password_is_named(rig_of,
 
 @in_loop
 async def test_the_manuals_home_assistant_map_against_a_real_broker(tmp_path, broker):
-    text = re.search(r"(?s)# maps/my-sensors.toml\n(.*?)```", (ROOT / "docs/devices.md").read_text())[1]
+    text = re.search(r"(?s)# maps/my-sensors.toml\n(.*?)```", (ROOT / "docs/bench.md").read_text())[1]
     (tmp_path / "ha.toml").write_text(text)
     now = [0.0]
     site = Site(

@@ -2,6 +2,20 @@
 
 Whether the battery is held is always asked of the simulator. It plays a GoodWe, which has no revert timer, so
 nothing but a release can free it. The meter is on a serial line, so control also shows that the unit may use one.
+
+`make guest` needs x86-64, root for the first build, and the packages debootstrap, debian-archive-keyring,
+e2fsprogs and qemu-system-x86. The guest has no network, and an emulated processor unless `ARGS=--kvm`; most of a
+release's time there is Python starting. What it must see:
+
+- Install, start, override: The simulator charges at 2 kW.
+- `systemd-analyze security coopgrid`: At most 2.0.
+- `kill -9`: Released, then restarted and in control again.
+- A hang, by SIGSTOP: Released after the watchdog's 60 s, then in control again.
+- `systemctl stop`: Released.
+- `kill -9` with the unit's release taken out: Still held 30 s later, until `sudo coopgrid release`.
+- `status`, `override`, `release` and `statement` under `sudo`: No file of root's is left in the state directory.
+- The installer again: Configuration, key and stored override are kept; in control again.
+- A restart with a misspelt key: Released, and stopped with the key named in the journal.
 """
 
 import json

@@ -8,9 +8,7 @@ import pytest
 
 from controller import api
 from controller.cli.main import COMMANDS, coopgrid
-from controller.config.home import ForecastSettings, HomeFile, NetworkSettings, load_config
-from controller.core.control.settings import BatterySettings, CarNeed, CarSettings, TankSettings
-from controller.core.home.street import Member, Street
+from controller.config.home import load_config
 from tests.support import ROOT
 from tests.support import coopgrid as run
 
@@ -49,24 +47,38 @@ def test_commands_and_flags_exist(page):
             assert re.search(rf"(?m)^{found[1]}:", (ROOT / "Makefile").read_text()), line
 
 
-def test_every_page_command_and_setting_is_listed():
-    readme, commands, settings = (
-        p.read_text() for p in (PAGES[0], *(ROOT / "docs" / n for n in ("commands.md", "configuration.md")))
-    )
+def test_every_page_and_command_is_listed():
+    readme, commands = PAGES[0].read_text(), (ROOT / "docs/commands.md").read_text()
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
     assert [name for name in COMMANDS if f"| `{name}" not in commands] == []
-    for shape in (
-        HomeFile,
-        BatterySettings,
-        CarSettings,
-        CarNeed,
-        TankSettings,
-        NetworkSettings,
-        ForecastSettings,
-        Street,
-        Member,
-    ):
-        assert [key for key in shape.__struct_fields__ if not re.search(rf"`\[?{key}\]?`", settings)] == []
+
+
+def test_what_code_and_settings_point_at_is_there():
+    """Comments, messages, pages and units name the manual by its path. What 0.1.0 wrote counts too."""
+    folders = ("config", "controller", "drivers", "packaging", "sim_devices", "systemd", "tests")
+    files = [
+        file
+        for folder in folders
+        for file in (ROOT / folder).rglob("*")
+        if file.suffix not in (".pyc", ".gz")
+    ]
+    pointers = {
+        (path, anchor)
+        for file in (*files, *PAGES, ROOT / "Makefile", ROOT / "pyproject.toml")
+        if file.is_file()
+        for path, anchor in re.findall(
+            r"\b(docs/[\w-]+\.md|config/keys/[\w-]+\.toml)(?:#([\w-]+))?", file.read_text(errors="replace")
+        )
+    }
+    assert len(pointers) > 20
+    for path, anchor in pointers:
+        assert (ROOT / path).exists() and (not anchor or anchor in anchors(ROOT / path)), (path, anchor)
+
+
+@every_page
+def test_the_source_files_that_a_page_names_exist(page):
+    for path in re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text()):
+        assert (ROOT / path).exists() or (ROOT / "controller/core" / path).exists(), path
 
 
 def test_the_example_home_is_valid_once_it_has_a_key(tmp_path):

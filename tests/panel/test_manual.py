@@ -46,7 +46,7 @@ def test_the_manual_names_every_key_and_metric():
         status.TankStatus,
         status.Neighbour,
     ]
-    keys = {key for shape in (*shapes, Override, MqttSettings) for key in shape.__struct_fields__}
+    keys = {key for shape in (*shapes, Override) for key in shape.__struct_fields__}
     assert (keys | METRICS | entities.state(sunny_status()).keys()) - set(
         re.findall(r"`(\w+)`", MANUAL)
     ) == set()

@@ -10,7 +10,6 @@ from controller.cli.main import coopgrid as cli
 from sim_devices.bench import BenchSpec
 from sim_devices.console import Console
 from sim_devices.kinds import KINDS
-from sim_devices.options import Faults, Options
 from tests.sim_devices.rig import Rig
 from tests.support import COOPGRID, ROOT, coopgrid
 
@@ -121,11 +120,9 @@ def test_recording_never_overwrites_a_capture(tmp_path):
     assert Rig("replay", capture=str(path)).read(37007) == 60
 
 
-def test_the_guide_names_every_kind_option_and_fault():
-    guide = (ROOT / "docs/bench.md").read_text()
-    assert not [
-        n for n in (*KINDS, *Options.__struct_fields__, *Faults.__struct_fields__) if f"`{n}`" not in guide
-    ]
+def test_the_guide_names_every_kind():
+    kinds = (ROOT / "config/keys/bench.toml").read_text().split("# THE KINDS")[1]
+    assert not [name for name in KINDS if f"`{name}`" not in kinds]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

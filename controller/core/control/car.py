@@ -1,4 +1,8 @@
-"""Follows a car through its stay: what it has had, what it is to get by when, and how fast it takes it."""
+"""Follows a car through its stay: what it has had, what it is to get by when, and how fast it takes it.
+
+Its arrival, its leaving, taking less than it is offered for two minutes, and the owner's word each cause a new
+plan. A stay outlasts a restart.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime, time, timedelta, tzinfo

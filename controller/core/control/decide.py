@@ -3,6 +3,9 @@
 Each range that the inverter offers is tried on the last few minutes of the home's own load, and priced. A change
 must also pay for its write. Under slot netting an early error can be made up later, so an inverter that takes
 few changes has them at shrinking intervals: with four to a slot, at about 0, 63, 86 and 95 % of it.
+
+Of equally cheap ranges the least forced wins. The fuse, the reserve and an override do not wait for their turn.
+At the connection limit, a rationed inverter leaves room for loads that keep turning on and off.
 """
 
 from math import inf, isfinite, pow

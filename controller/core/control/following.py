@@ -13,6 +13,8 @@ that imports:
 3. discharge whatever can, likewise
 
 So all unwanted charging stops before any battery starts to discharge.
+
+Where the street needs more than its own meter does, a battery also starts from its part of the plan.
 """
 
 from collections.abc import Sequence

@@ -7,6 +7,14 @@ itself. Both are tried again after half an hour: it may only have been cold.
 
 Two findings hide the evidence against them, so each is trusted only for about as long again as it has held: a
 ceiling, above which no charge is asked for, and an own mode that rests, which is not used.
+
+A battery is judged once it has missed its command by over 0.4 kW and 20 % for two minutes. The taper is learnt
+for each 5 % of charge above 70 %. A change of capacity also drops what was learnt. An AC limit that is told or
+configured also caps charging from the grid; a learnt one does not.
+
+A cold battery also stops charging, so a ceiling below 95 % is tried again after half an hour, and then at
+doubling intervals. An inverter that rests in its own mode, as under a time-of-use schedule, is given setpoints.
+Its own mode is tried again after four minutes, and then less and less often, up to every six hours.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""What may be done with the battery right now. Safety narrows this first; the street chooses within it."""
+"""What may be done with the battery right now. Safety narrows this first; the street chooses within it.
+
+The device's limits and the reserve come first, then the owner's rules and the fuse. An override, or else the
+street's wish, chooses within that; nothing that a neighbour sends can widen it.
+"""
 
 from math import inf
 from typing import NamedTuple

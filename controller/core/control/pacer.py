@@ -2,6 +2,9 @@
 
 Energy too small for the least power comes in one run: at the slot's start if the device is running, else at its
 end, where it can join the next slot's.
+
+A car gets one long run instead where that costs no more. Its run lasts at least five minutes and its rest three,
+unless the fuse cuts it short. A relay stays on or off for two minutes.
 """
 
 from math import inf

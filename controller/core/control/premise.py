@@ -4,6 +4,9 @@ Every forced move is a trial. The levels of load before and after it are compare
 meter is right, it is reversed, or something keeps it where it was. Levels, not means, so that an oven that
 cycles through both halves does not matter. A load can change at any moment, so one bad trial only raises doubt.
 The battery then rests and makes a small move of its own, in turn, until two trials agree or one is good.
+
+A move counts if it is over 0.3 kW away from rest, and its trial takes about a minute. Where the inverter cannot
+be told to rest and move, the trial is given up after 90 s.
 """
 
 from collections import deque

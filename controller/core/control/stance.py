@@ -3,6 +3,10 @@
 Trading with the grid counts as unwanted while it can be done later at the same price: the later plan knows
 more, since the sun may have come out or the evening's load may need the energy. But waiting is free only while
 the later room is certain. Where it is not, the battery charges as early as it can.
+
+Certain means: with a quarter of the time to spare at its slowest likely taper, and with room in the fuse and the
+connection for the home's highest load or an 11 kW car. Nothing waits under a peak charge, or with a forecast from
+a file.
 """
 
 from dataclasses import replace

@@ -2,6 +2,10 @@
 
 A sensor shows the heat, and so each slot's draw. Without one, the tank is known only when its thermostat cuts
 out: the energy between two such moments is what was drawn, and its hours are those of a usual household.
+
+A heater that takes nothing may be switched off at the wall. So that counts as fully hot only if the sensor shows
+more than halfway to `hot_c` or, without one, within three hours of heating. A relay without a meter is taken to
+heat while it is on, unless the whole home draws less than half of the rod's power.
 """
 
 from datetime import datetime, tzinfo

@@ -1,4 +1,10 @@
-"""What a kWh left in the battery at the end of a plan is worth."""
+"""What a kWh left in the battery at the end of a plan is worth.
+
+Unless the owner sets it, it is halfway between what a stored kWh costs from surplus and what it saves in use, at
+the plan's mean prices and with losses and wear. It is never below zero. Otherwise it stays below the cost of a
+kWh bought at the plan's cheapest time by 2 % of the mean price: any closer, and buying too much would lie within
+the negotiation's tolerance.
+"""
 
 from controller.core.planning.problem import Battery, Vector
 

@@ -4,7 +4,25 @@ A forecast is the usual day (profiles.py) plus what is left of the last hours' d
 by the local clock and the kind of day. PV goes by UTC, since the sun ignores clock changes, and departs in
 proportion to a clear day. Only slots before the first one asked for are ever looked at.
 
-The constants were fitted on real homes; docs/forecasts.md says how, and how they do on others.
+The constants were fitted on real homes; docs/figures.md#forecasts says how well they do.
+
+- Load, the usual day: The mean at that time on the local clock, over days like the last. Each weighs 0.92 of the
+  next, and the other kind of day (Monday to Friday, or weekend) a quarter.
+- Load, the last hours: Departures in the last slot, the last hours and the last day carry on, and fade over about
+  1, 4 and 45 hours.
+- PV, the usual day: A little above the median of the last 14 days at that time in UTC, since the sun ignores
+  clock changes.
+- PV, the last hours: Departures, as a part of a clear day, in the last slot and the last hours. They fade over 6
+  and 48 hours.
+
+Gaps are left out, never counted as zero. A wrong clock spoils only the slots recorded under it. Times of day that
+have not been seen take the mean load so far, and PV that has not been seen fades to nothing within hours.
+
+Where a service's PV forecast reaches, it replaces the usual day. It is compared with the home's own readings by
+time of day, which starts again after a restart, and the last hours' departure is added, fading over 3 hours.
+
+The constants for the usual day and the last hours were fitted for the lowest cost and error, and then rounded.
+Those for changes of habit and the margin were set against made-up homes and Ausgrid's.
 """
 
 from dataclasses import dataclass

@@ -3,6 +3,11 @@
 This is the newsvendor's rule: store for the quantile `too_few / (too_few + too_many)` of the load in the
 slots that are dearer than now. That load is taken as logistic, and as wide as past days' departures from the
 usual. Days of another way of living widen it, so the margin is largest just after a change.
+
+It is larger where the night is much cheaper than the day. It is smaller where the sun or a cheaper hour is
+expected to fill the battery, and by the root of the number of neighbours who plan along. It is zero on a flat
+price, in a home that lives the same every day, and with a forecast from a file. It never exceeds the largest
+departure of a past day. While all readings lie between 22:00 and 07:00, it is up to a quarter of their mean load.
 """
 
 import math

@@ -3,6 +3,8 @@
 Prices are worked out minute by minute on the street's clock and averaged over each slot, so clock changes,
 bands that end inside a slot and any published resolution need no cases of their own. That is done a day's
 worth of slots at a time and kept, so asking again for every slot is cheap.
+
+In an estimate, recent days count most, as do weekends for a weekend and weekdays for a weekday.
 """
 
 import math

@@ -1,6 +1,11 @@
 """The usual day, drawn from past days.
 
 Past days come as a table with one row a day, newest first, one column per time of day and NaN in the gaps.
+
+Every six hours, each past day's energy is compared with that of the last 24 hours, allowing for the home's usual
+weekend. A day that drew 1.7 times more or less counts half, and one that drew several times more or less a
+twentieth. A day ages only by the like days since. So one day at home brings back the weeks before a holiday, as
+far as they lie within the 28 days. The first night after a change cannot know of it.
 """
 
 import numpy as np

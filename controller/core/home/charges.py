@@ -2,6 +2,11 @@
 
 Only measured slots count here: a peak that an estimate made up would let the plan cause a real one. The whole
 horizon goes by the tariff of its first day, since that is the one which the homes' terms hash vouches for.
+
+The month's peak so far comes from the ledger's measured slots. The street's is found in a masked sum while all
+homes are present; a smaller group gets its part of the last one known. Early in a month a higher peak may come
+anyway, so a plan counts only a part of the price: the square root of its horizon's share of the month's remaining
+time.
 """
 
 from collections.abc import Sequence

@@ -2,6 +2,9 @@
 
 A total is a cycle old when it is used. So the home keeps what the others offered, and adds its own newest offer:
 its own load then counts at once, as it does for its inverter.
+
+Under slot netting, what a slot owes is made up within the connection limit. Nothing is made up in a slot whose
+energy is not known: one in which a member has restarted, lost its meter or dropped out.
 """
 
 import math

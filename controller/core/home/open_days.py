@@ -1,4 +1,7 @@
-"""What the status says about days that are not settled."""
+"""What the status says about days that are not settled.
+
+Open days are among the status's problems once they are older than yesterday.
+"""
 
 from datetime import timedelta
 

@@ -2,6 +2,10 @@
 
 Everything is fetched by its hash and is signed, so loss costs only time and a replay changes nothing. These
 datagrams are the usual sealed ones behind one more byte, which release 0.1.0 takes for a stranger's and drops.
+
+Proposals, votes and notices of leaving are signed papers. A home that has any tells its neighbours the hash of
+its list, and they fetch what they lack by hash. A newcomer's first datagram is a NaCl `SecretBox` under its
+invitation's secret.
 """
 
 import math

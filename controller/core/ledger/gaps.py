@@ -3,6 +3,12 @@
 The counters say how much, if they are the same device's and the amount is like this home. The usual day says
 when, and stands in for the amount too while that is unknown. Whatever becomes known about some of a gap's slots
 is taken off its amount, and the rest is placed again.
+
+A gap's energy is *unknown* if there is no counter, if the counter went back or is another device's, or if it rose
+by more than three times the usual, six hours at the home's highest power and 20 kWh together. So is time with no
+record, and six hours in which a meter stood at zero where it usually does not, or its counters did during a gap:
+a dead meter looks like an empty house or a power cut. The usual day then stands in for the amount too, and the
+days stay open; only a gap of up to an hour without counters is bounded by the home's highest power.
 """
 
 from collections.abc import Mapping, Sequence

@@ -4,6 +4,19 @@ Time moves on only with a reading of the grid meter. What passed through it whil
 down, is not booked here but handed on as a gap; the other devices' energy, which moves no money, is spread evenly.
 A clock that goes back reopens the slot that it lands in: energy is then added to what that slot already holds,
 and none is lost or counted twice.
+
+Power places energy in time within a counter's resolution (up to 0.1 kWh), unless it changed between readings over
+a minute apart. What is booked:
+
+- A counter resets, wraps, dips, sticks or reads zero: integrated power, until the counter is believable again.
+- The daemon is down, or the meter unreadable: a *gap*: the counters' difference, placed by the home's usual day,
+  with import and export in different slots.
+- A board without a clock chip starts at its saved time: the same, once the clock is set or jumps forward.
+- The meter freezes at zero, and its counters later catch up: a gap from when it froze.
+- The clock goes back: added to the slot that it lands in, marked as estimated; never to a day that has been
+  reported.
+
+The totals in the status start at the device's counter, and then rise by the energy that the ledger believes.
 """
 
 from typing import Literal, NamedTuple, TypeAlias

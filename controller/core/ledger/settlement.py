@@ -10,6 +10,9 @@ After an *agenda* of the days on which anyone has news or differs, each batch of
 
 What must stay true: a home stores an entry and its report before either leaves it. Nothing else depends on where
 a meeting is cut off, since a day's result follows from its file alone.
+
+The sums show the street's total import and export per slot, real and shadow, and the total rise of the homes'
+peaks. A revision is named by a hash of all that went into it.
 """
 
 from collections import Counter

@@ -4,6 +4,10 @@ The shadow is the real battery plus a *departure*, worked out once per slot. The
 between what the home would have asked of its battery alone and what it did ask. Whatever else the real battery
 did, from its limits, its faults or the owner's overrides, the shadow does too. So a home that has never planned
 with a neighbour has a shadow that is its battery, and no neighbour pays for what a device fails to do.
+
+The departure is worked out by the planner and the limits that steer the real battery: reserve, ratings, taper,
+fuse, AC limit and the owner's rules. Where the real one obeys badly, the shadow is taken to obey as badly. It
+sees a slot's mean load, not its seconds. After a correction it is priced again, never run again.
 """
 
 from dataclasses import dataclass

@@ -8,6 +8,9 @@ the street's battery power, so large and small batteries move in proportion.
 grid takes up any change, so batteries should move freely: ρ is low. Where it lies between them, the batteries
 must balance the street and the price has to be found: ρ is high. Both adaptations of ρ slow down as the rounds
 go by, since ADMM can cycle when ρ keeps changing.
+
+A high ρ is up to 100 times a low one. Its overall level follows whichever side, grid or batteries, is further
+from its best answer.
 """
 
 from functools import partial

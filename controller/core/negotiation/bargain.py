@@ -1,4 +1,8 @@
-"""The Nash bargain: every home gets the same discount on what it would have paid alone, equation (15)."""
+"""The Nash bargain: every home gets the same discount on what it would have paid alone, equation (15).
+
+Under CoDES the averaging runs until differences have shrunk to 10⁻¹² of their size. Where that would take over
+3,000 rounds (a ring of more than 36 homes), or time has run out, it uses one masked sum, as ADMM does.
+"""
 
 from typing import NamedTuple
 

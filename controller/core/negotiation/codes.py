@@ -4,7 +4,25 @@ Every node keeps its own estimates of the price and of the street's imbalance, t
 and mixes its estimates with its neighbours'. What must stay true: the nodes' estimates of the imbalance add up
 to the real one. So no round's message may be skipped, and every change of a node's power enters its estimate.
 
-docs/method.md lists where this departs from the print.
+Where this departs from the print, and why:
+
+- Multipliers climb, where (11) prints a descent. The dual is maximised.
+- They move on the signed violation, not on its positive part (8), (9). Otherwise they could never fall.
+- Steps are projected onto the power limits, and schedules are trimmed to the energy bounds before use. A gradient
+  step respects neither.
+- Step sizes are ours, scaled by price level, battery power and horizon. A battery that overshoots shortens its
+  own. The paper gives none.
+- Buying and selling are one variable. The same step then handles the limits.
+- The grid node starts at the street's net load, from a masked sum, and all imbalance estimates at zero. No home
+  has to show its load to its neighbours.
+- Rounds run in lock-step, and a lost message is sent again. (13) and (25) hold only while the nodes' values keep
+  their sum.
+- It stops on the certificate, which uses masked sums. The paper compares with a central solve, which a street
+  does not have.
+
+The convener hosts the grid node, and the ring has Metropolis weights. With a graph in the street file, the grid
+node hangs off the convener; a graph that falls into pieces is replaced by the ring. The certificate is checked
+every 50 rounds.
 """
 
 from typing import NamedTuple

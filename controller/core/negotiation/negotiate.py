@@ -1,4 +1,13 @@
-"""A whole negotiation: the opening sum, one of the two methods, and the bargain."""
+"""A whole negotiation: the opening sum, one of the two methods, and the bargain.
+
+Under ADMM a home receives masked partial sums, which look random to it, and these totals for the street:
+
+- grid power per slot with nothing steered, in which cars and tanks are just load, and under the plan
+- the number of homes that steer, their power and their end values; how many homes remember a plan, and its price
+- how many homes have more than a battery or pay charges of their own, and what those charges come to
+- each round's steered power per slot, own costs and bound, and how many homes are out of time
+- the selfish costs
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -3,6 +3,10 @@
 A method proposes schedules and prices; `Search.check` adds them up and keeps the cheapest plan and the
 highest lower bound. Everything that decides when to stop comes from totals, so all homes stop together.
 Whatever the totals are, a home only ever keeps a schedule that it has itself cut to its own limits.
+
+If a certified plan passes a limit by a trifle, up to 30 more checks aim slightly inside the limit to remove it.
+When planning again, the last plan and price are checked first. If they are still certified, they stay; otherwise
+the method starts from them.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,23 @@
-"""What is planned, and what comes of it. Battery power > 0 is discharge; grid power > 0 is import."""
+"""What is planned, and what comes of it. Battery power > 0 is discharge; grid power > 0 is import.
+
+Odd states are planned as follows. Reported money always uses the true prices and the true wear.
+
+- A limit that cannot be met: Each kWh beyond it weighs `overload_per_kwh` in the plan, and nothing in anyone's
+  money.
+- A battery outside its bounds: The bound moves out to where the battery is. A daemon still never discharges below
+  the reserve, so such a plan can promise too much.
+- A need that cannot be met: The least shortfall is found first, hot water before the car, and no price can add to
+  it.
+- Selling above the buy price less the fee: Each such slot is planned at the price of one side, import or export.
+  Slots that end on the other side are turned, and the street plans again. This starts twice, from the unsteered
+  sides and from all importing, and the cheaper plan stands. An exact solver, which also trades between such
+  slots, can find a cheaper one.
+- Negative prices: Wear is raised until charging and discharging at once does not pay. That also forgoes what
+  cycling a battery could earn by its losses: a few percent of the value of steering where prices lie far below
+  zero.
+- A surplus beyond the export limit: The same, so the plan does not burn energy in battery losses to get rid of
+  it.
+"""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple

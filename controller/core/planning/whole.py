@@ -4,6 +4,22 @@
 
 Needs are met exactly where they can be. Where they cannot, the least shortfall is found first and then fixed, so
 no price can ever buy a cold tank or an empty car.
+
+The rest, for each slot and with b as the battery's power:
+
+    pv - curtailed + b ≤ inverter limit
+    curtailed ≤ pv if it may curtail, and otherwise only what its limits would cut off
+    "surplus": charging ≤ max(pv - load, 0)                     "home": discharging ≤ max(load - pv, 0)
+    car:   at most charge_kw during a stay, which gets its kWh
+    tank:  heat(t) = heat(t-1) + Δt · (tank - draw), from 0 to its capacity, ending no lower than it began
+    peak:  price · max(highest import - peak so far, 0), for a home or for the street
+    fee:   Δt · fee · min(Σ homes' imports, Σ homes' exports)
+
+The fee equals that fee on each home's own import, with the street buying at `buy - fee`, so no home has to show
+its import. Alone, a home pays no fee, and pays the street's peak price above an equal part of the peak so far.
+
+HiGHS gives such a home's bound and its own plan, and Clarabel its answer in each round. No other home loads
+either.
 """
 
 from dataclasses import replace

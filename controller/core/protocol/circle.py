@@ -6,6 +6,11 @@ once, so loss costs time and never accuracy.
 
 What must stay true: every home of a circle calls the same operations in the same order, so anything that
 decides which operation comes next has to be computed from what all of them know.
+
+Sums go up and down a tree with eight children to a node, as integers that wrap around. Each home adds masks that
+it shares with up to eight others and that cancel in the total. A mask is SHAKE-256 of the pair's key, the group's
+id, the computation and the step number, so none is used twice. docs/safety.md#what-stays-private gives the limits
+of that privacy.
 """
 
 import hashlib

@@ -10,6 +10,22 @@ calling, and that only a few times. So a replay is useless, even after a restart
 Several homes may call at once, a home may arrive late, and a split may heal. One rule settles all three: a
 home leaves a working group only for a larger one, or one as large whose convener has a lower rank. The
 exception is a call from a member of the group itself, which has evidently left it.
+
+A group forms two minutes before each slot, or a quarter of a shorter slot. Time-outs are multiplied by
+`patience`.
+
+1. Call. Ranks rotate with the slot. Each rank waits 2 s longer than the one before, and calls if nobody has. A
+   call carries a fresh nonce and a hash of the terms.
+2. Join. A home with the same terms and the same time echoes the nonce and adds its own. Any other refuses, and
+   says why.
+3. Start. Once all have answered, or after 4 s, the convener echoes each nonce with a random id and who takes
+   part.
+4. Prices. The best-informed list that agrees with the convener's goes round, and each home checks today's part
+   against its own.
+
+The convener of an incomplete group tries the others every minute. After 15 s of silence a group is given up and
+called again, and its plan stays in force until the next is agreed. After 100 s, a negotiation settles for its
+best plan so far, which is then not certified.
 """
 
 import math

@@ -2,6 +2,18 @@
 
 Users name a service as its module is named, with hyphens for underscores. All are imported together, so a
 module imports anything heavy, such as an XML parser, only where it uses it.
+
+To add one, make its `SERVICE` a `PriceService` or `PvService` with an address, limit, `query` and `read`.
+`awattar.py` is a short one to start from. Add a test with a sample reply, and its row to docs/prices.md.
+
+What the module sets, by the form of the reply:
+
+- A JSON object: `json_keys`: keys that only this service's replies have.
+- A JSON list of objects: The same, and `json_list`.
+- XML, CSV or other text: `recognises_text`.
+
+`coopgrid inspect`, backtests and `price_file` then read its saved replies too. Requests are GETs with any token
+in the address; a service that wants a POST or a header needs a change to `controller/feeds/client.py`.
 """
 
 import importlib

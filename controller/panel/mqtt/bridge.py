@@ -2,6 +2,10 @@
 
 Everything runs in one background task. Nothing is queued while the broker is away, and no session is kept,
 so a command can never arrive late.
+
+The ID in a topic is the first six bytes of the home's public key, in hexadecimal. While the broker is away the
+status lists a problem, and it is tried again after 1 to 30 seconds. The device is announced again whenever the
+broker or Home Assistant restarts.
 """
 
 import asyncio

@@ -2,6 +2,10 @@
 
 The token travels only in the Authorization header. There are no cookies, so a browser never adds it to a
 request that another site makes.
+
+A token in a query or a cookie is ignored, and the page cannot be framed. The page asks for the token once and
+keeps it in the browser's storage. The link of `coopgrid setup link` has it after a "#", which a browser does not
+send.
 """
 
 import hmac

@@ -1,6 +1,15 @@
 """Bounds on what clients can take of the daemon's memory and time.
 
 A connection serves one request and is cut at a fixed age, however slowly it sends or reads.
+
+Each limit, and what happens beyond it:
+
+- requests from one address: 50 a second, 250 at once; the page and an override count as five, past days and
+  corrections as ten; 429.
+- an override's or correction's body: 4 KiB; 413.
+- a whole request: 32 KiB; the rest is not read.
+- open connections: 64, and 24 from one address; closed at once.
+- a connection's life: one request, ten seconds; closed.
 """
 
 import asyncio

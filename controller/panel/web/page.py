@@ -1,4 +1,7 @@
-"""Draws the status page. It is complete without scripts; its script fetches it again and patches it in."""
+"""Draws the status page. It is complete without scripts; its script fetches it again and patches it in.
+
+It refreshes every two seconds, and follows the device's light or dark setting.
+"""
 
 from collections.abc import Sequence
 from datetime import timedelta

@@ -1,4 +1,4 @@
-"""Runs the streets for each make, and prints the table of docs/benchmarks.md."""
+"""Runs the streets for each make, and prints what docs/figures.md#at-the-meter sums up."""
 
 import os
 
