@@ -183,9 +183,16 @@ class DirectStreet(SimStreet):
             site.home.planner.quotes = False
 
     def _first_cycle(self) -> None:
-        """A battery's command would be replaced at once, when the street's sum has come."""
+        """A battery's command would be replaced at once, when the street's sum has come.
+
+        Leaving it out can change the last bit of the next one, which CoDES would blow up to a watt.
+        """
         for site in self.sites:
-            if site.home.settings.battery and not site.home.appliances.present:
+            if (
+                site.home.settings.battery
+                and not site.home.appliances.present
+                and self.terms.method == "admm"
+            ):
                 site.house.advance(self.unix_s)
                 site.look(self.unix_s, self.network.now_s)
                 site.home.offer()
@@ -194,6 +201,7 @@ class DirectStreet(SimStreet):
 
     def _last_cycle(self, *, has_cycled: bool) -> None:
         """A home with nothing to steer has no use for the street's sum, and an untouched house reads as it did."""
+        has_cycled |= self.terms.method != "admm"
         for site in self.sites:
             home = site.home
             if home.appliances.present or (home.settings.battery and has_cycled):
