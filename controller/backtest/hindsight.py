@@ -49,10 +49,10 @@ class _LocalCircle(Circle):
 
 def hindsight(scenario: Scenario, progress: Progress) -> Outcome:
     homes, sums = scenario.households(), _SharedSums()
-    market = scenario.market
-    if market.peaks or market.sharing_fee is not None or two_sided(market).any() or any(map(is_whole, homes)):
+    market, is_two_sided = scenario.market, two_sided(scenario.market).any()
+    if market.peaks or market.sharing_fee is not None or is_two_sided or any(map(is_whole, homes)):
         schedules = plan_centrally(market, homes)
-        doubt = _NOT_CONVEX if two_sided(market).any() else None
+        doubt = _NOT_CONVEX if is_two_sided else None
         return Outcome([s.battery_kw for s in schedules], doubt=doubt, steered=[s.steered for s in schedules])
     searches: list[Search] = []
 

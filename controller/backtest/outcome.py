@@ -95,7 +95,7 @@ def home_peak_costs(scenario: Scenario, outcome: Outcome) -> list[float]:
 def separate_costs(scenario: Scenario, outcome: Outcome) -> list[float]:
     """Each home behind its own meter: no fee, and the street's peak price above an equal part of its floor."""
     market = scenario.market
-    peaks = [Peak(peak.per_kw, peak.free_kw / len(scenario.homes)) for peak in market.peaks]
+    peaks = [peak.for_one_of(len(scenario.homes)) for peak in market.peaks]
     homes = zip(
         homes_kw(scenario, outcome),
         home_peak_costs(scenario, outcome),

@@ -122,7 +122,7 @@ class Charges:
         if homes == 1 or household.peaks:
             feared, homes = [*household.peaks, *(joint if homes == 1 else ())], 1
         else:
-            feared = [Peak(peak.per_kw, peak.free_kw / homes) for peak in joint]
+            feared = [peak.for_one_of(homes) for peak in joint]
         if not (feared and household.battery and self._outlook.given is None):
             return replace(household, standby=None) if household.standby else household
         spread = self._outlook.learner.spread(slot, len(household.net_kw))

@@ -107,9 +107,6 @@ class Exchange:
         self._changes = -1
         self._outbox: list[tuple[bytes, bytes]] = []
 
-    def has_heard(self, peer: bytes) -> bool:
-        return peer in self._peers and self._peers[peer].said is not None
-
     def greet(self, guest: bytes) -> None:
         """Tells a newcomer that its knock was heard, and nothing else."""
         self._post(guest, Hello(id_of(b""), False, []))

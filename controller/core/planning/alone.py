@@ -12,7 +12,7 @@ from controller.core.planning.connection import Connection, sided, two_sided
 from controller.core.planning.fallback import battery_only
 from controller.core.planning.limits import power_limits_kw
 from controller.core.planning.money import bill, bill_alone, charges, overload_kwh, own_cost
-from controller.core.planning.problem import Household, Market, Peak, Schedule, SolverFailed, Vector
+from controller.core.planning.problem import Household, Market, Schedule, SolverFailed, Vector
 from controller.core.planning.unsteered import is_whole, unsteered
 
 MOST_TURNS = 6
@@ -24,7 +24,7 @@ Mask = NDArray[np.bool]
 
 def market_alone(market: Market, homes: int) -> Market:
     """For one of so many homes by itself: no fee, no street's limit, and an equal part of the street's peak so far."""
-    peaks = tuple(Peak(peak.per_kw, peak.free_kw / homes) for peak in market.peaks)
+    peaks = tuple(peak.for_one_of(homes) for peak in market.peaks)
     return Market(market.slot_hours, market.buy, market.sell, peaks=peaks)
 
 

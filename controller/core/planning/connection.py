@@ -6,17 +6,12 @@ from math import inf
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.core.planning.money import overload_kwh, peak_cost
+from controller.core.planning.money import overload_kwh, peak_cost, street_buy
 from controller.core.planning.problem import Market, Peak, Vector
 
 _OVERLOAD_IN_PRICES = 5
 _SAME_PRICE = 1e-9
 _HALVINGS = 40
-
-
-def street_buy(market: Market) -> Vector:
-    """With the fee taken off, since each home counts that on its own import."""
-    return market.buy if market.sharing_fee is None else market.buy - market.sharing_fee
 
 
 def two_sided(market: Market) -> NDArray[np.bool]:

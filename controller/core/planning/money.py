@@ -7,13 +7,17 @@ import numpy as np
 from controller.core.planning.problem import Battery, Household, Market, Peak, Vector
 
 
+def street_buy(market: Market) -> Vector:
+    """With the fee taken off, since each home counts that on its own import."""
+    return market.buy if market.sharing_fee is None else market.buy - market.sharing_fee
+
+
 def bill(market: Market, grid_kw: Vector) -> float:
     """Equation (1) at the true prices, and the street's peak charges. Each home's `charges` come on top.
 
     A fee on shared energy is the same as that fee on every home's import, and off the street's buy price.
     """
-    buy = market.buy if market.sharing_fee is None else market.buy - market.sharing_fee
-    energy = market.slot_hours * float(np.where(grid_kw > 0, buy, market.sell) @ grid_kw)
+    energy = market.slot_hours * float(np.where(grid_kw > 0, street_buy(market), market.sell) @ grid_kw)
     return energy + peak_cost(market.peaks, grid_kw)
 
 

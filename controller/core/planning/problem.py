@@ -115,6 +115,10 @@ class Peak:
     free_kw: Vector
     """Per slot, the import that adds nothing to it: the peak so far, or infinity where the slot does not count."""
 
+    def for_one_of(self, homes: int) -> "Peak":
+        """The same price, above an equal part of what is free."""
+        return Peak(self.per_kw, self.free_kw / homes)
+
 
 @dataclass(frozen=True, eq=False)
 class Standby:

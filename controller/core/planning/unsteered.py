@@ -1,9 +1,8 @@
 """A home with nothing steered: an idle battery, cars that charge at once, a tank that replaces each draw at once."""
 
-from math import inf
-
 import numpy as np
 
+from controller.core.planning.limits import lowest_kw
 from controller.core.planning.problem import Car, Household, Schedule, Steered, Tank, Vector
 
 
@@ -45,8 +44,8 @@ def _cut_off_kw(household: Household, steered_kw: Vector | float) -> Vector:
     if household.pv_kw is None or (export_kw is None and inverter_kw is None):
         return 0 * household.net_kw
     beyond_kw = np.maximum(
-        household.pv_kw - (inf if inverter_kw is None else inverter_kw),
-        -household.net_kw - steered_kw - (inf if export_kw is None else export_kw),
+        household.pv_kw - lowest_kw(inverter_kw),
+        -household.net_kw - steered_kw - lowest_kw(export_kw),
     )
     return np.maximum(np.minimum(beyond_kw, household.pv_kw), 0.0)
 
